@@ -1,0 +1,108 @@
+package kadt
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	asnutil "github.com/libp2p/go-libp2p-asn-util"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+)
+
+// maxAddrSize leaves room for a relayed WebTransport address with certificate
+// hashes, the longest kind in use.
+const maxAddrSize = 512
+
+// Addr is a valid multiaddress in its wire form, classified once.
+type Addr struct {
+	raw   string
+	group Group
+	class addrClass
+}
+
+// addrClass has one bit set for an address, and several for a peer's set.
+type addrClass uint8
+
+const (
+	classPublic addrClass = 1 << iota
+	classPublicRelay
+	classPrivate
+	classPrivateRelay
+	classOther
+)
+
+// Group names the addresses that one operator can cheaply hold: an IPv4 /16
+// (a /8 in the legacy class A blocks) or an IPv6 autonomous system. Addresses
+// that are not public IP addresses are in group zero, which has no limit.
+type Group uint64
+
+const (
+	groupSlash8 Group = (iota + 1) << 32
+	groupSlash16
+	groupASN
+	groupSlash32 // IPv6 space that no known system announces
+)
+
+// ParseAddr checks and classifies the binary form of a multiaddress.
+func ParseAddr(raw []byte) (Addr, error) {
+	if len(raw) > maxAddrSize {
+		return Addr{}, fmt.Errorf("address of %d bytes is over the limit of %d", len(raw), maxAddrSize)
+	}
+	m, err := ma.NewMultiaddrBytes(raw)
+	if err != nil {
+		return Addr{}, err
+	}
+	if len(m) == 0 {
+		return Addr{}, errors.New("empty address")
+	}
+	a := Addr{raw: string(raw), class: classify(m)}
+	if a.class == classPublic {
+		a.group = groupOf(m)
+	}
+	return a, nil
+}
+
+func classify(m ma.Multiaddr) addrClass {
+	direct, relayed := classOther, classOther
+	switch {
+	case manet.IsPublicAddr(m):
+		direct, relayed = classPublic, classPublicRelay
+	case manet.IsPrivateAddr(m):
+		direct, relayed = classPrivate, classPrivateRelay
+	}
+	for i := range m {
+		if m[i].Code() == ma.P_CIRCUIT {
+			return relayed
+		}
+	}
+	return direct
+}
+
+func groupOf(m ma.Multiaddr) Group {
+	if code := m[0].Code(); code != ma.P_IP4 && code != ma.P_IP6 {
+		return 0
+	}
+	ip := net.IP(m[0].RawValue())
+	if v4 := ip.To4(); v4 != nil {
+		switch v4[0] {
+		case 12, 17, 19, 38, 48, 53, 56, 73: // each belongs to one organisation
+			return groupSlash8 | Group(v4[0])
+		}
+		return groupSlash16 | Group(v4[0])<<8 | Group(v4[1])
+	}
+	if asn := asnutil.AsnForIPv6(ip); asn != 0 {
+		return groupASN | Group(asn)
+	}
+	return groupSlash32 | Group(ip[0])<<24 | Group(ip[1])<<16 | Group(ip[2])<<8 | Group(ip[3])
+}
+
+// Raw returns the binary form.
+func (a Addr) Raw() string { return a.raw }
+
+// Multiaddr returns a fresh copy of the address in libp2p's type. It is nil
+// for the zero Addr.
+func (a Addr) Multiaddr() ma.Multiaddr {
+	m, _ := ma.NewMultiaddrBytes([]byte(a.raw)) // ParseAddr has checked it
+	return m
+}

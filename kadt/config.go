@@ -1,0 +1,168 @@
+package kadt
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+)
+
+const maxBucketSize = 100
+
+// Config holds every number of the protocol. Start from [DefaultConfig].
+type Config struct {
+	// BucketSize is Kademlia's k: the peers in a bucket, in a reply and in a
+	// lookup's result, and the copies of a record.
+	BucketSize int
+	// BucketSpares is how many replacements a full bucket remembers.
+	BucketSpares int
+	// Alpha is how many timely requests a lookup has out while it closes in.
+	Alpha int
+	// Beta is how many of the closest peers must answer before a lookup may
+	// end without its overdue peers.
+	Beta int
+	// LookupInFlight caps all of a lookup's requests, overdue or not.
+	LookupInFlight int
+	// Paths is the number of disjoint lookups that an operation runs.
+	Paths int
+	// Quorum is how many valid copies a read waits for. Zero is all.
+	Quorum int
+	// RegionDefence widens reads and writes to the region around a key that
+	// looks surrounded, and keeps early replies from filling a reader's count.
+	RegionDefence bool
+
+	// MinPatience is the least time after which a request counts as overdue.
+	MinPatience time.Duration
+	// RequestTimeout bounds one request, its dial included.
+	RequestTimeout time.Duration
+	// OperationTimeout bounds an operation, and separately its wait to join.
+	OperationTimeout time.Duration
+	// JoinGrace is how long a call waits for a first server when there is
+	// nothing left to try.
+	JoinGrace time.Duration
+
+	// RefreshInterval is the longest time between two rounds of upkeep.
+	RefreshInterval time.Duration
+	// RefreshTimeout bounds each lookup of a round.
+	RefreshTimeout time.Duration
+	// RandomLookups is how many random keys a round looks up to measure the
+	// swarm. The first round does three times as many.
+	RandomLookups int
+	// ProbeAfter is how long a peer may go unheard before it is probed.
+	ProbeAfter time.Duration
+	// ModeHold is how long reachability must hold before the mode follows it
+	// a second time.
+	ModeHold time.Duration
+
+	// ValueLifetime is how long a server keeps a value.
+	ValueLifetime time.Duration
+	// ProviderLifetime is how long a server keeps a provider record.
+	ProviderLifetime time.Duration
+	// AddressLifetime is how long a server keeps a provider's addresses.
+	AddressLifetime time.Duration
+
+	// MaxOperations caps the caller's operations, those that finish in the
+	// background included.
+	MaxOperations int
+	// MaxInFlight caps the requests of the whole node. Upkeep gets half at most.
+	MaxInFlight int
+	// MaxInFlightPerPeer caps the requests to one peer.
+	MaxInFlightPerPeer int
+	// DialsPerSecond caps the new connections begun in any one second.
+	DialsPerSecond int
+
+	// MaxStreams and MaxStreamsPerPeer cap the inbound streams.
+	MaxStreams, MaxStreamsPerPeer int
+	// MaxRequests and MaxRequestsPerPeer cap the inbound requests that are
+	// reading the datastore, and separately those that are writing to it.
+	MaxRequests, MaxRequestsPerPeer int
+	// MaxProviderRecords and MaxProviderRecordsPerPeer cap the provider records
+	// that are held for others.
+	MaxProviderRecords, MaxProviderRecordsPerPeer int
+	// MaxValues and MaxValuesPerPeer cap the values that are held for others.
+	// A value counts once for each KiB or part of one.
+	MaxValues, MaxValuesPerPeer int
+
+	// MaxFrameSize is the largest message that is read, in bytes.
+	MaxFrameSize int
+	// MaxProviderReply is the size in bytes within which a reply with
+	// providers is kept.
+	MaxProviderReply int
+	// StreamIdleTimeout is how long an inbound stream may stay silent.
+	StreamIdleTimeout time.Duration
+}
+
+// DefaultConfig returns the numbers that the IPFS DHT uses.
+func DefaultConfig() Config {
+	return Config{
+		BucketSize: 20, BucketSpares: 4, Alpha: 10, Beta: 3, LookupInFlight: 64, Paths: 1, Quorum: 16,
+		RegionDefence: true,
+
+		MinPatience: 250 * time.Millisecond, RequestTimeout: 10 * time.Second,
+		OperationTimeout: time.Minute, JoinGrace: 2 * time.Second,
+
+		RefreshInterval: 10 * time.Minute, RefreshTimeout: 30 * time.Second, RandomLookups: 3,
+		ProbeAfter: 5 * time.Minute, ModeHold: 2 * time.Minute,
+
+		ValueLifetime: 48 * time.Hour, ProviderLifetime: 48 * time.Hour, AddressLifetime: 24 * time.Hour,
+
+		MaxOperations: 4096, MaxInFlight: 512, MaxInFlightPerPeer: 8, DialsPerSecond: 256,
+
+		MaxStreams: 4096, MaxStreamsPerPeer: 64, MaxRequests: 128, MaxRequestsPerPeer: 32,
+		MaxProviderRecords: 4_000_000, MaxProviderRecordsPerPeer: 500_000,
+		MaxValues: 1 << 18, MaxValuesPerPeer: 1 << 14,
+
+		MaxFrameSize: 4 << 20, MaxProviderReply: 16 << 10, StreamIdleTimeout: time.Minute,
+	}
+}
+
+// Validate names every field that is out of range, and what is allowed.
+func (c Config) Validate() error {
+	const (
+		many = 1 << 30
+		year = 365 * 24 * time.Hour
+	)
+	return errors.Join(
+		within("BucketSize", c.BucketSize, 1, maxBucketSize),
+		within("BucketSpares", c.BucketSpares, 0, maxBucketSize),
+		within("Alpha", c.Alpha, 1, maxBucketSize),
+		within("Beta", c.Beta, 1, maxBucketSize),
+		within("LookupInFlight", c.LookupInFlight, 1, 1024),
+		within("Paths", c.Paths, 1, 16),
+		within("Quorum", c.Quorum, 0, maxBucketSize),
+		within("MinPatience", c.MinPatience, time.Millisecond, time.Hour),
+		within("RequestTimeout", c.RequestTimeout, time.Millisecond, time.Hour),
+		within("OperationTimeout", c.OperationTimeout, time.Millisecond, year),
+		within("JoinGrace", c.JoinGrace, 0, year),
+		within("RefreshInterval", c.RefreshInterval, 100*time.Millisecond, year),
+		within("RefreshTimeout", c.RefreshTimeout, time.Millisecond, year),
+		within("RandomLookups", c.RandomLookups, 0, 64),
+		within("ProbeAfter", c.ProbeAfter, time.Millisecond, year),
+		within("ModeHold", c.ModeHold, 0, year),
+		within("ValueLifetime", c.ValueLifetime, time.Second, year),
+		within("ProviderLifetime", c.ProviderLifetime, time.Second, year),
+		within("AddressLifetime", c.AddressLifetime, time.Second, year),
+		within("MaxOperations", c.MaxOperations, 1, many),
+		within("MaxInFlight", c.MaxInFlight, 1, many),
+		within("MaxInFlightPerPeer", c.MaxInFlightPerPeer, 1, many),
+		within("DialsPerSecond", c.DialsPerSecond, 1, many),
+		within("MaxStreams", c.MaxStreams, 1, many),
+		within("MaxStreamsPerPeer", c.MaxStreamsPerPeer, 1, many),
+		within("MaxRequests", c.MaxRequests, 1, many),
+		within("MaxRequestsPerPeer", c.MaxRequestsPerPeer, 1, many),
+		within("MaxProviderRecords", c.MaxProviderRecords, 1, many),
+		within("MaxProviderRecordsPerPeer", c.MaxProviderRecordsPerPeer, 1, many),
+		within("MaxValues", c.MaxValues, 1, many),
+		within("MaxValuesPerPeer", c.MaxValuesPerPeer, 1, many),
+		within("MaxFrameSize", c.MaxFrameSize, 1<<10, 64<<20),
+		within("MaxProviderReply", c.MaxProviderReply, 1<<10, 64<<20),
+		within("StreamIdleTimeout", c.StreamIdleTimeout, time.Millisecond, year),
+	)
+}
+
+func within[T cmp.Ordered](field string, value, least, most T) error {
+	if value < least || value > most {
+		return fmt.Errorf("%s is %v: want %v to %v", field, value, least, most)
+	}
+	return nil
+}

@@ -1,0 +1,54 @@
+package kadt
+
+import "strconv"
+
+// MessageType has the values that the wire uses.
+type MessageType int32
+
+// The six message types.
+const (
+	PutValue MessageType = iota
+	GetValue
+	AddProvider
+	GetProviders
+	FindNode
+	Ping
+)
+
+// String returns the specification's name, such as "FIND_NODE".
+func (t MessageType) String() string {
+	return name(t, "PUT_VALUE", "GET_VALUE", "ADD_PROVIDER", "GET_PROVIDERS", "FIND_NODE", "PING")
+}
+
+// Message is a request or a reply. Once handed over it is shared, and nobody
+// changes it.
+type Message struct {
+	Type MessageType
+	// Key is a preimage: a peer ID, a multihash or a record's key.
+	Key       string
+	Record    *Record
+	Closer    []*Peer
+	Providers []*Peer
+}
+
+// Record is a value under a key.
+type Record struct {
+	Key   string
+	Value []byte
+	// Received is when its holder took it, or zero.
+	Received Time
+}
+
+// The most peers that are read from one message. The rest are ignored.
+const (
+	MaxCloser    = maxBucketSize + 1
+	MaxProviders = 256
+)
+
+// name returns the name of an enumerated value, or its number if it has none.
+func name[T ~uint8 | ~int32](value T, names ...string) string {
+	if i := int(value); i >= 0 && i < len(names) && names[i] != "" {
+		return names[i]
+	}
+	return strconv.Itoa(int(value))
+}

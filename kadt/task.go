@@ -1,0 +1,74 @@
+package kadt
+
+import (
+	"errors"
+	"time"
+)
+
+// TaskKind names an operation.
+type TaskKind uint8
+
+// The operations.
+const (
+	// TaskClosest finds the closest servers, Count of them if that is set.
+	TaskClosest TaskKind = iota
+	// TaskFindPeer connects to the peer whose ID is the target.
+	TaskFindPeer
+	// TaskGetValue reads a value, with a quorum of Count, or from all who can
+	// answer if that is zero. Value is our own copy, if any.
+	TaskGetValue
+	// TaskFindProviders finds Count providers, or all if that is zero. Peers
+	// are those in our own store.
+	TaskFindProviders
+	// TaskPutValue stores Value.
+	TaskPutValue
+	// TaskProvide announces Peers, which holds ourselves, as a provider.
+	TaskProvide
+	// TaskJoin ends as soon as the node has joined.
+	TaskJoin
+)
+
+// String returns a short name, such as "find-peer".
+func (k TaskKind) String() string {
+	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join")
+}
+
+// Task describes an operation. Its kind says which fields count.
+type Task struct {
+	Kind   TaskKind
+	Target Target
+	Count  int
+	Value  []byte
+	Peers  []*Peer
+	// Via, if set, is where the lookup starts in place of the table.
+	Via []*Peer
+	// Timeout, if set, replaces Config.OperationTimeout.
+	Timeout time.Duration
+	// ReadOnly keeps a read from repairing stale holders.
+	ReadOnly bool
+}
+
+// Result is what an operation came to. With an error it has what was learnt
+// until then.
+type Result struct {
+	// Peers are the closest servers, the peer that was sought, or the holders
+	// of a write, closest first.
+	Peers []*Peer
+	Value []byte
+	Err   error
+	// Surrounded says that more servers crowd the key than the size of the
+	// swarm explains, so that the whole region around it was used.
+	Surrounded bool
+	// Hops is the length of the chain of referrals to the closest server.
+	Hops int
+}
+
+// The errors that a [Result] wraps.
+var (
+	ErrNoPeers   = errors.New("no DHT server could be reached")
+	ErrNotFound  = errors.New("not found")
+	ErrNotStored = errors.New("none of the closest peers took the write")
+	ErrTimeout   = errors.New("the operation timed out")
+	ErrCanceled  = errors.New("the operation was canceled")
+	ErrBusy      = errors.New("too many operations at once")
+)
