@@ -1,0 +1,189 @@
+package routing
+
+import (
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxChecks bounds the newcomers whose first FIND_NODE is unanswered.
+const maxChecks = 128
+
+// Admission decides who enters the table: a server that has answered a
+// FIND_NODE and fits the swarm's rules. It wants every outcome, whoever sent
+// the request, and asks newly identified servers itself.
+type Admission struct {
+	table *Table
+	// question tells the outcomes of our checks from those of lookups.
+	question *kadt.Message
+	checks   []check
+	refused  [refusals]uint64
+}
+
+type check struct {
+	key     kadt.Key
+	inbound bool
+}
+
+// NewAdmission returns the machine that fills table.
+func NewAdmission(table *Table) *Admission {
+	return &Admission{table: table, question: table.findSelf()}
+}
+
+// findSelf returns a new request for our own neighbours.
+func (t *Table) findSelf() *kadt.Message {
+	return &kadt.Message{Type: kadt.FindNode, Key: t.self.Preimage}
+}
+
+// Step implements [kadt.Machine].
+func (a *Admission) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	switch ev.Kind {
+	case kadt.Identified:
+		return a.identified(ev, out)
+	case kadt.Replied:
+		if ev.Request != nil && ev.Request.Type == kadt.FindNode {
+			return a.admit(now, ev.Peer, a.endCheck(ev).inbound, out)
+		}
+	case kadt.Failed:
+		a.endCheck(ev)
+		return a.failed(ev, out)
+	case kadt.Restored:
+		return a.restore(now, ev, out)
+	default:
+	}
+	return out
+}
+
+// Deadline implements [kadt.Machine]. Admission only reacts.
+func (a *Admission) Deadline() (kadt.Time, bool) { return kadt.Never.Due() }
+
+// TurnedAway counts the times that a peer was refused a seat, by reason.
+func (a *Admission) TurnedAway() map[string]uint64 {
+	counts := map[string]uint64{}
+	for why := refusedClient; why < refusals; why++ {
+		if n := a.refused[why]; n > 0 {
+			counts[why.String()] = n
+		}
+	}
+	return counts
+}
+
+// identified takes a peer's own word on its addresses and its role.
+func (a *Admission) identified(ev kadt.Event, out []kadt.Command) []kadt.Command {
+	p, why := a.table.screen(ev.Peer)
+	if !ev.Yes {
+		why = refusedClient
+	}
+	seated, ok := a.table.GetNode(p.Key())
+	switch {
+	case why != accepted:
+	case ok && seated.Covers(p) && p.Covers(seated):
+		return out
+	case ok && a.table.diverse(p):
+		a.table.readdress(p)
+		return out
+	case ok:
+		why = refusedGroup
+	case a.checking(p.Key()) >= 0:
+		return out
+	case len(a.checks) == maxChecks:
+		why = refusedBusy
+	default:
+		why = a.table.room(p, ev.Inbound)
+	}
+	if why != accepted {
+		return a.refuse(p, why, out)
+	}
+	a.checks = append(a.checks, check{p.Key(), ev.Inbound})
+	return append(out, kadt.Command{Kind: kadt.Send, Peer: p, Request: a.question})
+}
+
+// admit seats a peer that has answered, or keeps it as a spare.
+func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []kadt.Command) []kadt.Command {
+	if e := a.table.entry(p.Key()); e != nil {
+		return out
+	}
+	p, why := a.table.screen(p)
+	if why == accepted {
+		why = a.table.room(p, unsolicited)
+	}
+	if why == accepted {
+		a.table.seat(p, entry{since: now, unsolicited: unsolicited})
+		return append(out, kadt.Command{Kind: kadt.Added, Peer: p})
+	}
+	a.refused[why]++
+	if why == refusedFull && !unsolicited {
+		b := a.table.bucketOf(p.Key())
+		b.keepSpare(p, now, a.table.cfg.BucketSpares)
+		a.challenge(now, b)
+	}
+	return out
+}
+
+// challenge marks the least recently seen peer of a full bucket for a probe.
+// It loses its seat only if it fails.
+func (a *Admission) challenge(now kadt.Time, b *bucket) {
+	oldest := &b.entries[0]
+	for i := range b.entries {
+		e := &b.entries[i]
+		if e.wanted || e.probing || e.suspect {
+			return // a seat is in question already
+		}
+		if e.since < oldest.since {
+			oldest = e
+		}
+	}
+	if now.Sub(oldest.since) >= a.table.cfg.ProbeAfter {
+		a.table.setWanted(oldest, true)
+	}
+}
+
+func (a *Admission) failed(ev kadt.Event, out []kadt.Command) []kadt.Command {
+	switch {
+	case ev.Cause == kadt.NotServer:
+		return a.refuse(ev.Peer, refusedClient, out)
+	case ev.Cause == kadt.Barred:
+		return a.refuse(ev.Peer, refusedVetting, out)
+	case ev.Request == a.question && ev.Cause < kadt.Aborted:
+		a.refused[refusedSilent]++
+	}
+	return out
+}
+
+// refuse counts a refusal, and takes away whatever place the peer had.
+func (a *Admission) refuse(p *kadt.Peer, why refusal, out []kadt.Command) []kadt.Command {
+	a.refused[why]++
+	if b := a.table.bucketOf(p.Key()); b != nil && why != refusedFull {
+		b.dropSpare(p.Key())
+	}
+	return a.table.evict(p, out)
+}
+
+func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	e := entry{since: now}
+	if !ev.Yes {
+		e = entry{since: now.Add(-recheckDelay), suspect: true} // due for a recheck at once
+	}
+	for _, p := range ev.Peers {
+		if p, ok := a.table.add(p, e); ok {
+			out = append(out, kadt.Command{Kind: kadt.Added, Peer: p})
+		}
+	}
+	return out
+}
+
+func (a *Admission) checking(key kadt.Key) int {
+	return slices.IndexFunc(a.checks, func(c check) bool { return c.key == key })
+}
+
+// endCheck forgets and returns the check that an outcome belongs to, if any.
+func (a *Admission) endCheck(ev kadt.Event) (c check) {
+	if ev.Request != a.question {
+		return c
+	}
+	if i := a.checking(ev.Peer.Key()); i >= 0 {
+		c = a.checks[i]
+		a.checks = slices.Delete(a.checks, i, i+1)
+	}
+	return c
+}

@@ -1,0 +1,230 @@
+package routing
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// maxContacts bounds the bootstrap peers of one round.
+	maxContacts = 64
+	// Rounds that reach nobody are retried after minRetry, doubling to maxRetry.
+	minRetry = time.Second
+	maxRetry = time.Minute
+	// maxNamed bounds the bootstrap peers that an explanation names.
+	maxNamed = 8
+)
+
+// Bootstrap joins the swarm. It asks all bootstrap peers at once, and looks up
+// our own ID through the first that answers, or through any server that has
+// found its way into the table.
+//
+// Once joined it still asks them every refresh interval. One that answers
+// after a silence may be on the far side of a split that has healed, so we
+// join through it again.
+type Bootstrap struct {
+	table    *Table
+	rng      *rand.Rand
+	question *kadt.Message
+
+	contacts []contact
+	// trouble is what went wrong in supplying them, if anything.
+	trouble string
+	// supplying is set while we wait for the list, and pending counts the
+	// contacts that we then wait for.
+	supplying bool
+	pending   int
+	// lastRound is when the last round ended, and retry the back-off from there.
+	lastRound, nextRound kadt.Time
+	retry                time.Duration
+
+	// looking is set while our lookup runs. via is where to start the next.
+	looking bool
+	via     []*kadt.Peer
+	// joins counts the lookups that succeeded, and nextLookup paces the others.
+	joins      int
+	nextLookup kadt.Time
+}
+
+type contact struct {
+	peer *kadt.Peer
+	// answered is the outcome of the last request, and problem explains a failure.
+	answered bool
+	problem  string
+}
+
+// NewBootstrap returns the machine that joins. Its first round is due at once.
+func NewBootstrap(now kadt.Time, table *Table, rng *rand.Rand) *Bootstrap {
+	return &Bootstrap{table: table, rng: rng, question: table.findSelf(), nextRound: now, retry: minRetry}
+}
+
+// Joins counts the times that the node has joined: once at first, and again
+// whenever a bootstrap peer has come back.
+func (b *Bootstrap) Joins() int { return b.joins }
+
+// Vouched reports whether we have joined through a bootstrap peer, or have none.
+func (b *Bootstrap) Vouched() bool {
+	answered := func(c contact) bool { return c.answered }
+	return b.joins > 0 && !b.looking && !b.supplying && (len(b.contacts) == 0 || slices.ContainsFunc(b.contacts, answered))
+}
+
+// Busy reports whether a round or a lookup is under way.
+func (b *Bootstrap) Busy() bool { return b.supplying || b.pending > 0 || b.looking }
+
+// Explain says what became of the bootstrap peers.
+func (b *Bootstrap) Explain() string {
+	var lines []string
+	if b.trouble != "" {
+		lines = append(lines, b.trouble)
+	} else if len(b.contacts) == 0 {
+		return "there are no bootstrap peers"
+	}
+	for _, c := range b.contacts[:min(len(b.contacts), maxNamed)] {
+		lines = append(lines, fmt.Sprintf("bootstrap peer %s: %s", c.peer, c.problem))
+	}
+	if more := len(b.contacts) - maxNamed; more > 0 {
+		lines = append(lines, fmt.Sprintf("and %d more", more))
+	}
+	return strings.Join(lines, "; ")
+}
+
+// Step implements [kadt.Machine].
+func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	switch ev.Kind {
+	case kadt.Rejoin:
+		b.nextRound = min(b.nextRound, max(now, b.lastRound.Add(minRetry)))
+	case kadt.Supplied:
+		b.trouble = ev.Detail
+		out = b.contact(now, ev.Peers, out)
+	case kadt.Replied, kadt.Failed:
+		b.outcome(now, ev)
+	case kadt.Finished:
+		b.looking = false
+		if len(ev.Result.Peers) > 0 && b.table.Live() > 0 {
+			b.joins++
+		} else {
+			b.nextLookup = now.Add(b.retry)
+		}
+	case kadt.Restored:
+		if ev.Yes && b.table.Live() > 0 {
+			b.joins++
+		}
+	default:
+	}
+	if now >= b.roundTime() {
+		b.supplying = true
+		out = append(out, kadt.Command{Kind: kadt.Supply})
+	}
+	if now >= b.lookupTime() {
+		task := &kadt.Task{Target: b.table.self, Via: b.via, Timeout: b.table.cfg.RefreshTimeout}
+		b.looking, b.via = true, nil
+		out = append(out, kadt.Command{Kind: kadt.Run, Task: task})
+	}
+	return out
+}
+
+// Deadline implements [kadt.Machine].
+func (b *Bootstrap) Deadline() (kadt.Time, bool) { return min(b.roundTime(), b.lookupTime()).Due() }
+
+func (b *Bootstrap) roundTime() kadt.Time {
+	switch {
+	case b.supplying || b.pending > 0:
+		return kadt.Never
+	case b.table.Live() == 0:
+		return min(b.nextRound, b.lastRound.Add(b.retry))
+	default:
+		return b.nextRound
+	}
+}
+
+func (b *Bootstrap) lookupTime() kadt.Time {
+	switch {
+	case b.looking:
+		return kadt.Never
+	case b.via != nil:
+		return 0
+	case b.joins == 0 && b.table.Live() > 0:
+		return b.nextLookup
+	default:
+		return kadt.Never
+	}
+}
+
+// contact starts a round with the peers that were supplied.
+func (b *Bootstrap) contact(now kadt.Time, peers []*kadt.Peer, out []kadt.Command) []kadt.Command {
+	if !b.supplying {
+		return out
+	}
+	if len(peers) > maxContacts {
+		peers = slices.Clone(peers)
+		b.rng.Shuffle(len(peers), func(i, j int) { peers[i], peers[j] = peers[j], peers[i] })
+	}
+	before := b.contacts
+	b.supplying, b.contacts = false, nil
+	for _, p := range peers {
+		if i := indexOf(b.contacts, p); i >= 0 {
+			b.contacts[i].peer = b.contacts[i].peer.Merge(p)
+		} else if p.Key() != b.table.self.Key && len(b.contacts) < maxContacts {
+			c := contact{problem: "no answer yet"}
+			if i := indexOf(before, p); i >= 0 {
+				c = before[i]
+			}
+			c.peer = p
+			b.contacts = append(b.contacts, c)
+		}
+	}
+	for _, c := range b.contacts {
+		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: b.question, Yes: true})
+	}
+	if b.pending = len(b.contacts); b.pending == 0 {
+		b.endRound(now)
+	}
+	return out
+}
+
+func indexOf(contacts []contact, p *kadt.Peer) int {
+	return slices.IndexFunc(contacts, func(c contact) bool { return c.peer.Key() == p.Key() })
+}
+
+func (b *Bootstrap) outcome(now kadt.Time, ev kadt.Event) {
+	if ev.Request != b.question || b.pending == 0 {
+		return
+	}
+	if i := indexOf(b.contacts, ev.Peer); i >= 0 {
+		c := &b.contacts[i]
+		if ev.Kind == kadt.Failed {
+			c.answered, c.problem = false, ev.Failure()
+		} else {
+			if !c.answered || b.table.Live() == 0 {
+				b.joinThrough(ev)
+			}
+			c.answered, c.problem = true, "answered, but neither it nor its referrals may enter the table"
+		}
+	}
+	if b.pending--; b.pending == 0 {
+		b.endRound(now)
+	}
+}
+
+// joinThrough notes where the next lookup starts. It leaves out the table,
+// whose peers would draw the lookup back to our own side of a split.
+func (b *Bootstrap) joinThrough(ev kadt.Event) {
+	if len(b.via) < kadt.MaxCloser {
+		b.via = append(b.via, ev.Peer)
+		b.via = append(b.via, ev.Reply.Closer[:min(len(ev.Reply.Closer), b.table.cfg.BucketSize)]...)
+	}
+}
+
+func (b *Bootstrap) endRound(now kadt.Time) {
+	if b.table.Live() > 0 {
+		b.retry = minRetry
+	} else if b.lastRound != 0 {
+		b.retry = min(2*b.retry, maxRetry)
+	}
+	b.lastRound, b.nextRound = now, now.Add(jitter(b.rng, b.table.cfg.RefreshInterval))
+}

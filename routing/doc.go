@@ -1,0 +1,6 @@
+// Package routing holds the routing table and the machines that keep it
+// healthy: [Admission], [Probe], [Bootstrap] and [Refresh], with the estimate
+// of the swarm's size and the [ModeSwitch].
+//
+// It is pure. The machines share one [Table], and ask for lookups by command.
+package routing

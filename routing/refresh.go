@@ -1,0 +1,206 @@
+package routing
+
+import (
+	"math/bits"
+	"math/rand/v2"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// cheapBits is the longest prefix for which finding a random key is cheap.
+	cheapBits = 8
+	// maxRefreshDepth is the deepest bucket that gets a lookup of its own.
+	maxRefreshDepth = 32
+	// minSettle is the first delay before our own ID is looked up again.
+	minSettle = time.Second
+	// minRoundGap is the least time between two rounds that are not asked for.
+	minRoundGap = 10 * time.Second
+)
+
+// Refresh keeps the table full. Each round looks up, one after another, a few
+// random keys to measure the swarm, a key in each bucket that has room, and
+// our own ID, which also keeps us findable.
+//
+// A young or changing swarm does not wait for the next round: our own ID is
+// looked up again, at growing intervals, until our neighbours stay the same,
+// and a round starts early if the neighbourhood has doubled.
+type Refresh struct {
+	table *Table
+	rng   *rand.Rand
+	size  sizeEstimate
+
+	// What is left of the round: random keys, buckets from nextBucket, ourselves.
+	random, nextBucket int
+	self               bool
+	// running is the lookup that is out, and sampling marks a random key.
+	running  *kadt.Task
+	sampling bool
+
+	rounds               int
+	lastRound, nextRound kadt.Time
+	// scale is the table's when the last round began.
+	scale float64
+	// stratum spreads successive random keys over the keyspace.
+	stratum uint64
+
+	// known is how many peers the table had when our own ID was last looked up.
+	known      int
+	settle     time.Duration
+	nextSettle kadt.Time
+}
+
+// NewRefresh returns the machine that fills table. It rests until the first
+// [kadt.Rejoin].
+func NewRefresh(table *Table, rng *rand.Rand) *Refresh {
+	return &Refresh{
+		table: table, rng: rng, stratum: rng.Uint64(),
+		nextBucket: maxRefreshDepth, nextRound: kadt.Never, nextSettle: kadt.Never,
+	}
+}
+
+// Rounds counts the rounds that have been completed.
+func (r *Refresh) Rounds() int { return r.rounds }
+
+// Size estimates the number of servers in the swarm.
+func (r *Refresh) Size() float64 {
+	if size := r.size.value; size > 0 {
+		return size
+	}
+	return r.table.scale()
+}
+
+// Step implements [kadt.Machine].
+func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	switch ev.Kind {
+	case kadt.Rejoin:
+		if r.settle = minSettle; r.self {
+			r.nextBucket = 0 // the round under way will do
+		} else {
+			r.nextRound = now
+		}
+	case kadt.Restored:
+		if ev.Yes { // a table that has been running is anywhere in its period
+			r.nextRound = now.Add(time.Duration(r.rng.Int64N(int64(r.table.cfg.RefreshInterval))))
+			r.scale, r.rounds = r.table.scale(), 1
+		}
+	case kadt.Finished:
+		if ev.Task == r.running && r.running != nil {
+			r.finished(now, ev.Result)
+		}
+	default:
+	}
+	if r.running != nil {
+		return out
+	}
+	if !r.self && now >= r.roundTime() {
+		r.startRound(now)
+	} else if !r.self && now >= r.nextSettle {
+		r.self = true
+	}
+	if r.running = r.next(); r.running != nil {
+		r.running.Timeout = r.table.cfg.RefreshTimeout
+		out = append(out, kadt.Command{Kind: kadt.Run, Task: r.running})
+	}
+	return out
+}
+
+// Deadline implements [kadt.Machine].
+func (r *Refresh) Deadline() (kadt.Time, bool) {
+	if r.running != nil {
+		return kadt.Never.Due()
+	}
+	return min(r.roundTime(), r.nextSettle).Due()
+}
+
+func (r *Refresh) roundTime() kadt.Time {
+	if r.rounds > 0 && r.table.Len() > r.table.cfg.BucketSize && r.table.scale() > 2*r.scale {
+		return min(r.nextRound, r.lastRound.Add(minRoundGap))
+	}
+	return r.nextRound
+}
+
+func (r *Refresh) startRound(now kadt.Time) {
+	r.lastRound, r.nextRound = now, now.Add(jitter(r.rng, r.table.cfg.RefreshInterval))
+	r.scale, r.nextSettle = r.table.scale(), kadt.Never
+	if r.table.Live() == 0 {
+		return // there is nobody to ask; Probe and Bootstrap are looking
+	}
+	r.random, r.nextBucket, r.self = r.table.cfg.RandomLookups, 0, true
+	switch {
+	case r.table.Live() < r.table.cfg.BucketSize:
+		r.random, r.size = 0, sizeEstimate{} // the table is the whole swarm
+	case r.rounds == 0 || r.size.outdated(r.scale):
+		r.random *= 3
+	}
+}
+
+// next returns the next lookup of the round, or nil.
+func (r *Refresh) next() *kadt.Task {
+	if r.sampling = r.random > 0; r.sampling {
+		r.random--
+		r.stratum++
+		target, _ := kadt.TargetUnder(bits.Reverse64(r.stratum), 4, r.rng.Uint64())
+		return &kadt.Task{Target: target}
+	}
+	for r.nextBucket < maxRefreshDepth {
+		r.nextBucket++
+		if task := r.bucketTask(r.nextBucket - 1); task != nil {
+			return task
+		}
+	}
+	if r.self {
+		r.known = r.table.Len()
+		return &kadt.Task{Target: r.table.self}
+	}
+	return nil
+}
+
+// bucketTask returns the lookup that fills bucket i, or nil if it needs none.
+func (r *Refresh) bucketTask(i int) *kadt.Task {
+	cfg := r.table.cfg
+	if i >= len(r.table.buckets) || len(r.table.buckets[i].peers) >= cfg.BucketSize {
+		return nil
+	}
+	peers, task := r.table.buckets[i].peers, &kadt.Task{}
+	if i > r.table.Depth() || r.table.Len() < cfg.BucketSize {
+		// Our own ID finds these peers too, so a narrow lookup is enough.
+		if len(peers) == 0 {
+			return nil
+		}
+		task.Count = min(cfg.Beta, cfg.BucketSize)
+	}
+	if i >= cheapBits && len(peers) > 0 {
+		// The bucket has room for all that there is, so any key in it will do.
+		task.Target = peers[r.rng.IntN(len(peers))].Target()
+		return task
+	}
+	var ok bool
+	if task.Target, ok = kadt.TargetUnder(r.table.self.Key.Head()^1<<(63-i), i+1, r.rng.Uint64()); !ok {
+		return nil
+	}
+	return task
+}
+
+func (r *Refresh) finished(now kadt.Time, result *kadt.Result) {
+	task, k := r.running, r.table.cfg.BucketSize
+	r.running = nil
+	if r.sampling && result.Err == nil && len(result.Peers) >= k {
+		r.size.add(task.Target.Key, result.Peers[:k], r.table.scale())
+	}
+	if task.Target != r.table.self {
+		return
+	}
+	r.self, r.nextSettle = false, kadt.Never
+	if result.Err == nil {
+		r.rounds++
+	}
+	unsettled := r.settle == minSettle || len(result.Peers) < k || r.table.Len() > r.known
+	if unsettled && r.settle > 0 && r.settle < r.table.cfg.RefreshInterval {
+		r.nextSettle = now.Add(jitter(r.rng, r.settle))
+		r.settle *= 3
+	} else {
+		r.settle = 0
+	}
+}
