@@ -1,0 +1,39 @@
+package query
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// closest finds the servers closest to a key. Interrupted, it ends with the
+// closest that have answered so far.
+type closest struct{ operation }
+
+func newClosest(now kadt.Time, task *kadt.Task, s Setting) *closest {
+	width := s.Config.BucketSize
+	if task.Count > 0 {
+		width = min(task.Count, width)
+	}
+	c := &closest{}
+	c.begin(now, task, s, kadt.FindNode, width)
+	return c
+}
+
+// Step implements [kadt.Machine].
+func (c *closest) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	if c.done {
+		return out
+	}
+	if err := c.interrupted(now, &ev); err != nil {
+		c.result.Peers = c.walk.repliers(c.result.Peers)
+		return c.end(err, out)
+	}
+	if out = c.advance(now, &ev, out); !c.walk.finished() {
+		return out
+	}
+	near := c.walk.near
+	if len(c.walk.paths) == 1 {
+		near = near[:min(len(near), c.walk.paths[0].width)]
+	}
+	for _, candidate := range near {
+		c.result.Peers = append(c.result.Peers, candidate.peer)
+	}
+	return c.end(c.emptyHanded(nil), out)
+}

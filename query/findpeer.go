@@ -1,0 +1,89 @@
+package query
+
+import (
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxDials bounds the attempts to connect to the target.
+const maxDials = 8
+
+// findPeer walks towards a peer's ID, and dials each new address that it hears
+// for the peer. It ends when a dial succeeds. The peer may be a client or sit
+// behind a relay, so it is never asked anything.
+type findPeer struct {
+	operation
+	// target has every address that has been dialled.
+	target         *kadt.Peer
+	dials, pending int
+	dialFailures   reasons
+	// known are the peers that we start with, which may include the target.
+	known []*kadt.Peer
+}
+
+func newFindPeer(now kadt.Time, task *kadt.Task, s Setting) *findPeer {
+	f := &findPeer{known: slices.Concat(task.Peers, s.Seeds)}
+	f.walk.except = task.Target.Key
+	f.begin(now, task, s, kadt.FindNode, s.Config.BucketSize)
+	return f
+}
+
+// Step implements [kadt.Machine].
+func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	if f.done {
+		return out
+	}
+	if err := f.interrupted(now, &ev); err != nil {
+		return f.conclude(err, out)
+	}
+	if ev.Request == nil && f.pending > 0 {
+		switch ev.Kind {
+		case kadt.Replied:
+			f.target = f.target.Merge(ev.Peer)
+			return f.conclude(nil, out)
+		case kadt.Failed:
+			f.pending--
+			f.dialFailures.add(&ev)
+		default:
+		}
+	}
+	out, f.known = f.dial(f.known, out), nil
+	if reply := f.answer(&ev); reply != nil {
+		out = f.dial(reply.Closer, out)
+	}
+	if out = f.advance(now, &ev, out); !f.walk.finished() || f.pending > 0 {
+		return out
+	}
+	if f.dials > 0 {
+		return f.conclude(f.dialFailures.explain(kadt.ErrNotFound), out)
+	}
+	return f.conclude(f.emptyHanded(kadt.ErrNotFound), out)
+}
+
+// dial connects to the target if peers has a new address for it.
+func (f *findPeer) dial(peers []*kadt.Peer, out []kadt.Command) []kadt.Command {
+	i := slices.IndexFunc(peers, func(p *kadt.Peer) bool { return sameKey(p.Key(), f.task.Target.Key) })
+	if i < 0 || f.dials == maxDials {
+		return out
+	}
+	p := f.walk.setting.Swarm.Reachable(peers[i])
+	switch {
+	case len(p.Addrs()) == 0 || f.target != nil && f.target.Covers(p):
+		return out
+	case f.target == nil:
+		f.target = p
+	default:
+		f.target = f.target.Merge(p)
+	}
+	f.dials++
+	f.pending++
+	return append(out, kadt.Command{Kind: kadt.Send, Peer: f.target, Yes: true})
+}
+
+func (f *findPeer) conclude(err error, out []kadt.Command) []kadt.Command {
+	if f.target != nil {
+		f.result.Peers = append(f.result.Peers, f.target)
+	}
+	return f.end(err, out)
+}

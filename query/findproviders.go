@@ -1,0 +1,140 @@
+package query
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxSightings bounds the providers that one search remembers.
+const maxSightings = 1 << 16
+
+// findProviders passes on each provider of a key once.
+//
+// With a count to fill, whoever answered first could fill it with false or
+// departed providers. So only half of it is given away as replies come, a
+// quarter at most to any one reply, and none once the key looks surrounded. The
+// other half is decided by vote when the walk is over. Each reply has one vote,
+// shared among the providers that it names, so naming many gains nothing.
+type findProviders struct {
+	operation
+	// early and perReply are the parts of the count that may go without a vote.
+	early, perReply int
+	sightings       []sighting
+	index           map[kadt.Key]int
+	sent            int
+	started         bool
+}
+
+type sighting struct {
+	peer  *kadt.Peer
+	votes uint64
+	sent  bool
+}
+
+func newFindProviders(now kadt.Time, task *kadt.Task, s Setting) *findProviders {
+	f := &findProviders{
+		early: task.Count, perReply: task.Count,
+		sightings: make([]sighting, 0, 8), index: make(map[kadt.Key]int, 8),
+	}
+	switch {
+	case task.Count <= 0:
+		f.early, f.perReply = maxSightings, maxSightings
+	case s.Config.RegionDefence:
+		f.early = task.Count - task.Count/2
+		f.perReply = max(f.early/2, 1)
+	}
+	f.begin(now, task, s, kadt.GetProviders, s.Config.BucketSize)
+	return f
+}
+
+// Step implements [kadt.Machine].
+func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	if f.done {
+		return out
+	}
+	if err := f.interrupted(now, &ev); err != nil {
+		return f.end(err, f.elect(out))
+	}
+	if !f.started {
+		f.started = true
+		out = f.sight(f.task.Peers, out)
+	}
+	if reply := f.answer(&ev); reply != nil {
+		out = f.sight(reply.Providers, out)
+	}
+	if f.full() {
+		return f.end(nil, out)
+	}
+	if out = f.advance(now, &ev, out); !f.walk.finished() {
+		return out
+	}
+	if out = f.elect(out); f.sent == 0 {
+		return f.end(f.emptyHanded(kadt.ErrNotFound), out)
+	}
+	return f.end(nil, out)
+}
+
+func (f *findProviders) full() bool { return f.task.Count > 0 && f.sent >= f.task.Count }
+
+// sight books one reply's providers. Servers list the freshest first, so the
+// i-th gets a share of the vote in proportion to 1/i.
+func (f *findProviders) sight(providers []*kadt.Peer, out []kadt.Command) []kadt.Command {
+	const unit = 1 << 20
+	providers = providers[:min(len(providers), kadt.MaxProviders)]
+	var total uint64
+	for i := range providers {
+		total += unit / uint64(i+1)
+	}
+	allowed := min(f.perReply, f.early-f.sent)
+	if f.walk.surrounded && f.task.Count > 0 {
+		allowed = 0
+	}
+	for i, p := range providers {
+		s := f.sighting(f.walk.setting.Swarm.Reachable(p))
+		if s == nil {
+			continue
+		}
+		s.votes += unit / uint64(i+1) * unit / total
+		// One without an address waits, since another reply may have it.
+		if !s.sent && allowed > 0 && len(s.peer.Addrs()) > 0 {
+			allowed--
+			out = f.send(s, out)
+		}
+	}
+	return out
+}
+
+// sighting returns the entry for p, or nil if there is no room for one.
+func (f *findProviders) sighting(p *kadt.Peer) *sighting {
+	i, ok := f.index[p.Key()]
+	if !ok {
+		if i = len(f.sightings); i == maxSightings {
+			return nil
+		}
+		f.index[p.Key()], f.sightings = i, append(f.sightings, sighting{peer: p})
+	}
+	s := &f.sightings[i]
+	if !s.sent {
+		s.peer = s.peer.Merge(p)
+	}
+	return s
+}
+
+// elect fills the rest of the count with the providers that have most votes.
+func (f *findProviders) elect(out []kadt.Command) []kadt.Command {
+	slices.SortStableFunc(f.sightings, func(a, b sighting) int { return cmp.Compare(b.votes, a.votes) })
+	for i := 0; i < len(f.sightings) && !f.full(); i++ {
+		if !f.sightings[i].sent {
+			out = f.send(&f.sightings[i], out)
+		}
+	}
+	return out
+}
+
+func (f *findProviders) send(s *sighting, out []kadt.Command) []kadt.Command {
+	s.sent = true
+	f.sent++
+	return append(out, kadt.Command{Kind: kadt.Found, Peer: s.peer})
+}

@@ -1,0 +1,173 @@
+package query
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Setting is what the node knows when an operation starts.
+type Setting struct {
+	Self   kadt.Key
+	Swarm  *kadt.Swarm
+	Config *kadt.Config
+	// Seeds are the peers to start from, closest first.
+	Seeds []*kadt.Peer
+	// Size estimates the number of servers. Zero is unknown.
+	Size float64
+	// Spares is how many of a key's closest peers are likely to be dead or slow.
+	Spares int
+	// Salt is random.
+	Salt uint64
+}
+
+// New returns the machine that carries out task. It begins at its first step,
+// and ends with one [kadt.Done].
+func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
+	switch task.Kind {
+	case kadt.TaskClosest:
+		return newClosest(now, task, s)
+	case kadt.TaskFindPeer:
+		return newFindPeer(now, task, s)
+	case kadt.TaskGetValue:
+		return newGetValue(now, task, s)
+	case kadt.TaskFindProviders:
+		return newFindProviders(now, task, s)
+	case kadt.TaskPutValue, kadt.TaskProvide:
+		return newStore(now, task, s)
+	default:
+		return &immediate{}
+	}
+}
+
+// immediate is the operation that has nothing to do.
+type immediate struct{ done bool }
+
+func (m *immediate) Step(_ kadt.Time, _ kadt.Event, out []kadt.Command) []kadt.Command {
+	if m.done {
+		return out
+	}
+	m.done = true
+	return append(out, kadt.Command{Kind: kadt.Done, Result: &kadt.Result{}})
+}
+
+func (m *immediate) Deadline() (kadt.Time, bool) { return kadt.Never.Due() }
+
+// operation is what all operations share: a walk, a deadline and one ending.
+type operation struct {
+	walk     walk
+	task     *kadt.Task
+	question kadt.Message
+	deadline kadt.Time
+	// returned says that the caller has been let go, and can no longer cancel.
+	returned, done bool
+	// heard says that some peer has answered. Until then, failures tell why.
+	heard    bool
+	failures reasons
+	result   kadt.Result
+}
+
+func (o *operation) begin(now kadt.Time, task *kadt.Task, s Setting, question kadt.MessageType, width int) {
+	o.task, o.question = task, kadt.Message{Type: question, Key: task.Target.Preimage}
+	o.deadline = now.Add(cmp.Or(task.Timeout, s.Config.OperationTimeout))
+	o.result.Peers = make([]*kadt.Peer, 0, width)
+	o.walk.begin(s, task.Target.Key, &o.question, width)
+}
+
+// Deadline implements [kadt.Machine].
+func (o *operation) Deadline() (kadt.Time, bool) { return o.deadline, !o.done }
+
+// interrupted returns the error with which ev ends the operation, if it does.
+func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
+	switch {
+	case ev.Kind == kadt.Cancel && !o.returned:
+		return kadt.ErrCanceled
+	case ev.Kind == kadt.Tick && now >= o.deadline:
+		return kadt.ErrTimeout
+	default:
+		return nil
+	}
+}
+
+// advance hands ev to the walk.
+func (o *operation) advance(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
+	if ev.Request == &o.question && ev.Kind == kadt.Replied {
+		o.heard = true
+	} else if ev.Request == &o.question && ev.Kind == kadt.Failed {
+		o.failures.add(ev)
+	}
+	return o.walk.Step(now, *ev, out)
+}
+
+// answer returns the reply that ev brings to the operation's question, or nil.
+func (o *operation) answer(ev *kadt.Event) *kadt.Message {
+	if ev.Kind != kadt.Replied || ev.Request != &o.question {
+		return nil
+	}
+	return ev.Reply
+}
+
+// emptyHanded returns err, or the reasons if nobody answered at all.
+func (o *operation) emptyHanded(err error) error {
+	if o.heard {
+		return err
+	}
+	return o.failures.explain(kadt.ErrNoPeers)
+}
+
+// letGo returns a result to the caller while the operation goes on.
+func (o *operation) letGo(result kadt.Result, out []kadt.Command) []kadt.Command {
+	o.returned = true
+	o.describe(&result)
+	return append(out, kadt.Command{Kind: kadt.Return, Result: &result})
+}
+
+func (o *operation) end(err error, out []kadt.Command) []kadt.Command {
+	o.done, o.result.Err = true, err
+	o.describe(&o.result)
+	return append(out, kadt.Command{Kind: kadt.Done, Result: &o.result})
+}
+
+func (o *operation) describe(result *kadt.Result) {
+	result.Surrounded = o.walk.surrounded
+	for _, c := range o.walk.near {
+		if c.replied {
+			result.Hops = int(c.hop)
+			return
+		}
+	}
+}
+
+// reasons counts failures, and keeps the first few for an error message.
+type reasons struct {
+	first [3]struct {
+		peer   *kadt.Peer
+		cause  kadt.Cause
+		detail string
+	}
+	count int
+}
+
+func (r *reasons) add(ev *kadt.Event) {
+	if r.count < len(r.first) {
+		f := &r.first[r.count]
+		f.peer, f.cause, f.detail = ev.Peer, ev.Cause, ev.Detail
+	}
+	r.count++
+}
+
+func (r *reasons) explain(err error) error {
+	if r.count == 0 {
+		return err
+	}
+	var lines []string
+	for _, f := range r.first[:min(r.count, len(r.first))] {
+		lines = append(lines, fmt.Sprintf("%s: %s", f.peer, kadt.Event{Cause: f.cause, Detail: f.detail}.Failure()))
+	}
+	if more := r.count - len(r.first); more > 0 {
+		lines = append(lines, fmt.Sprintf("and %d more", more))
+	}
+	return fmt.Errorf("%w: %s", err, strings.Join(lines, "; "))
+}

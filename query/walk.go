@@ -1,0 +1,222 @@
+package query
+
+import (
+	"math"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// candidatesPerPlace sizes a lookup's list of candidates by k.
+	candidatesPerPlace = 16
+	// A key is surrounded when k peers lie within this share of the radius that
+	// should hold k. Chance does that to one key in fifty, and short of it a
+	// dozen of the k closest are still honest.
+	crowding = 0.6
+)
+
+// walk is how an operation reaches the neighbourhood of its key: one lookup for
+// each disjoint path, each with a scout, widened to the whole region if the key
+// is surrounded.
+type walk struct {
+	setting Setting
+	paths   []path
+	// radius should hold k honest peers. It is zero if the defence is off.
+	radius uint64
+	// surrounded says that the walk has widened to the radius.
+	surrounded bool
+	// narrow marks a walk that wants fewer than k peers, and so needs no scout.
+	narrow bool
+	// except is never asked.
+	except kadt.Key
+
+	// near holds the viable candidates of the fronts, closest first. Each step
+	// rebuilds it.
+	near []*candidate
+	// referrals is room for screening a reply.
+	referrals []*kadt.Peer
+}
+
+type path struct {
+	lookup
+	scout scout
+}
+
+// begin prepares a walk that puts question to the width peers closest to target.
+func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width int) {
+	k := s.Config.BucketSize
+	w.setting, w.narrow = s, width < k
+	w.paths = make([]path, s.Config.Paths)
+	w.near, w.referrals = make([]*candidate, 0, 2*k), make([]*kadt.Peer, 0, k+1)
+
+	// In a swarm of k or fewer, the radius is the whole keyspace.
+	honest := uint64(math.Ldexp(min(float64(k)/max(s.Size, 1), 1), 62))<<2 - 1
+	if s.Config.RegionDefence && !w.narrow && s.Size > float64(k) {
+		w.radius = honest
+	}
+	for i := range w.paths {
+		p := &w.paths[i]
+		p.lookup = lookup{
+			cfg: s.Config, target: target, question: question, width: width,
+			candidates: make([]candidate, 0, candidatesPerPlace*max(width, 8)),
+		}
+		p.scout = scout{lookup: &p.lookup, salt: s.Salt, smallest: honest / uint64(8*k)}
+		if len(w.paths) > 1 {
+			p.taken = w.taken
+		} else if !w.narrow {
+			p.spares = s.Spares
+		}
+	}
+	// Deal the seeds like cards, so that each path gets some of the closest.
+	for i, seed := range s.Seeds {
+		if seed = w.screen(seed); seed != nil {
+			w.paths[i%len(w.paths)].learn([]*kadt.Peer{seed}, 1)
+		}
+	}
+}
+
+// Step implements [kadt.Machine].
+func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	ev.Peers = nil
+	if ev.Kind == kadt.Replied && ev.Reply != nil {
+		ev.Peers = w.screenReply(ev.Reply)
+	}
+	for i := range w.paths {
+		p := &w.paths[i]
+		if ev.Request != nil && ev.Request != p.question {
+			p.scout.outcome(&ev)
+		}
+		out = p.Step(now, ev, out)
+	}
+	if surrounded := w.crowded(); surrounded != w.surrounded {
+		w.surrounded = surrounded
+		for i := range w.paths {
+			if w.paths[i].reach = 0; surrounded {
+				w.paths[i].reach = w.radius
+			}
+			out = w.paths[i].ask(out)
+		}
+	}
+	for i := range w.paths {
+		// Disjoint paths see past each other's peers without a scout.
+		if !w.narrow && (len(w.paths) == 1 || w.surrounded) {
+			out = w.paths[i].scout.ask(w.surrounded, out)
+		}
+	}
+	w.gather()
+	return out
+}
+
+// crowded reports whether k viable peers lie well inside the radius.
+func (w *walk) crowded() bool {
+	inner, n := uint64(crowding*float64(w.radius)), 0
+	for i := range w.paths {
+		l := &w.paths[i].lookup
+		for j := range closerThan(l.candidates, inner) {
+			// Several paths may be waiting for one peer, but only one asks it.
+			if c := &l.candidates[j]; c.viable() && (c.state != waiting || len(w.paths) == 1) {
+				n++
+			}
+		}
+	}
+	return n >= w.setting.Config.BucketSize
+}
+
+// gather rebuilds near. Of several paths it keeps the closest overall and each
+// path's own best, or one path full of attackers would displace all the others.
+func (w *walk) gather() {
+	w.near = w.near[:0]
+	for i := range w.paths {
+		front := w.paths[i].front(w.paths[i].width)
+		for j := range front {
+			if c := &front[j]; c.viable() && (len(w.paths) == 1 || c.tries > 0) {
+				w.near = append(w.near, c)
+			}
+		}
+	}
+	if len(w.paths) == 1 {
+		return
+	}
+	target := w.paths[0].target
+	slices.SortFunc(w.near, func(a, b *candidate) int { return target.CompareDistance(a.peer.Key(), b.peer.Key()) })
+	if width := w.paths[0].width; len(w.near) > width && !w.surrounded {
+		rest := slices.DeleteFunc(w.near[width:], func(c *candidate) bool { return !w.leads(c) })
+		w.near = w.near[:width+len(rest)]
+	}
+}
+
+// leads reports whether c is among the Beta closest of its path.
+func (w *walk) leads(c *candidate) bool {
+	for i := range w.paths {
+		l, ahead := &w.paths[i].lookup, 0
+		for j := 0; j < len(l.candidates) && ahead < l.cfg.Beta; j++ {
+			if &l.candidates[j] == c {
+				return true
+			}
+			if l.candidates[j].viable() {
+				ahead++
+			}
+		}
+	}
+	return false
+}
+
+// asked returns the candidate of the path that has asked p, or nil.
+func (w *walk) asked(p *kadt.Peer) *candidate {
+	for i := range w.paths {
+		if c := w.paths[i].find(p); c != nil && c.tries > 0 {
+			return c
+		}
+	}
+	return nil
+}
+
+func (w *walk) taken(p *kadt.Peer) bool { return w.asked(p) != nil }
+
+// closedIn reports whether every path has reached the neighbourhood or its end.
+func (w *walk) closedIn() bool {
+	for i := range w.paths {
+		if p := &w.paths[i]; !p.closedIn() && !p.finished() {
+			return false
+		}
+	}
+	return true
+}
+
+// finished reports whether nothing is left to wait for but overdue peers.
+func (w *walk) finished() bool {
+	for i := range w.paths {
+		if p := &w.paths[i]; !p.finished() || p.scout.timely > 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// tally counts the candidates of all fronts that are in one state.
+func (w *walk) tally(s state) (n int) {
+	for i := range w.paths {
+		n += w.paths[i].tally()[s]
+	}
+	return n
+}
+
+// repliers returns the closest peers that have ever answered, a front's worth.
+// It reuses dst.
+func (w *walk) repliers(dst []*kadt.Peer) []*kadt.Peer {
+	dst = dst[:0]
+	for i := range w.paths {
+		for _, c := range w.paths[i].candidates {
+			if c.replied {
+				dst = append(dst, c.peer)
+			}
+		}
+	}
+	sortByDistance(dst, w.paths[0].target)
+	return dst[:min(len(dst), w.paths[0].width)]
+}
+
+func sortByDistance(peers []*kadt.Peer, target kadt.Key) {
+	slices.SortFunc(peers, func(a, b *kadt.Peer) int { return target.CompareDistance(a.Key(), b.Key()) })
+}
