@@ -1,0 +1,212 @@
+package core
+
+import (
+	"errors"
+	"math/rand/v2"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/routing"
+)
+
+// Params is everything that a core's behaviour depends on, besides its events.
+type Params struct {
+	Self peer.ID
+	// Swarm.Mode is the node's mode.
+	Swarm  kadt.Swarm
+	Config kadt.Config
+	// Seed is the one source of randomness.
+	Seed uint64
+}
+
+// Core is one node's protocol logic. It is not safe for concurrent use.
+type Core struct {
+	params Params
+	self   kadt.Target
+	rng    *rand.Rand
+	table  *routing.Table
+
+	admission *routing.Admission
+	probe     *routing.Probe
+	bootstrap *routing.Bootstrap
+	refresh   *routing.Refresh
+	mode      *routing.ModeSwitch
+	// upkeep holds the machines above, which live as long as the core.
+	upkeep [upkeepMachines]process
+	// upkeepDue is the first of their deadlines.
+	upkeepDue kadt.Time
+	// joins is the bootstrap's count, as far as we have acted on it.
+	joins    int
+	explored bool
+
+	operations operations
+	requests   requests
+
+	// now and out belong to the step under way.
+	now kadt.Time
+	out []kadt.Command
+	// inbox holds the events that machines have caused for each other, so that
+	// no machine is entered twice. It is empty between steps.
+	inbox   []delivery
+	scratch []kadt.Command
+}
+
+// The indices of Core.upkeep.
+const (
+	admission = iota
+	probe
+	bootstrap
+	refresh
+	mode
+	upkeepMachines
+)
+
+type delivery struct {
+	to *process
+	ev kadt.Event
+}
+
+var _ kadt.Machine = (*Core)(nil)
+
+// New returns a core whose first deadline is now. It fails if the parameters
+// are out of range.
+func New(now kadt.Time, params Params) (*Core, error) {
+	if err := errors.Join(params.Swarm.Validate(), params.Config.Validate()); err != nil {
+		return nil, err
+	}
+	c := &Core{params: params, self: kadt.NewTarget(string(params.Self)), now: now, upkeepDue: now}
+	if params.Swarm.Mode != kadt.ModeClient && !params.Swarm.Worked(c.self.Key) {
+		return nil, errors.New("this identity lacks the proof of work that Swarm.Difficulty asks of a server: make one with `kadenza keygen --difficulty`")
+	}
+	cfg := &c.params.Config
+	c.rng = rand.New(rand.NewPCG(params.Seed, c.self.Key.Head()))
+	c.table = routing.NewTable(c.self, params.Swarm, cfg)
+	c.admission = routing.NewAdmission(c.table)
+	c.probe = routing.NewProbe(now, c.table, c.rng)
+	c.bootstrap = routing.NewBootstrap(now, c.table, c.rng)
+	c.refresh = routing.NewRefresh(c.table, c.rng)
+	c.mode = routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
+	for i, m := range [upkeepMachines]kadt.Machine{c.admission, c.probe, c.bootstrap, c.refresh, c.mode} {
+		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
+	}
+	c.requests.patience = newPatience(cfg)
+	return c, nil
+}
+
+// Step implements [kadt.Machine]. Time must not go backwards; if it does, it
+// stands still.
+func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	c.now, c.out = max(now, c.now), out
+	c.route(&ev)
+	for settled := false; !settled; {
+		c.deliver()
+		c.followJoin()
+		c.dispatch()
+		settled = len(c.inbox) == 0 && !c.tickUpkeep()
+	}
+	out, c.out = c.out, nil
+	return out
+}
+
+// Deadline implements [kadt.Machine].
+func (c *Core) Deadline() (kadt.Time, bool) {
+	return min(c.upkeepDue, c.operationsDue(), c.requestsDue()).Due()
+}
+
+// Snapshot returns the live peers of the table, for answering requests. It is
+// the same pointer until they change.
+func (c *Core) Snapshot() *routing.Snapshot { return c.table.Snapshot() }
+
+// route hands an event from the driver to whoever it concerns.
+func (c *Core) route(ev *kadt.Event) {
+	switch ev.Kind {
+	case kadt.Tick:
+		c.expireRequests()
+		c.expireOperations()
+	case kadt.Start:
+		c.start(ev)
+	case kadt.Cancel:
+		c.cancel(ev.Op)
+	case kadt.Judged:
+		if p := c.operations.byID[ev.Op]; p != nil && p.machine != nil {
+			c.feed(p, &kadt.Event{Kind: kadt.Judged, Verdict: ev.Verdict})
+		}
+	case kadt.Replied, kadt.Failed:
+		c.outcome(ev)
+	case kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Heard:
+		if ev.Peer != nil {
+			c.observe(ev)
+		}
+	case kadt.Supplied:
+		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Supplied, Peers: ev.Peers, Detail: ev.Detail})
+	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
+		c.broadcast(&kadt.Event{Kind: ev.Kind, Peers: ev.Peers, Yes: ev.Yes})
+	default:
+	}
+}
+
+func (c *Core) broadcast(ev *kadt.Event) {
+	for i := range c.upkeep {
+		// Before the node has joined there is nothing to refresh.
+		if i != refresh || ev.Kind != kadt.Rejoin || c.joins > 0 {
+			c.feed(&c.upkeep[i], ev)
+		}
+	}
+	if ev.Kind == kadt.Restored && ev.Yes {
+		c.joins = c.bootstrap.Joins() // such a table needs no first refresh
+	}
+}
+
+// tickUpkeep steps the upkeep machines that are due, and reports whether any
+// was. They share the table, so any step may have moved their deadlines.
+func (c *Core) tickUpkeep() (ticked bool) {
+	c.upkeepDue = kadt.Never
+	for i := range c.upkeep {
+		p := &c.upkeep[i]
+		if due, ok := p.machine.Deadline(); ok && due <= c.now {
+			c.feed(p, &kadt.Event{Kind: kadt.Tick})
+			ticked = true
+		} else if ok {
+			c.upkeepDue = min(c.upkeepDue, due)
+		}
+	}
+	return ticked
+}
+
+// post queues an event for a machine.
+func (c *Core) post(to *process, ev kadt.Event) { c.inbox = append(c.inbox, delivery{to, ev}) }
+
+func (c *Core) deliver() {
+	for i := 0; i < len(c.inbox); i++ {
+		d := c.inbox[i]
+		c.feed(d.to, &d.ev)
+	}
+	clear(c.inbox)
+	c.inbox = c.inbox[:0]
+}
+
+// feed steps one machine, and acts on its commands.
+func (c *Core) feed(p *process, ev *kadt.Event) {
+	if p.done {
+		return
+	}
+	c.scratch = p.machine.Step(c.now, *ev, c.scratch[:0])
+	for i := range c.scratch {
+		cmd := &c.scratch[i]
+		cmd.Op = p.id
+		switch {
+		case cmd.Kind == kadt.Send:
+			c.submit(p, cmd)
+		case cmd.Kind == kadt.Run:
+			c.launch(&process{task: cmd.Task, parent: p, priority: background})
+		case cmd.Kind == kadt.Done:
+			c.finish(p, cmd.Result)
+		case cmd.Kind == kadt.Return && p.parent != nil:
+			// Upkeep waits for the whole of an operation.
+		default:
+			c.out = append(c.out, *cmd)
+		}
+	}
+	clear(c.scratch)
+}

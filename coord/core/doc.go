@@ -1,0 +1,17 @@
+// Package core composes Kadenza's state machines into one node. [Core] hands
+// each event to its machine, and owns the deadlines and the request budget.
+//
+// It is pure: the coordinator drives it on a real network, and the simulator in
+// virtual time. A driver is a loop:
+//
+//	for {
+//		wait for an event, or for c.Deadline() and take a Tick
+//		commands = c.Step(now, event, commands[:0])
+//		carry out the commands, and queue what comes of them as events
+//	}
+//
+// The driver owes one outcome for each Send, one Judged for each Judge and one
+// Supplied for each Supply. It should take the events that are already queued
+// before it delivers a Tick, so that its own backlog does not look like slow
+// peers. The core owes one Done for each Start.
+package core

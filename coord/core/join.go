@@ -1,0 +1,99 @@
+package core
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// ready reports whether an operation can start. After an outage the table holds
+// only suspects, and trying them is the quickest way back.
+func (c *Core) ready(p *process) bool {
+	if p.task.Kind == kadt.TaskJoin {
+		return c.joined()
+	}
+	return c.joins > 0 && c.table.Len() > 0
+}
+
+func (c *Core) joined() bool { return c.joins > 0 && c.table.Live() > 0 && !c.probe.Offline() }
+
+// followJoin acts on the progress of the bootstrap: it starts the refresh, and
+// starts or fails the operations that wait.
+func (c *Core) followJoin() {
+	if joins := c.bootstrap.Joins(); joins != c.joins {
+		c.joins = joins
+		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Rejoin})
+	}
+	if !c.explored && c.refresh.Rounds() > 0 && c.bootstrap.Vouched() {
+		c.explored = true
+		c.table.SetExplored()
+	}
+	if len(c.operations.waiting) > 0 {
+		c.operations.waiting = slices.DeleteFunc(c.operations.waiting, c.endWait)
+	}
+}
+
+// endWait starts or fails an operation if its wait is over, and says so.
+func (c *Core) endWait(p *process) bool {
+	cfg, waited := &c.params.Config, c.now.Sub(p.since)
+	graceOver := waited >= cfg.JoinGrace
+	switch {
+	case c.ready(p):
+		c.launch(p)
+	case p.task.Kind == kadt.TaskJoin:
+		return false // it waits until it is canceled
+	case graceOver && c.table.Live() > 0 && !c.probe.Offline():
+		c.launch(p)
+	case waited < cfg.OperationTimeout && (!graceOver || c.trying()):
+		return false
+	case p.task.Kind == kadt.TaskGetValue && p.task.Value != nil,
+		p.task.Kind == kadt.TaskFindProviders && len(p.task.Peers) > 0:
+		c.launch(p) // our own store has an answer
+	default:
+		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w: %s", kadt.ErrNoPeers, c.whyNotJoined())})
+	}
+	return true
+}
+
+// trying reports whether something under way may yet bring us a first server.
+func (c *Core) trying() bool { return c.bootstrap.Busy() || c.requests.open > 0 }
+
+func (c *Core) stopWaiting(p *process) {
+	c.operations.waiting = slices.DeleteFunc(c.operations.waiting, func(other *process) bool { return other == p })
+}
+
+func (c *Core) waitDue() kadt.Time {
+	cfg, due := &c.params.Config, kadt.Never
+	for _, p := range c.operations.waiting {
+		if p.task.Kind == kadt.TaskJoin {
+			continue
+		}
+		if graceEnds := p.since.Add(cfg.JoinGrace); graceEnds > c.now {
+			return min(due, graceEnds, p.since.Add(cfg.OperationTimeout))
+		}
+		due = min(due, p.since.Add(cfg.OperationTimeout))
+	}
+	return due
+}
+
+func (c *Core) whyNotJoined() string {
+	if c.table.Live() > 0 && !c.probe.Offline() {
+		return "the first lookup is under way"
+	}
+	why := c.bootstrap.Explain()
+	if n := c.table.Len(); n > 0 {
+		return fmt.Sprintf("none of the %d known servers answers, so our own link may be down; %s", n, why)
+	}
+	turnedAway := c.admission.TurnedAway()
+	if len(turnedAway) == 0 {
+		return why + "; no connected peer is a server"
+	}
+	var counts []string
+	for _, reason := range slices.Sorted(maps.Keys(turnedAway)) {
+		counts = append(counts, fmt.Sprintf("%s: %d", reason, turnedAway[reason]))
+	}
+	return fmt.Sprintf("%s; no peer is a server that may enter the table (%s)", why, strings.Join(counts, ", "))
+}

@@ -1,0 +1,103 @@
+package core
+
+import (
+	"math/bits"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// firstPatience applies until a class has minSamples replies.
+	firstPatience = time.Second
+	minSamples    = 16
+	// The histogram is halved when it holds maxSamples, so old replies fade.
+	maxSamples = 256
+	// Bins are an eighth of an octave wide, and the last starts at two minutes.
+	binsPerOctave = 8
+	bins          = 15 * binsPerOctave
+	// slowShareUnit is the fixed-point 1 of patience.slowShare.
+	slowShareUnit = 1 << 16
+)
+
+// patience says how long a request may take before it is overdue: half as long
+// again as nine in ten recent replies of its class have taken.
+type patience struct {
+	cfg     *kadt.Config
+	classes [bulk]replyTimes
+	// slowShare is the running share of lookups' requests that became overdue.
+	slowShare int
+}
+
+type replyTimes struct {
+	histogram [bins]uint16
+	total     int
+	// recent catches a link that has just become slow, before the histogram does.
+	recent [4]time.Duration
+	count  int
+	limit  time.Duration
+}
+
+func newPatience(cfg *kadt.Config) patience {
+	return patience{cfg: cfg, slowShare: slowShareUnit / 10}
+}
+
+func (p *patience) limit(class class) time.Duration {
+	if class == bulk {
+		return p.cfg.RequestTimeout / 2
+	}
+	limit := p.classes[class].limit
+	if p.classes[class].count < minSamples {
+		limit = max(limit, firstPatience)
+	}
+	return min(max(limit, p.cfg.MinPatience), p.cfg.RequestTimeout)
+}
+
+func (p *patience) sample(class class, took time.Duration) {
+	t := &p.classes[class]
+	t.recent[t.count%len(t.recent)] = took
+	t.count++
+	t.histogram[binOf(took)]++
+	if t.total++; t.total == maxSamples {
+		t.total = 0
+		for i := range t.histogram {
+			t.histogram[i] /= 2
+			t.total += int(t.histogram[i])
+		}
+	}
+	bin, slower := bins-1, 0
+	for ; bin > 0; bin-- {
+		if slower += int(t.histogram[bin]); 10*slower > t.total {
+			break
+		}
+	}
+	usual := max(endOf(bin), min(t.recent[0], t.recent[1], t.recent[2], t.recent[3]))
+	t.limit = usual + usual/2
+}
+
+// binOf keeps the exponent of d in milliseconds, and three bits after the first.
+func binOf(d time.Duration) int {
+	ms := uint64(d.Milliseconds())
+	shift := max(bits.Len64(ms)-4, 0)
+	return min(shift*binsPerOctave+int(ms>>shift), bins-1)
+}
+
+func endOf(bin int) time.Duration {
+	shift := max(bin/binsPerOctave-1, 0)
+	return time.Duration(bin-shift*binsPerOctave+1) << shift * time.Millisecond
+}
+
+// count books whether a lookup's request became overdue.
+func (p *patience) count(overdue bool) {
+	p.slowShare -= (p.slowShare + 127) / 128
+	if overdue {
+		p.slowShare += slowShareUnit / 128
+	}
+}
+
+// spares is how many peers beyond the k closest a lookup should ask in advance:
+// half as many again as are likely to be overdue.
+func (p *patience) spares() int {
+	k := p.cfg.BucketSize
+	return min((3*k*p.slowShare+slowShareUnit)/(2*slowShareUnit), k/2)
+}

@@ -1,0 +1,35 @@
+package core
+
+// queue is a list of requests in order of arrival. A request is in one queue at
+// most and carries its own links, so moving it allocates nothing.
+type queue struct{ head, tail *request }
+
+func (q *queue) push(r *request) {
+	r.leave()
+	r.queue, r.previous = q, q.tail
+	if q.tail == nil {
+		q.head = r
+	} else {
+		q.tail.next = r
+	}
+	q.tail = r
+}
+
+// leave takes r out of its queue, if it is in one.
+func (r *request) leave() {
+	q := r.queue
+	if q == nil {
+		return
+	}
+	if r.previous == nil {
+		q.head = r.next
+	} else {
+		r.previous.next = r.next
+	}
+	if r.next == nil {
+		q.tail = r.previous
+	} else {
+		r.next.previous = r.previous
+	}
+	r.queue, r.previous, r.next = nil, nil, nil
+}

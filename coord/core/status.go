@@ -1,0 +1,44 @@
+package core
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// Status is a core's view of itself.
+type Status struct {
+	// Joined says that the node has found its neighbours, and that some answer.
+	// If not, Reason says why.
+	Joined bool
+	Reason string
+	// Serving says that the node is a server now.
+	Serving bool
+	// Table has every peer of the table, and Suspects counts those among them
+	// that have failed, or not answered since a restart.
+	Table    []*kadt.Peer
+	Suspects int
+	// TurnedAway counts the times that a peer was refused a seat, by reason.
+	TurnedAway map[string]uint64
+	// Size estimates the number of servers in the swarm.
+	Size float64
+	// Depth is the length of the prefix that our k nearest peers share with us.
+	Depth int
+	// Operations counts the driver's operations that have not ended.
+	Operations int
+	// InFlight and Queued count the requests that are out, and those that wait
+	// for the budget.
+	InFlight, Queued int
+	// Tracked counts the peers that are connected or have a request.
+	Tracked int
+}
+
+// Status describes the core as it is now.
+func (c *Core) Status() Status {
+	s := Status{
+		Joined: c.joined(), Serving: c.mode.Serving(),
+		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
+		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
+		InFlight: len(c.requests.byID), Queued: c.requests.open - len(c.requests.byID), Tracked: len(c.requests.links),
+	}
+	if !s.Joined {
+		s.Reason = c.whyNotJoined()
+	}
+	return s
+}
