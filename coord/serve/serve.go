@@ -1,0 +1,139 @@
+// Package serve answers one inbound request from a snapshot of the table and
+// the stores. A live node and the simulator both call [Server.Answer].
+//
+// It starts no goroutine and reads no clock.
+package serve
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+	"github.com/kadenza-dht/kadenza/routing"
+)
+
+// ErrMalformed marks a request that breaks the protocol.
+var ErrMalformed = errors.New("malformed request")
+
+// Server is what answers depend on, besides the table. It is safe for
+// concurrent use.
+type Server struct {
+	Swarm  kadt.Swarm
+	Config *kadt.Config
+	// Store is not touched by FIND_NODE and PING.
+	Store *record.Store
+	// Locate returns a peer with the addresses that the host knows for it, or
+	// nil. It is asked about clients, the requester and ourselves too.
+	Locate func(peer.ID) *kadt.Peer
+}
+
+// Answer fills in reply, reusing its slices. For ADD_PROVIDER the driver sends
+// nothing. On an error nothing has changed, and the driver resets the stream.
+func (s *Server) Answer(ctx context.Context, now kadt.Time, table *routing.Snapshot, from *kadt.Peer, request, reply *kadt.Message) error {
+	*reply = kadt.Message{Type: request.Type, Key: request.Key, Closer: reply.Closer[:0], Providers: reply.Providers[:0]}
+	if request.Key == "" && request.Type != kadt.Ping {
+		return fmt.Errorf("%w: %v without a key", ErrMalformed, request.Type)
+	}
+	switch request.Type {
+	case kadt.Ping:
+		return nil
+	case kadt.PutValue:
+		return s.putValue(ctx, now, from, request, reply)
+	case kadt.AddProvider:
+		return s.addProvider(ctx, now, from, request)
+	case kadt.FindNode, kadt.GetValue, kadt.GetProviders:
+	default:
+		return fmt.Errorf("%w: unknown type %v", ErrMalformed, request.Type)
+	}
+
+	key := kadt.KeyOf(request.Key)
+	reply.Closer = table.Nearest(reply.Closer, key, s.Config.BucketSize, from.Key())
+	var err error
+	switch request.Type {
+	case kadt.GetValue:
+		reply.Record, err = s.Store.GetValue(now, request.Key)
+	case kadt.GetProviders:
+		err = s.getProviders(now, key, reply)
+	default:
+		s.addTarget(key, reply)
+	}
+	return err
+}
+
+// addTarget completes the reply to a FIND_NODE with the peer that is sought.
+func (s *Server) addTarget(key kadt.Key, reply *kadt.Message) {
+	id := peer.ID(reply.Key)
+	if reply.Key = ""; len(reply.Closer) > 0 && reply.Closer[0].Key() == key {
+		return
+	}
+	if target := s.Locate(id); target != nil {
+		if target = s.Swarm.Reachable(target); len(target.Addrs()) > 0 {
+			reply.Closer = slices.Insert(reply.Closer, 0, target)
+		}
+	}
+}
+
+func (s *Server) putValue(ctx context.Context, now kadt.Time, from *kadt.Peer, request, reply *kadt.Message) error {
+	if request.Record == nil || request.Record.Key != request.Key {
+		return fmt.Errorf("%w: PUT_VALUE without a record under its key", ErrMalformed)
+	}
+	reply.Record = &kadt.Record{Key: request.Key, Value: request.Record.Value, Received: now}
+	return s.Store.PutValue(ctx, now, from.ID(), request.Key, request.Record.Value)
+}
+
+func (s *Server) addProvider(ctx context.Context, now kadt.Time, from *kadt.Peer, request *kadt.Message) error {
+	for _, p := range request.Providers {
+		if p.ID() == from.ID() {
+			return s.Store.AddProvider(ctx, now, request.Key, p)
+		}
+	}
+	return fmt.Errorf("%w: ADD_PROVIDER does not name its sender", ErrMalformed)
+}
+
+// getProviders keeps the reply within Config.MaxProviderReply. Providers, the
+// freshest first, get what the closer peers leave, and half of it at least.
+func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) (err error) {
+	// Any key of a valid size may be asked for, even one that nobody can announce.
+	if err := record.CheckProviderKey(kadt.Swarm{}, reply.Key); err != nil {
+		return err
+	}
+	if reply.Providers, err = s.Store.Providers(reply.Providers, now, key); err != nil || len(reply.Providers) == 0 {
+		return err
+	}
+	const header = 16 // the length prefix, the type and the key's tag
+	room := s.Config.MaxProviderReply - header - len(reply.Key)
+	var forProviders, forCloser int
+	for _, p := range reply.Closer {
+		forCloser += wireSize(p)
+	}
+	if reply.Providers, forProviders = fit(reply.Providers, max(room-forCloser, room/2)); forProviders+forCloser > room {
+		reply.Closer, _ = fit(reply.Closer, room-forProviders)
+	}
+	return nil
+}
+
+// fit keeps the peers for which there is room, first come first served.
+func fit(peers []*kadt.Peer, room int) (kept []*kadt.Peer, used int) {
+	kept = peers[:0]
+	for _, p := range peers {
+		if size := wireSize(p); used+size <= room {
+			kept, used = append(kept, p), used+size
+		}
+	}
+	return kept, used
+}
+
+// wireSize is at least the size of p in a message.
+func wireSize(p *kadt.Peer) int {
+	const field = 3 // a tag and a length below 16 KiB
+	size := 1 + 2*field + len(p.ID())
+	for _, a := range p.Addrs() {
+		size += field + len(a.Raw())
+	}
+	return size
+}

@@ -1,0 +1,129 @@
+package record
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+
+	"github.com/ipfs/go-datastore"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// value is a stored record, and the peer whose quota it uses.
+type value struct {
+	kadt.Record
+	from peer.ID
+}
+
+func (v *value) encode() []byte {
+	entry := make([]byte, 0, len(v.from)+len(v.Key)+len(v.Value)+24)
+	return seal(appendField(appendField(appendField(appendTime(entry, v.Received), v.from), v.Key), v.Value))
+}
+
+func decodeValue(entry []byte) (*value, error) {
+	r, v := unseal(entry), &value{}
+	v.Received, v.from, v.Key, v.Value = r.time(), peer.ID(r.field()), string(r.field()), r.field()
+	if r.err != nil {
+		return nil, r.err
+	}
+	return v, nil
+}
+
+// usage returns the value's cost times sign.
+func (v *value) usage(sign int) usage {
+	return usage{values: sign, valueUnits: sign * max((len(v.Value)+1023)/1024, 1)}
+}
+
+func (s *Store) expiredValue(now kadt.Time, v *value) bool {
+	return now.Sub(v.Received) >= s.params.Config.ValueLifetime
+}
+
+// GetValue returns the record under key, or nil. The caller must not change it.
+func (s *Store) GetValue(now kadt.Time, key string) (*kadt.Record, error) {
+	entry, err := s.get(s.pathOf(valueFolder, kadt.KeyOf(key)))
+	if entry == nil {
+		return nil, err
+	}
+	if v, err := decodeValue(entry); err == nil && v.Key == key && !s.expiredValue(now, v) {
+		return &v.Record, nil
+	}
+	return nil, nil
+}
+
+// PutValue validates a value and keeps it, unless a better one is held. The same
+// bytes again renew it. It is on disk when PutValue returns.
+func (s *Store) PutValue(ctx context.Context, now kadt.Time, from peer.ID, key string, data []byte) error {
+	if err := s.params.Validators.Validate(key, data); err != nil {
+		return err
+	}
+	path, v := s.pathOf(valueFolder, kadt.KeyOf(key)), &value{kadt.Record{Key: key, Value: data, Received: now}, from}
+	return s.write(ctx, true, func(tx *transaction) error {
+		entry, err := tx.get(path)
+		if err != nil {
+			return err
+		}
+		old, _ := decodeValue(entry) // a damaged entry is as good as none
+		if old != nil && s.outranks(now, old, v) {
+			return ErrStale
+		}
+		if err := s.roomForValue(tx, old, v); err != nil {
+			return err
+		}
+		if old != nil {
+			tx.book(old.from, old.usage(-1))
+		}
+		tx.book(from, v.usage(+1))
+		tx.entries[path] = v.encode()
+		return nil
+	})
+}
+
+// outranks reports whether the old value is better, and still counts.
+func (s *Store) outranks(now kadt.Time, old, v *value) bool {
+	rules := s.params.Validators
+	return !s.expiredValue(now, old) && !bytes.Equal(old.Value, v.Value) &&
+		rules.prefers(v.Key, old.Value, v.Value) && rules.Validate(v.Key, old.Value) == nil
+}
+
+func (s *Store) roomForValue(tx *transaction, old, v *value) error {
+	cfg := s.params.Config
+	inAll, forPeer := v.usage(1).valueUnits, v.usage(1).valueUnits
+	if old != nil {
+		if inAll -= old.usage(1).valueUnits; old.from == v.from {
+			forPeer = inAll
+		}
+	}
+	switch {
+	case v.from == s.params.Self:
+		return nil
+	case forPeer > 0 && tx.used(v.from).valueUnits+forPeer > cfg.MaxValuesPerPeer:
+		return fmt.Errorf("%w: MaxValuesPerPeer is %d", ErrQuota, cfg.MaxValuesPerPeer)
+	case inAll > 0 && s.total.plus(tx.total).valueUnits+inAll > cfg.MaxValues:
+		return fmt.Errorf("%w: MaxValues is %d", ErrQuota, cfg.MaxValues)
+	default:
+		return nil
+	}
+}
+
+func (s *Store) loadValue(_ datastore.Key, entry []byte) error {
+	v, err := decodeValue(entry)
+	if err == nil {
+		s.book(v.from, v.usage(+1))
+	}
+	return err
+}
+
+// pruneValue returns what is left of an entry after expiry. With a transaction
+// it books the difference.
+func (s *Store) pruneValue(tx *transaction, now kadt.Time, entry []byte) ([]byte, error) {
+	v, err := decodeValue(entry)
+	if err != nil || !s.expiredValue(now, v) {
+		return entry, err
+	}
+	if tx != nil {
+		tx.book(v.from, v.usage(-1))
+	}
+	return nil, nil
+}
