@@ -1,0 +1,213 @@
+package coord
+
+import (
+	"context"
+	"time"
+
+	"github.com/benbjohnson/clock"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// protectedBuckets is how many of the widest buckets keep their connections for
+// good. Three lookups in four start there.
+const protectedBuckets = 2
+
+// input is an event for the core, with the call that it starts, or else a
+// question about the core.
+type input struct {
+	event   kadt.Event
+	call    *call
+	inspect func(*core.Core)
+}
+
+// actor is the state of the one goroutine that drives the core.
+type actor struct {
+	c    *Coordinator
+	core *core.Core
+	self kadt.Key
+
+	// The core's time is offset plus the monotonic time since epoch.
+	epoch  time.Time
+	offset kadt.Time
+	// alarm is when the timer fires.
+	alarm kadt.Time
+
+	calls    map[kadt.OpID]*call
+	flights  map[kadt.RequestID]flight
+	commands []kadt.Command
+}
+
+// flight is a send that has no outcome yet.
+type flight struct {
+	abort   context.CancelFunc
+	op      kadt.OpID
+	peer    *kadt.Peer
+	request *kadt.Message
+}
+
+func (a *actor) init(c *Coordinator, params core.Params) (err error) {
+	epoch := c.clock.Now()
+	*a = actor{
+		c: c, self: kadt.KeyOf(string(params.Self)), epoch: epoch, offset: kadt.Time(epoch.UnixNano()), alarm: kadt.Never,
+		calls: map[kadt.OpID]*call{}, flights: map[kadt.RequestID]flight{},
+	}
+	a.core, err = core.New(a.offset, params)
+	return err
+}
+
+// now never goes back. It follows the wall clock when that leaps ahead, as it
+// does after a suspend, so that records are republished before they expire.
+func (a *actor) now() kadt.Time {
+	wall := a.c.clock.Now()
+	now := a.offset.Add(wall.Sub(a.epoch))
+	if leap := kadt.Time(wall.UnixNano()).Sub(now); leap > time.Minute {
+		a.offset, now = a.offset.Add(leap), now.Add(leap)
+	}
+	return now
+}
+
+func (a *actor) run() {
+	c := a.c
+	defer close(c.stopped)
+	timer := c.clock.Timer(time.Hour)
+	defer timer.Stop()
+	for c.life.Err() == nil {
+		if a.arm(timer) {
+			a.tick()
+			continue
+		}
+		select {
+		case in := <-c.inbox:
+			a.take(in)
+		case ev := <-c.hints:
+			a.step(ev)
+		case <-timer.C:
+			a.alarm = kadt.Never
+		case <-c.life.Done():
+		}
+	}
+}
+
+// arm makes the timer fire by the core's deadline, and reports whether that has
+// passed. A timer that fires early costs one look.
+func (a *actor) arm(timer *clock.Timer) (due bool) {
+	deadline, ok := a.core.Deadline()
+	if !ok {
+		return false
+	}
+	if wait := deadline.Sub(a.now()); wait > 0 && deadline < a.alarm {
+		a.alarm = deadline
+		timer.Reset(wait)
+	}
+	return a.now() >= deadline
+}
+
+// tick takes the events that are queued before it fires a deadline, so that our
+// own backlog does not look like slow peers.
+func (a *actor) tick() {
+	for range len(a.c.inbox) {
+		a.take(<-a.c.inbox)
+	}
+	a.step(kadt.Event{Kind: kadt.Tick})
+}
+
+func (a *actor) take(in input) {
+	switch ev := &in.event; {
+	case in.inspect != nil:
+		in.inspect(a.core)
+		return
+	case in.call != nil:
+		a.calls[ev.Op] = in.call
+	case ev.Kind == kadt.Replied || ev.Kind == kadt.Failed:
+		f := a.flights[ev.ID]
+		delete(a.flights, ev.ID)
+		a.c.metrics.outcome(f.request, ev)
+		a.calls[f.op].trace(f.peer, f.request, ev)
+	}
+	a.step(in.event)
+}
+
+func (a *actor) step(ev kadt.Event) {
+	a.commands = a.core.Step(a.now(), ev, a.commands[:0])
+	// The table is published first, so that what a caller has been told is served.
+	a.c.table.Store(a.core.Snapshot())
+	for _, cmd := range a.commands {
+		a.obey(cmd)
+	}
+	clear(a.commands)
+}
+
+func (a *actor) obey(cmd kadt.Command) {
+	c := a.c
+	switch cmd.Kind {
+	case kadt.Send:
+		ctx, abort := context.WithCancel(c.life)
+		a.flights[cmd.ID] = flight{abort, cmd.Op, cmd.Peer, cmd.Request}
+		a.calls[cmd.Op].trace(cmd.Peer, cmd.Request, nil)
+		a.spawn(func() kadt.Event {
+			defer abort()
+			return c.send(ctx, cmd)
+		})
+	case kadt.Abort:
+		a.flights[cmd.ID].abort()
+	case kadt.Judge:
+		expired := a.calls[cmd.Op].expired
+		a.spawn(func() kadt.Event {
+			return kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: c.validators.Judge(cmd.Record, cmd.Best, expired)}
+		})
+	case kadt.Supply:
+		a.spawn(c.bootstrapPeers)
+	case kadt.Found, kadt.Return, kadt.Done:
+		a.calls[cmd.Op].notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
+		if cmd.Kind == kadt.Done {
+			delete(a.calls, cmd.Op)
+		}
+	case kadt.Added:
+		id, protect := cmd.Peer.ID(), a.self.CommonPrefixLength(cmd.Peer.Key()) < protectedBuckets
+		c.hostChores.put(func() { c.adapter.Keep(id, protect) })
+	case kadt.Removed:
+		id := cmd.Peer.ID()
+		c.hostChores.put(func() { c.adapter.Release(id) })
+	case kadt.Serve:
+		on := cmd.Yes
+		c.hostChores.put(func() { c.adapter.Serve(on) })
+	default:
+	}
+}
+
+// spawn does work that may block, and queues the event that comes of it.
+func (a *actor) spawn(work func() kadt.Event) {
+	a.c.running.Go(func() { a.c.post(input{event: work()}) })
+}
+
+func (c *Coordinator) send(ctx context.Context, cmd kadt.Command) kadt.Event {
+	if c.vet != nil && cmd.Request != nil && !c.vet(ctx, cmd.Peer.Info()) {
+		if ctx.Err() != nil {
+			return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Aborted}
+		}
+		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Barred}
+	}
+	return c.adapter.Send(ctx, cmd)
+}
+
+func (c *Coordinator) bootstrapPeers() kadt.Event {
+	ev := kadt.Event{Kind: kadt.Supplied, Peers: c.bootstrap[:len(c.bootstrap):len(c.bootstrap)]}
+	if c.supply == nil {
+		return ev
+	}
+	ctx, cancel := c.clock.WithTimeout(c.life, c.config.RequestTimeout)
+	defer cancel()
+	supplied, err := c.supply(ctx)
+	if err != nil {
+		ev.Detail = "the bootstrap function failed: " + err.Error()
+	}
+	for _, info := range supplied {
+		if _, err := peer.IDFromBytes([]byte(info.ID)); err == nil {
+			ev.Peers = append(ev.Peers, kadt.PeerFromInfo(info))
+		}
+	}
+	return ev
+}

@@ -1,0 +1,202 @@
+package coord
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	p2prouting "github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Result says where an operation went.
+type Result struct {
+	// Peers are the closest servers for a lookup, and for a write those that
+	// have confirmed it, closest first.
+	Peers []peer.AddrInfo
+	// Surrounded says that more servers crowd the key than the size of the swarm
+	// explains, so that the whole region around it was used.
+	Surrounded bool
+	// Hops is the length of the chain of referrals to the closest server.
+	Hops int
+}
+
+type resultKey struct{}
+
+// OnResult returns a context that makes each operation under it pass its
+// [Result] to report, before the call returns or its channel is closed.
+func OnResult(ctx context.Context, report func(Result)) context.Context {
+	return context.WithValue(ctx, resultKey{}, report)
+}
+
+func publicResult(r *kadt.Result) Result {
+	result := Result{Surrounded: r.Surrounded, Hops: r.Hops}
+	for _, p := range r.Peers {
+		result.Peers = append(result.Peers, p.Info())
+	}
+	return result
+}
+
+// call is one operation, between the caller's goroutine and the actor.
+type call struct {
+	task kadt.Task
+	// whole waits for the end of the operation, past its early return.
+	whole bool
+	// expired takes records that are past their time.
+	expired bool
+	// found runs on the caller's goroutine, for each provider or better value.
+	found func(context.Context, note)
+
+	traced bool
+	notes  *mailbox[note]
+	// early is the early return that a whole call has passed over.
+	early *kadt.Result
+}
+
+// note is a command for the caller, or else a step of the walk.
+type note struct {
+	kind   kadt.CommandKind
+	peer   *kadt.Peer
+	record *kadt.Record
+	result *kadt.Result
+
+	// A step is a request to peer, and its outcome if there is one yet.
+	request *kadt.Message
+	outcome *kadt.Event
+}
+
+// run carries out a call, and returns a result even with an error. The caller
+// has entered.
+func (c *Coordinator) run(ctx context.Context, k *call) (*kadt.Result, error) {
+	if err := ctx.Err(); err != nil {
+		return &kadt.Result{}, err
+	}
+	// What we do for the caller must end with the node too.
+	both, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.life, cancel)()
+
+	op, began := kadt.OpID(c.lastOp.Add(1)), c.clock.Now()
+	k.notes, k.traced = newMailbox[note](), p2prouting.SubscribesToQueryEvents(ctx)
+	c.post(input{event: kadt.Event{Kind: kadt.Start, Op: op, Task: &k.task}, call: k})
+
+	for givenUp := ctx.Done(); ; {
+		select {
+		case <-c.life.Done():
+			return &kadt.Result{}, ErrClosed
+		case <-givenUp:
+			// The core answers at once, with what it has so far.
+			givenUp, k.whole = nil, false
+			c.post(input{event: kadt.Event{Kind: kadt.Cancel, Op: op}})
+			if k.early != nil {
+				return c.conclude(ctx, k, k.early, began), ctx.Err()
+			}
+		case <-k.notes.ready:
+			if result := k.read(both); result != nil {
+				return c.conclude(ctx, k, result, began), publicError(ctx, result.Err)
+			}
+		}
+	}
+}
+
+// read goes through the notes, and returns the result once there is one.
+func (k *call) read(ctx context.Context) *kadt.Result {
+	for _, n := range k.notes.take() {
+		switch {
+		case n.kind == kadt.Send:
+			p2prouting.PublishQueryEvent(ctx, n.queryEvent())
+		case n.kind == kadt.Found && k.found != nil:
+			k.found(ctx, n)
+		case n.kind == kadt.Return && k.whole:
+			k.early = n.result
+		case n.kind != kadt.Found:
+			return n.result
+		}
+	}
+	return nil
+}
+
+func (c *Coordinator) conclude(ctx context.Context, k *call, result *kadt.Result, began time.Time) *kadt.Result {
+	c.metrics.operation(k.task.Kind, result, c.clock.Since(began))
+	if report, ok := ctx.Value(resultKey{}).(func(Result)); ok && report != nil {
+		report(publicResult(result))
+	}
+	return result
+}
+
+// publicError returns the bare errors that go-libp2p and boxo compare with ==,
+// unless there is more to say.
+func publicError(ctx context.Context, err error) error {
+	for _, pair := range [...][2]error{{kadt.ErrNotFound, p2prouting.ErrNotFound}, {kadt.ErrCanceled, ctx.Err()}} {
+		if ours, theirs := pair[0], pair[1]; err == ours { //nolint:errorlint // bare, not wrapped
+			return theirs
+		} else if errors.Is(err, ours) {
+			return fmt.Errorf("%w%s", theirs, err.Error()[len(ours.Error()):])
+		}
+	}
+	return err
+}
+
+// trace notes a step of the walk, if the call is there and wants it.
+func (k *call) trace(p *kadt.Peer, request *kadt.Message, outcome *kadt.Event) {
+	if k == nil || !k.traced {
+		return
+	}
+	n := note{kind: kadt.Send, peer: p, request: request}
+	if outcome != nil {
+		n.outcome = new(*outcome)
+	}
+	k.notes.put(n)
+}
+
+func (n note) queryEvent() *p2prouting.QueryEvent {
+	ev := &p2prouting.QueryEvent{ID: n.peer.ID()}
+	switch {
+	case n.outcome != nil && n.outcome.Kind == kadt.Failed:
+		ev.Type, ev.Extra = p2prouting.QueryError, n.outcome.Failure()
+	case n.request == nil && n.outcome == nil:
+		ev.Type = p2prouting.DialingPeer
+	case n.request == nil:
+		ev.Type, ev.Responses = p2prouting.FinalPeer, []*peer.AddrInfo{new(n.peer.Info())}
+	case n.outcome == nil:
+		ev.Type, ev.Extra = p2prouting.SendingQuery, n.request.Type.String()
+	case n.request.Type == kadt.PutValue || n.request.Type == kadt.AddProvider:
+		ev.Type, ev.Extra = p2prouting.Value, n.request.Type.String()
+	default:
+		ev.Type = p2prouting.PeerResponse
+		for _, p := range n.outcome.Reply.Closer {
+			ev.Responses = append(ev.Responses, new(p.Info()))
+		}
+	}
+	return ev
+}
+
+// stream runs a call on a goroutine of its own, and returns the channel that its
+// findings go to. The channel has room for the usual number, so a caller who
+// stops reading early leaves no goroutine waiting.
+func stream[T peer.AddrInfo | []byte](c *Coordinator, work func(emit func(context.Context, T))) <-chan T {
+	const room = 64
+	out := make(chan T, room)
+	if c.enter() != nil {
+		close(out)
+		return out
+	}
+	go func() {
+		defer c.running.Done()
+		defer close(out)
+		work(func(ctx context.Context, finding T) {
+			select {
+			case out <- finding: // even if ctx has just ended
+			default:
+				select {
+				case out <- finding:
+				case <-ctx.Done():
+				}
+			}
+		})
+	}()
+	return out
+}

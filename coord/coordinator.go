@@ -1,0 +1,241 @@
+package coord
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/benbjohnson/clock"
+	"github.com/libp2p/go-libp2p/core/host"
+	p2prouting "github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/coord/serve"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter"
+	"github.com/kadenza-dht/kadenza/record"
+	"github.com/kadenza-dht/kadenza/routing"
+)
+
+const (
+	// inboxSize bounds the events that wait for the actor. Senders block beyond it.
+	inboxSize = 256
+	// hintsSize bounds the hints that wait for the actor. Any more are dropped.
+	hintsSize = 64
+	// Close gives the last writes flushTimeout, and everything closeTimeout.
+	flushTimeout = 400 * time.Millisecond
+	closeTimeout = 900 * time.Millisecond
+)
+
+// Coordinator is a node of one swarm. Its methods are safe for concurrent use,
+// and what they return belongs to the caller.
+type Coordinator struct {
+	settings
+	adapter *netadapter.Adapter
+	host    host.Host
+	store   *record.Store
+	server  serve.Server
+	gate    gate
+	metrics *metrics
+	// quietUntil is when the datastore may be complained of again.
+	quietUntil atomic.Int64
+	// damagedPaths is the set of corrupt entries, and damagedCount its size.
+	damagedPaths sync.Map
+	damagedCount atomic.Int64
+
+	actor  actor
+	inbox  chan input
+	hints  chan kadt.Event
+	table  atomic.Pointer[routing.Snapshot]
+	lastOp atomic.Uint64
+	// hostChores and storeChores are what the actor may not wait for.
+	hostChores, storeChores *mailbox[func()]
+
+	// life ends when Close begins, and the store's life once it has flushed.
+	life            context.Context
+	stop, stopStore context.CancelFunc
+	// running counts our goroutines and the calls under way. admitting orders
+	// new calls with the end of life.
+	running   sync.WaitGroup
+	admitting sync.RWMutex
+	// stopped is closed when the actor has returned, and closed when Close has.
+	stopped, closed chan struct{}
+	closeErr        error
+}
+
+var (
+	_ p2prouting.Routing       = (*Coordinator)(nil)
+	_ p2prouting.PubKeyFetcher = (*Coordinator)(nil)
+)
+
+// New starts a node. It joins by itself, through the bootstrap peers and any
+// server that the host is or becomes connected to. A call that is made before
+// then waits, and fails with the cause if the node cannot join.
+func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
+	if adapter == nil || adapter.Host() == nil {
+		return nil, errors.New("coord.New needs an adapter with a host: pass netadapter.New(host, swarm)")
+	}
+	c := &Coordinator{
+		adapter: adapter, host: adapter.Host(),
+		settings: settings{
+			swarm: adapter.Swarm(), config: kadt.DefaultConfig(), clock: clock.New(), logger: slog.Default(),
+			validators: record.DefaultValidators(adapter.Host().Peerstore()),
+		},
+		inbox: make(chan input, inboxSize), hints: make(chan kadt.Event, hintsSize),
+		hostChores: newMailbox[func()](), storeChores: newMailbox[func()](),
+		stopped: make(chan struct{}), closed: make(chan struct{}),
+	}
+	if err := c.apply(options); err != nil {
+		return nil, err
+	}
+	c.logger = c.logger.With("swarm", c.swarm.Protocol)
+
+	var seed [8]byte
+	_, _ = rand.Read(seed[:]) // never fails
+	params := core.Params{Self: c.host.ID(), Swarm: c.swarm, Config: c.config, Seed: binary.BigEndian.Uint64(seed[:])}
+	if err := c.actor.init(c, params); err != nil {
+		return nil, err
+	}
+
+	var storeLife context.Context
+	c.life, c.stop = context.WithCancel(context.Background())
+	storeLife, c.stopStore = context.WithCancel(context.Background())
+	if err := c.start(storeLife); err != nil {
+		c.stop()
+		c.stopStore()
+		c.metrics.unregister()
+		return nil, err
+	}
+	return c, nil
+}
+
+// start does all that can fail before it starts a goroutine.
+func (c *Coordinator) start(storeLife context.Context) (err error) {
+	c.metrics = newMetrics(c)
+	c.store, err = record.Open(storeLife, record.Params{
+		Self: c.host.ID(), Swarm: c.swarm, Config: &c.config, Datastore: c.datastore, Validators: c.validators,
+		Damaged: c.damaged,
+	})
+	if err != nil {
+		return err
+	}
+	saved, err := c.store.Table()
+	if err != nil {
+		return fmt.Errorf("reading the saved routing table: %w", err)
+	}
+	c.server = serve.Server{Swarm: c.swarm, Config: &c.config, Store: c.store, Locate: c.adapter.Locate}
+	if err := c.metrics.register(); err != nil {
+		return err
+	}
+	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Refused: c.metrics.refuse}); err != nil {
+		return err
+	}
+
+	// The first step is taken here, so that a server offers the protocol by the
+	// time that New returns.
+	c.actor.step(kadt.Event{Kind: kadt.Restored, Peers: saved})
+	for _, chore := range c.hostChores.take() {
+		chore()
+	}
+	run := func(chore func()) { chore() }
+	c.running.Go(func() { c.hostChores.serve(c.stopped, run) })
+	c.running.Go(func() { c.storeChores.serve(c.stopped, run) })
+	c.startHousekeeping()
+	c.running.Go(c.actor.run)
+	return nil
+}
+
+// Close stops the node and saves its table. Calls under way fail with
+// [ErrClosed], and writes that were finishing in the background are dropped. It
+// returns within a second, with an error if the caller's own code, such as a
+// validator or the datastore, is still running. The host stays open.
+func (c *Coordinator) Close() error {
+	c.admitting.Lock()
+	first := c.life.Err() == nil
+	c.stop()
+	c.admitting.Unlock()
+	if first {
+		c.closeErr = c.shutDown()
+		close(c.closed)
+	}
+	<-c.closed
+	return c.closeErr
+}
+
+func (c *Coordinator) shutDown() error {
+	// These limits are in real time, whatever the node's clock.
+	flushed, giveUp := time.AfterFunc(flushTimeout, c.stopStore), time.NewTimer(closeTimeout)
+	defer flushed.Stop()
+	defer giveUp.Stop()
+	c.metrics.unregister()
+
+	done := make(chan error, 1)
+	go func() {
+		<-c.stopped
+		table := c.actor.core.Status().Table
+		err := c.saveTable(table)
+		c.stopStore()
+		c.adapter.Close()
+		c.running.Wait()
+		for _, chore := range c.hostChores.take() {
+			chore()
+		}
+		for _, p := range table {
+			c.adapter.Release(p.ID())
+		}
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-giveUp.C:
+		return errors.New("the node is closed, but a call to the datastore, the host or a callback has not returned")
+	}
+}
+
+// enter admits a call, which must then call c.running.Done.
+func (c *Coordinator) enter() error {
+	c.admitting.RLock()
+	defer c.admitting.RUnlock()
+	if c.life.Err() != nil {
+		return ErrClosed
+	}
+	c.running.Add(1)
+	return nil
+}
+
+// closedOr blames Close for an error that came after it.
+func (c *Coordinator) closedOr(err error) error {
+	if err != nil && c.life.Err() != nil {
+		return ErrClosed
+	}
+	return err
+}
+
+// wallTime is the time that stored records go by.
+func (c *Coordinator) wallTime() kadt.Time { return kadt.Time(c.clock.Now().UnixNano()) }
+
+// post queues an input for the actor, unless the node is closing.
+func (c *Coordinator) post(in input) {
+	select {
+	case c.inbox <- in:
+	case <-c.life.Done():
+	}
+}
+
+func (c *Coordinator) deliver(ev kadt.Event) {
+	if ev.Kind != kadt.Heard {
+		c.post(input{event: ev})
+		return
+	}
+	select {
+	case c.hints <- ev:
+	default:
+	}
+}

@@ -1,0 +1,9 @@
+// Package coord is Kadenza's public API: a libp2p Kademlia DHT node.
+//
+//	dht, err := coord.New(netadapter.New(host, kadt.LAN()), coord.WithBootstrapPeers(peers...))
+//	defer dht.Close()
+//
+// A [Coordinator] is go-libp2p's routing.Routing. Inside it, one goroutine feeds
+// events to a pure core and carries out the core's commands. That goroutine
+// makes no protocol decision, never blocks and runs none of the caller's code.
+package coord

@@ -1,0 +1,96 @@
+package coord
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// firstCheck is when the node first looks at its own health, and checkInterval
+	// how often after that.
+	firstCheck    = 5 * time.Second
+	checkInterval = 30 * time.Second
+	// complaintInterval is the least time between two warnings about the datastore.
+	complaintInterval = 10 * time.Minute
+)
+
+// startHousekeeping starts what runs by the clock and decides nothing: deleting
+// expired records, saving the table and logging changes of health.
+func (c *Coordinator) startHousekeeping() {
+	c.every(c.store.CollectInterval(), c.store.CollectInterval(), func() {
+		c.storeFailed(c.store.Collect(c.life, c.wallTime()))
+	})
+	var saved []*kadt.Peer
+	var unjoined bool
+	c.every(firstCheck, checkInterval, func() {
+		status, ok := c.coreStatus()
+		if !ok {
+			return
+		}
+		if !slices.Equal(saved, status.Table) {
+			err := c.saveTable(status.Table)
+			if c.storeFailed(err); err == nil {
+				saved = status.Table
+			}
+		}
+		// The first node of a swarm has nobody to join, and that is no trouble.
+		alone := len(c.bootstrap) == 0 && c.supply == nil && len(status.Table) == 0
+		if !status.Joined && !alone && !unjoined {
+			unjoined = true
+			c.logger.Warn("not joined; still trying", "reason", status.Reason)
+		} else if status.Joined && unjoined {
+			unjoined = false
+			c.logger.Info("joined", "peers", len(status.Table))
+		}
+	})
+}
+
+func (c *Coordinator) every(first, interval time.Duration, work func()) {
+	timer := c.clock.Timer(first)
+	c.running.Go(func() {
+		defer timer.Stop()
+		for {
+			select {
+			case <-timer.C:
+				timer.Reset(interval)
+				work()
+			case <-c.life.Done():
+				return
+			}
+		}
+	})
+}
+
+// saveTable never replaces a saved table with an empty one.
+func (c *Coordinator) saveTable(peers []*kadt.Peer) error {
+	if c.datastore == nil || len(peers) == 0 {
+		return nil
+	}
+	if err := c.store.SaveTable(context.Background(), peers); err != nil {
+		return fmt.Errorf("saving the routing table: %w", err)
+	}
+	return nil
+}
+
+// storeFailed reports an error that no caller will see, if there is one.
+func (c *Coordinator) storeFailed(err error) {
+	if err == nil || c.life.Err() != nil {
+		return
+	}
+	now, quiet := c.wallTime(), c.quietUntil.Load()
+	if int64(now) >= quiet && c.quietUntil.CompareAndSwap(quiet, int64(now.Add(complaintInterval))) {
+		c.logger.Error("the datastore is failing", "error", err)
+	}
+}
+
+// damaged counts a corrupt entry once, and names the first few.
+func (c *Coordinator) damaged(path string) {
+	const named = 10
+	if _, known := c.damagedPaths.LoadOrStore(path, struct{}{}); !known && c.damagedCount.Add(1) <= named {
+		c.logger.Warn("skipping a corrupt datastore entry", "key", fmt.Sprintf("%q", path))
+	}
+}

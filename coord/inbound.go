@@ -1,0 +1,81 @@
+package coord
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/coord/serve"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+)
+
+var errOverloaded = errors.New("too many requests at once")
+
+// answer serves one request on its stream's goroutine.
+func (c *Coordinator) answer(from *kadt.Peer, request, reply *kadt.Message) error {
+	// FIND_NODE and PING never wait for anything, so they need no limit.
+	if request.Type != kadt.FindNode && request.Type != kadt.Ping {
+		ticket := ticket{from.ID(), request.Type == kadt.PutValue || request.Type == kadt.AddProvider}
+		if !c.gate.enter(ticket, &c.config) {
+			c.metrics.refuse("requests")
+			return errOverloaded
+		}
+		defer c.gate.leave(ticket)
+	}
+	err := c.server.Answer(c.life, c.wallTime(), c.table.Load(), from, request, reply)
+	switch {
+	case err == nil:
+		c.metrics.served[request.Type].Inc()
+	case errors.Is(err, serve.ErrMalformed):
+		c.metrics.refuse("malformed")
+	case errors.Is(err, record.ErrInvalid):
+		c.metrics.refuse("invalid")
+	case errors.Is(err, record.ErrStale):
+		c.metrics.refuse("stale")
+	case errors.Is(err, record.ErrQuota):
+		c.metrics.refuse("quota")
+	case c.life.Err() == nil:
+		c.metrics.refuse("datastore")
+		c.storeFailed(err)
+	}
+	return err
+}
+
+// gate counts the inbound requests that are using the datastore. Reads and
+// writes count apart, so that slow writes do not shut out reads.
+type gate struct {
+	mu sync.Mutex
+	// inside has the totals too, under the empty peer ID.
+	inside map[ticket]int
+}
+
+type ticket struct {
+	peer  peer.ID
+	write bool
+}
+
+func (g *gate) enter(t ticket, cfg *kadt.Config) bool {
+	all := ticket{write: t.write}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.inside[all] >= cfg.MaxRequests || g.inside[t] >= cfg.MaxRequestsPerPeer {
+		return false
+	}
+	if g.inside == nil {
+		g.inside = map[ticket]int{}
+	}
+	g.inside[all]++
+	g.inside[t]++
+	return true
+}
+
+func (g *gate) leave(t ticket) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.inside[ticket{write: t.write}]--
+	if g.inside[t]--; g.inside[t] == 0 {
+		delete(g.inside, t)
+	}
+}

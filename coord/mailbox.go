@@ -1,0 +1,46 @@
+package coord
+
+import "sync"
+
+// mailbox passes values from the actor, which must never block, to one reader.
+// What is put in one is bounded by the core's own limits.
+type mailbox[T any] struct {
+	mu     sync.Mutex
+	values []T
+	// ready has a token whenever there may be values.
+	ready chan struct{}
+}
+
+func newMailbox[T any]() *mailbox[T] { return &mailbox[T]{ready: make(chan struct{}, 1)} }
+
+func (m *mailbox[T]) put(value T) {
+	m.mu.Lock()
+	m.values = append(m.values, value)
+	m.mu.Unlock()
+	select {
+	case m.ready <- struct{}{}:
+	default:
+	}
+}
+
+func (m *mailbox[T]) take() []T {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	values := m.values
+	m.values = nil
+	return values
+}
+
+// serve hands each value to handle, in order, until done is closed.
+func (m *mailbox[T]) serve(done <-chan struct{}, handle func(T)) {
+	for {
+		select {
+		case <-m.ready:
+			for _, value := range m.take() {
+				handle(value)
+			}
+		case <-done:
+			return
+		}
+	}
+}

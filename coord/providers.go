@@ -1,0 +1,104 @@
+package coord
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	p2prouting "github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+)
+
+// Provide records this node as a provider of content and, with announce, tells
+// the servers closest to it, once. It returns when a majority of them has
+// confirmed, and reaches the rest in the background, whatever becomes of ctx.
+func (c *Coordinator) Provide(ctx context.Context, content cid.Cid, announce bool) error {
+	_, err := c.provide(ctx, content, announce, false)
+	return err
+}
+
+// ProvideAll is [Coordinator.Provide] that waits for the whole write, slow peers
+// included, and says who holds the record.
+func (c *Coordinator) ProvideAll(ctx context.Context, content cid.Cid) (Result, error) {
+	result, err := c.provide(ctx, content, true, true)
+	return publicResult(result), err
+}
+
+func (c *Coordinator) provide(ctx context.Context, content cid.Cid, announce, whole bool) (*kadt.Result, error) {
+	if err := c.enter(); err != nil {
+		return &kadt.Result{}, err
+	}
+	defer c.running.Done()
+	target, err := c.contentTarget(content)
+	if err != nil {
+		return &kadt.Result{}, err
+	}
+	self := c.adapter.Locate(c.host.ID())
+	if err := c.store.AddProvider(ctx, c.wallTime(), target.Preimage, self); err != nil || !announce {
+		return &kadt.Result{}, c.closedOr(err)
+	}
+	result, err := c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target, Peers: []*kadt.Peer{self}}, whole: whole})
+	if errors.Is(err, ErrNotStored) && len(self.Addrs()) == 0 {
+		err = fmt.Errorf("%w (the host has no address within the swarm's scope to announce)", err)
+	}
+	return result, err
+}
+
+func (c *Coordinator) contentTarget(content cid.Cid) (kadt.Target, error) {
+	if !content.Defined() {
+		return kadt.Target{}, fmt.Errorf("%w: the CID is undefined", ErrInvalid)
+	}
+	key := string(content.Hash())
+	return kadt.NewTarget(key), record.CheckProviderKey(c.swarm, key)
+}
+
+// FindProvidersAsync yields up to count providers of content, or all if count is
+// zero, each once. Half of a count comes as replies arrive, and the rest when the
+// closest servers have all answered, so that no few of them can fill it. A
+// failure is published as a routing.QueryError event with this node's ID.
+func (c *Coordinator) FindProvidersAsync(ctx context.Context, content cid.Cid, count int) <-chan peer.AddrInfo {
+	return stream(c, func(emit func(context.Context, peer.AddrInfo)) {
+		if err := c.findProviders(ctx, content, count, emit); err != nil {
+			c.explain(ctx, err)
+		}
+	})
+}
+
+// FindProviders collects what [Coordinator.FindProvidersAsync] yields, and also
+// says why there is nothing: routing.ErrNotFound, or the failure.
+func (c *Coordinator) FindProviders(ctx context.Context, content cid.Cid, count int) ([]peer.AddrInfo, error) {
+	if err := c.enter(); err != nil {
+		return nil, err
+	}
+	defer c.running.Done()
+	var providers []peer.AddrInfo
+	err := c.findProviders(ctx, content, count, func(_ context.Context, p peer.AddrInfo) { providers = append(providers, p) })
+	return providers, err
+}
+
+func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count int, emit func(context.Context, peer.AddrInfo)) error {
+	target, err := c.contentTarget(content)
+	if err != nil {
+		return err
+	}
+	own, err := c.store.Providers(nil, c.wallTime(), target.Key)
+	if err != nil {
+		return c.closedOr(fmt.Errorf("reading the datastore: %w", err))
+	}
+	k := &call{task: kadt.Task{Kind: kadt.TaskFindProviders, Target: target, Count: max(count, 0), Peers: own}}
+	k.found = func(ctx context.Context, n note) {
+		info := n.peer.Info()
+		c.remember(info)
+		emit(ctx, info)
+		if k.traced {
+			responses := []*peer.AddrInfo{new(n.peer.Info())}
+			p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.Provider, ID: n.peer.ID(), Responses: responses})
+		}
+	}
+	_, err = c.run(ctx, k)
+	return err
+}

@@ -1,0 +1,109 @@
+package coord
+
+import (
+	"context"
+	"math"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Status is a node's view of itself at one moment.
+type Status struct {
+	Swarm string  `json:"swarm"`
+	Self  peer.ID `json:"self"`
+	// Joined says that the node has found its neighbours, and that some answer.
+	// If not, Reason says why.
+	Joined bool   `json:"joined"`
+	Reason string `json:"reason,omitempty"`
+	// Mode is "server", "client" or "auto", and Serving what it comes to now.
+	Mode    string `json:"mode"`
+	Serving bool   `json:"serving"`
+
+	// Buckets counts the table's peers by the length of the prefix that they
+	// share with us. Suspects are those among them whose last request failed.
+	Buckets  []int `json:"buckets"`
+	Peers    int   `json:"peers"`
+	Suspects int   `json:"suspects"`
+	// TurnedAway counts the times that a peer was refused a seat, by reason.
+	TurnedAway map[string]uint64 `json:"turned_away"`
+	// SwarmSize estimates the number of servers.
+	SwarmSize int `json:"swarm_size"`
+	// Depth is the length of the prefix that our k nearest peers share with us.
+	Depth int `json:"depth"`
+
+	// Values and ProviderRecords count what the node holds, and Damaged the
+	// entries that it has skipped as corrupt.
+	Values          int `json:"values"`
+	ProviderRecords int `json:"provider_records"`
+	Damaged         int `json:"damaged"`
+	// Refused counts the inbound streams that were reset, by reason, and under
+	// "operations" the calls that met Config.MaxOperations.
+	Refused map[string]uint64 `json:"refused"`
+
+	// Operations counts the calls under way. InFlight and Queued count the
+	// requests that are out, and those that wait for a limit.
+	Operations int `json:"operations"`
+	InFlight   int `json:"in_flight"`
+	Queued     int `json:"queued"`
+}
+
+// Status describes the node. After Close, Reason says so.
+func (c *Coordinator) Status() Status {
+	s := Status{
+		Swarm: c.swarm.Protocol, Self: c.host.ID(), Mode: c.swarm.Mode.String(), Buckets: []int{},
+		Damaged: int(c.damagedCount.Load()), Refused: c.metrics.refusals(),
+	}
+	s.Values, s.ProviderRecords = c.store.Counts()
+	inner, ok := c.coreStatus()
+	if !ok {
+		s.Reason = ErrClosed.Error()
+		return s
+	}
+	s.Joined, s.Reason, s.Serving = inner.Joined, inner.Reason, inner.Serving
+	s.Peers, s.Suspects, s.TurnedAway = len(inner.Table), inner.Suspects, inner.TurnedAway
+	s.SwarmSize, s.Depth = int(math.Round(min(inner.Size, math.MaxInt32))), inner.Depth
+	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
+	for _, p := range inner.Table {
+		i := c.actor.self.CommonPrefixLength(p.Key())
+		s.Buckets = append(s.Buckets, make([]int, max(i+1-len(s.Buckets), 0))...)
+		s.Buckets[i]++
+	}
+	return s
+}
+
+// Peers returns the servers of the table that are thought to be alive.
+func (c *Coordinator) Peers() []peer.AddrInfo {
+	var peers []peer.AddrInfo
+	for _, bucket := range c.table.Load().Buckets() {
+		for _, p := range bucket {
+			peers = append(peers, p.Info())
+		}
+	}
+	return peers
+}
+
+// coreStatus asks the actor, and fails only if the node is closed.
+func (c *Coordinator) coreStatus() (core.Status, bool) {
+	answer := make(chan core.Status, 1)
+	c.post(input{inspect: func(inner *core.Core) { answer <- inner.Status() }})
+	select {
+	case status := <-answer:
+		return status, c.life.Err() == nil
+	case <-c.life.Done():
+		return core.Status{}, false
+	}
+}
+
+// WaitJoined waits until the node has joined. Unlike other calls it outlasts
+// failed attempts: if ctx ends first, the error says what stood in the way.
+func (c *Coordinator) WaitJoined(ctx context.Context) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	_, err := c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskJoin}})
+	return err
+}

@@ -1,0 +1,195 @@
+package coord
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	p2prouting "github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+type quorumKey struct{}
+
+// Quorum makes one read wait for n valid copies in place of Config.Quorum. Zero
+// waits for all who can answer.
+func Quorum(n int) p2prouting.Option {
+	return func(options *p2prouting.Options) error {
+		if n < 0 {
+			return fmt.Errorf("coord.Quorum is %d: want 0 or more", n)
+		}
+		if options.Other == nil {
+			options.Other = map[any]any{}
+		}
+		options.Other[quorumKey{}] = n
+		return nil
+	}
+}
+
+// PutValue validates a value, keeps it, and stores it on the servers closest to
+// its key. It returns once a majority of them has confirmed, and reaches the
+// rest in the background, whatever becomes of ctx. With routing.Offline it only
+// keeps the value.
+func (c *Coordinator) PutValue(ctx context.Context, key string, value []byte, opts ...p2prouting.Option) error {
+	var options p2prouting.Options
+	if err := options.Apply(opts...); err != nil {
+		return err
+	}
+	_, err := c.putValue(ctx, key, value, options.Offline, false)
+	return err
+}
+
+// PutValueAll is [Coordinator.PutValue] that waits for the whole write, slow
+// peers included, and says who holds the value.
+func (c *Coordinator) PutValueAll(ctx context.Context, key string, value []byte) (Result, error) {
+	result, err := c.putValue(ctx, key, value, false, true)
+	return publicResult(result), err
+}
+
+func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, offline, whole bool) (*kadt.Result, error) {
+	if err := c.enter(); err != nil {
+		return &kadt.Result{}, err
+	}
+	defer c.running.Done()
+	value, err := c.keepValue(ctx, key, value)
+	if err != nil || offline {
+		return &kadt.Result{}, err
+	}
+	return c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: whole})
+}
+
+// keepValue puts a value in our own store, and returns our own copy of it.
+func (c *Coordinator) keepValue(ctx context.Context, key string, value []byte) ([]byte, error) {
+	// The reply to a read has the key twice, and closer peers besides.
+	if limit := c.config.MaxFrameSize - min(c.config.MaxFrameSize/2, 64<<10) - 2*len(key); len(value) > limit {
+		return nil, fmt.Errorf("%w: the value has %d bytes, and MaxFrameSize leaves room for %d", ErrInvalid, len(value), max(limit, 0))
+	}
+	value = append([]byte{}, value...)
+	return value, c.closedOr(c.store.PutValue(ctx, c.wallTime(), c.host.ID(), key, value))
+}
+
+// GetValue returns the best value under key, once a quorum of valid copies has
+// come or all who can have answered. Those of the closest servers that lacked it
+// are then sent it. If ctx ends first, it returns the best so far with the error.
+func (c *Coordinator) GetValue(ctx context.Context, key string, opts ...p2prouting.Option) ([]byte, error) {
+	if err := c.enter(); err != nil {
+		return nil, err
+	}
+	defer c.running.Done()
+	read, err := c.prepareRead(key, opts)
+	if err != nil {
+		return nil, err
+	}
+	return c.read(ctx, read)
+}
+
+// SearchValue is [Coordinator.GetValue] that yields each value that is better
+// than the last. If there is none, the channel is closed empty.
+func (c *Coordinator) SearchValue(ctx context.Context, key string, opts ...p2prouting.Option) (<-chan []byte, error) {
+	if c.life.Err() != nil {
+		return nil, ErrClosed
+	}
+	read, err := c.prepareRead(key, opts)
+	if err != nil {
+		return nil, err
+	}
+	return stream(c, func(emit func(context.Context, []byte)) {
+		read.found = func(ctx context.Context, n note) { emit(ctx, bytes.Clone(n.record.Value)) }
+		if _, err := c.read(ctx, read); err != nil {
+			c.explain(ctx, err)
+		}
+	}), nil
+}
+
+type valueRead struct {
+	call
+	offline bool
+}
+
+func (c *Coordinator) prepareRead(key string, opts []p2prouting.Option) (*valueRead, error) {
+	var options p2prouting.Options
+	if err := options.Apply(opts...); err != nil {
+		return nil, err
+	}
+	if _, err := c.validators.For(key); err != nil {
+		return nil, err
+	}
+	quorum, ok := options.Other[quorumKey{}].(int)
+	if !ok {
+		quorum = c.config.Quorum
+	}
+	// Servers would refuse an expired record, so such a read repairs nothing.
+	task := kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: quorum, ReadOnly: options.Expired}
+	return &valueRead{call{task: task, expired: options.Expired}, options.Offline}, nil
+}
+
+func (c *Coordinator) read(ctx context.Context, r *valueRead) ([]byte, error) {
+	key := r.task.Target.Preimage
+	own, err := c.store.GetValue(c.wallTime(), key)
+	if err != nil {
+		return nil, c.closedOr(fmt.Errorf("reading the datastore: %w", err))
+	}
+	if own != nil && c.validators.Judge(own, nil, r.expired) != kadt.Invalid {
+		r.task.Value = own.Value
+	}
+	switch {
+	case r.offline && r.task.Value == nil:
+		return nil, p2prouting.ErrNotFound
+	case r.offline && r.found != nil:
+		r.found(ctx, note{record: own})
+		fallthrough
+	case r.offline:
+		return bytes.Clone(own.Value), nil
+	}
+
+	result, err := c.run(ctx, &r.call)
+	if err == nil && own != nil && !bytes.Equal(own.Value, result.Value) {
+		// We are a stale holder too. The read stands whether or not this works.
+		_, _ = c.keepValue(ctx, key, result.Value)
+	}
+	return bytes.Clone(result.Value), err
+}
+
+// explain passes on the error of a call that returns only a channel.
+func (c *Coordinator) explain(ctx context.Context, err error) {
+	if errors.Is(err, p2prouting.ErrNotFound) || ctx.Err() != nil || c.life.Err() != nil {
+		return
+	}
+	c.logger.Debug("a search failed", "error", err)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.life, cancel)()
+	p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.QueryError, ID: c.host.ID(), Extra: err.Error()})
+}
+
+// GetPublicKey returns a peer's public key: from its ID, the peerstore, its
+// "/pk/" record, or else by connecting to it.
+func (c *Coordinator) GetPublicKey(ctx context.Context, id peer.ID) (crypto.PubKey, error) {
+	if c.life.Err() != nil {
+		return nil, ErrClosed
+	}
+	keys := c.host.Peerstore()
+	if key := keys.PubKey(id); key != nil {
+		return key, nil
+	}
+	value, err := c.GetValue(ctx, p2prouting.KeyForPublicKey(id), Quorum(1))
+	if errors.Is(err, p2prouting.ErrNotFound) {
+		// The handshake proves the key, and leaves it in the peerstore.
+		if _, err = c.FindPeer(ctx, id); err == nil && keys.PubKey(id) == nil {
+			err = p2prouting.ErrNotFound
+		}
+		return keys.PubKey(id), err
+	}
+	if err != nil {
+		return nil, err
+	}
+	key, err := crypto.UnmarshalPublicKey(value)
+	if err != nil {
+		return nil, err
+	}
+	return key, keys.AddPubKey(id, key)
+}

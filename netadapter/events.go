@@ -1,0 +1,132 @@
+package netadapter
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// identities holds what each connected peer has said of itself.
+type identities struct {
+	mu    sync.RWMutex
+	peers map[peer.ID]*kadt.Peer
+}
+
+func (ids *identities) get(id peer.ID) *kadt.Peer {
+	ids.mu.RLock()
+	defer ids.mu.RUnlock()
+	return ids.peers[id]
+}
+
+// set forgets the peer if p is nil.
+func (ids *identities) set(id peer.ID, p *kadt.Peer) {
+	ids.mu.Lock()
+	defer ids.mu.Unlock()
+	if p == nil {
+		delete(ids.peers, id)
+		return
+	}
+	if ids.peers == nil {
+		ids.peers = map[peer.ID]*kadt.Peer{}
+	}
+	ids.peers[id] = p
+}
+
+// Locate returns a peer with the addresses that the host knows for it within the
+// swarm's scope, or nil if it knows none at all. What a connected peer has said
+// of itself outranks the peerstore, which holds hearsay too.
+func (a *Adapter) Locate(id peer.ID) *kadt.Peer {
+	if id == a.host.ID() {
+		return a.peerAt(id, a.host.Addrs())
+	}
+	if p := a.identity.get(id); p != nil {
+		return p
+	}
+	if addrs := a.host.Peerstore().Addrs(id); len(addrs) > 0 {
+		return a.peerAt(id, addrs)
+	}
+	return nil
+}
+
+func (a *Adapter) peerAt(id peer.ID, multiaddrs []ma.Multiaddr) *kadt.Peer {
+	var addrs []kadt.Addr
+	for _, m := range multiaddrs {
+		if addr, err := kadt.ParseAddr(m.Bytes()); err == nil && a.swarm.Allows(addr) {
+			addrs = append(addrs, addr)
+		}
+	}
+	return kadt.NewPeer(id, addrs...)
+}
+
+func (a *Adapter) connected(id peer.ID) bool {
+	return a.host.Network().Connectedness(id) != network.NotConnected
+}
+
+// watch turns the host's events into ours.
+func (a *Adapter) watch(events event.Subscription) {
+	defer func() { _ = events.Close() }()
+	for _, conn := range a.host.Network().Conns() {
+		id := conn.RemotePeer()
+		a.node.Deliver(kadt.Event{Kind: kadt.Connected, Peer: kadt.NewPeer(id)})
+		if protocols, _ := a.host.Peerstore().GetProtocols(id); len(protocols) > 0 {
+			a.identified(event.EvtPeerIdentificationCompleted{
+				Peer: id, Conn: conn, Protocols: protocols, ListenAddrs: a.host.Peerstore().Addrs(id),
+			})
+		}
+	}
+	for {
+		select {
+		case <-a.life.Done():
+			return
+		case ev, ok := <-events.Out():
+			if !ok {
+				return
+			}
+			switch ev := ev.(type) {
+			case event.EvtPeerConnectednessChanged:
+				a.connectedness(ev.Peer)
+			case event.EvtPeerIdentificationCompleted:
+				a.identified(ev)
+			case event.EvtLocalReachabilityChanged:
+				a.node.Deliver(kadt.Event{Kind: kadt.Reachability, Yes: ev.Reachability == network.ReachabilityPublic})
+			}
+		}
+	}
+}
+
+// connectedness reports the state as it is now: the host's events of different
+// kinds do not come in order.
+func (a *Adapter) connectedness(id peer.ID) bool {
+	kind := kadt.Connected
+	if !a.connected(id) {
+		kind = kadt.Disconnected
+		a.identity.set(id, nil)
+	}
+	a.node.Deliver(kadt.Event{Kind: kind, Peer: kadt.NewPeer(id)})
+	return kind == kadt.Connected
+}
+
+func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
+	addrs := ev.ListenAddrs
+	if ev.SignedPeerRecord != nil {
+		// Identify has checked the signature.
+		signed, _ := ev.SignedPeerRecord.Record()
+		if record, ok := signed.(*peer.PeerRecord); ok && record.PeerID == ev.Peer {
+			addrs = record.Addrs
+		}
+	}
+	p := a.peerAt(ev.Peer, addrs)
+	if a.connectedness(ev.Peer) {
+		a.identity.set(ev.Peer, p)
+	}
+	a.node.Deliver(kadt.Event{
+		Kind: kadt.Identified, Peer: p, Yes: slices.Contains(ev.Protocols, a.protocol),
+		Inbound: ev.Conn.Stat().Direction == network.DirInbound,
+	})
+}
