@@ -20,7 +20,7 @@ const protectedBuckets = 2
 type input struct {
 	event   kadt.Event
 	call    *call
-	inspect func(*core.Core)
+	inspect func(kadt.Time, *core.Core)
 }
 
 // actor is the state of the one goroutine that drives the core.
@@ -117,7 +117,7 @@ func (a *actor) tick() {
 func (a *actor) take(in input) {
 	switch ev := &in.event; {
 	case in.inspect != nil:
-		in.inspect(a.core)
+		in.inspect(a.now(), a.core)
 		return
 	case in.call != nil:
 		a.calls[ev.Op] = in.call
@@ -174,6 +174,12 @@ func (a *actor) obey(cmd kadt.Command) {
 	case kadt.Serve:
 		on := cmd.Yes
 		c.hostChores.put(func() { c.adapter.Serve(on) })
+	case kadt.Load:
+		page := cmd.Page
+		c.storeChores.put(func() { c.loadPage(page) })
+	case kadt.Save:
+		page := cmd.Page
+		c.storeChores.put(func() { c.storeFailed(c.store.SavePage(c.life, page)) })
 	default:
 	}
 }

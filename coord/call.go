@@ -48,7 +48,7 @@ type call struct {
 	// expired takes records that are past their time.
 	expired bool
 	// found runs on the caller's goroutine, for each provider or better value.
-	found func(context.Context, note)
+	found func(note)
 
 	traced bool
 	notes  *mailbox[note]
@@ -68,16 +68,13 @@ type note struct {
 	outcome *kadt.Event
 }
 
-// run carries out a call, and returns a result even with an error. The caller
-// has entered.
+// run carries out a call, and returns a result even with an error.
 func (c *Coordinator) run(ctx context.Context, k *call) (*kadt.Result, error) {
 	if err := ctx.Err(); err != nil {
 		return &kadt.Result{}, err
 	}
-	// What we do for the caller must end with the node too.
-	both, cancel := context.WithCancel(ctx)
+	both, cancel := c.within(ctx)
 	defer cancel()
-	defer context.AfterFunc(c.life, cancel)()
 
 	op, began := kadt.OpID(c.lastOp.Add(1)), c.clock.Now()
 	k.notes, k.traced = newMailbox[note](), p2prouting.SubscribesToQueryEvents(ctx)
@@ -109,7 +106,11 @@ func (k *call) read(ctx context.Context) *kadt.Result {
 		case n.kind == kadt.Send:
 			p2prouting.PublishQueryEvent(ctx, n.queryEvent())
 		case n.kind == kadt.Found && k.found != nil:
-			k.found(ctx, n)
+			k.found(n)
+			if k.traced && n.peer != nil {
+				responses := []*peer.AddrInfo{new(n.peer.Info())}
+				p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.Provider, ID: n.peer.ID(), Responses: responses})
+			}
 		case n.kind == kadt.Return && k.whole:
 			k.early = n.result
 		case n.kind != kadt.Found:
@@ -174,10 +175,20 @@ func (n note) queryEvent() *p2prouting.QueryEvent {
 	return ev
 }
 
-// stream runs a call on a goroutine of its own, and returns the channel that its
-// findings go to. The channel has room for the usual number, so a caller who
-// stops reading early leaves no goroutine waiting.
-func stream[T peer.AddrInfo | []byte](c *Coordinator, work func(emit func(context.Context, T))) <-chan T {
+// within returns a context that ends with ctx or with the node.
+func (c *Coordinator) within(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(c.life, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
+// stream runs a search on a goroutine of its own, and returns the channel that
+// its findings go to. The channel has room for the usual number, so a caller who
+// stops reading early leaves no goroutine waiting. A failure becomes a query event.
+func stream[T peer.AddrInfo | []byte](ctx context.Context, c *Coordinator, search func(emit func(T)) error) <-chan T {
 	const room = 64
 	out := make(chan T, room)
 	if c.enter() != nil {
@@ -187,7 +198,9 @@ func stream[T peer.AddrInfo | []byte](c *Coordinator, work func(emit func(contex
 	go func() {
 		defer c.running.Done()
 		defer close(out)
-		work(func(ctx context.Context, finding T) {
+		ctx, cancel := c.within(ctx)
+		defer cancel()
+		err := search(func(finding T) {
 			select {
 			case out <- finding: // even if ctx has just ended
 			default:
@@ -197,6 +210,10 @@ func stream[T peer.AddrInfo | []byte](c *Coordinator, work func(emit func(contex
 				}
 			}
 		})
+		if err != nil && !errors.Is(err, p2prouting.ErrNotFound) && ctx.Err() == nil {
+			c.logger.Debug("a search failed", "error", err)
+			p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.QueryError, ID: c.host.ID(), Extra: err.Error()})
+		}
 	}()
 	return out
 }

@@ -129,6 +129,10 @@ func (c *Coordinator) start(storeLife context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("reading the saved routing table: %w", err)
 	}
+	resume, err := c.store.Resume()
+	if err != nil {
+		return fmt.Errorf("reading the position of republishing: %w", err)
+	}
 	c.server = serve.Server{Swarm: c.swarm, Config: &c.config, Store: c.store, Locate: c.adapter.Locate}
 	if err := c.metrics.register(); err != nil {
 		return err
@@ -140,6 +144,9 @@ func (c *Coordinator) start(storeLife context.Context) (err error) {
 	// The first step is taken here, so that a server offers the protocol by the
 	// time that New returns.
 	c.actor.step(kadt.Event{Kind: kadt.Restored, Peers: saved})
+	if resume != nil {
+		c.actor.step(kadt.Event{Kind: kadt.Kept, Page: resume})
+	}
 	for _, chore := range c.hostChores.take() {
 		chore()
 	}
@@ -178,7 +185,7 @@ func (c *Coordinator) shutDown() error {
 	done := make(chan error, 1)
 	go func() {
 		<-c.stopped
-		table := c.actor.core.Status().Table
+		table := c.actor.core.Status(c.actor.now()).Table
 		err := c.saveTable(table)
 		c.stopStore()
 		c.adapter.Close()

@@ -25,7 +25,7 @@ func (c *Coordinator) startHousekeeping() {
 		c.storeFailed(c.store.Collect(c.life, c.wallTime()))
 	})
 	var saved []*kadt.Peer
-	var unjoined bool
+	var unjoined, behind bool
 	c.every(firstCheck, checkInterval, func() {
 		status, ok := c.coreStatus()
 		if !ok {
@@ -36,6 +36,11 @@ func (c *Coordinator) startHousekeeping() {
 			if c.storeFailed(err); err == nil {
 				saved = status.Table
 			}
+		}
+		kept, _ := c.store.KeptCounts()
+		was := behind
+		if behind = status.Behind > 0 && kept > 0; behind && !was {
+			c.logger.Warn("republishing is behind its schedule; records may expire", "by", status.Behind.Round(time.Second))
 		}
 		// The first node of a swarm has nobody to join, and that is no trouble.
 		alone := len(c.bootstrap) == 0 && c.supply == nil && len(status.Table) == 0

@@ -7,7 +7,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
@@ -61,26 +60,21 @@ func (c *Coordinator) contentTarget(content cid.Cid) (kadt.Target, error) {
 // closest servers have all answered, so that no few of them can fill it. A
 // failure is published as a routing.QueryError event with this node's ID.
 func (c *Coordinator) FindProvidersAsync(ctx context.Context, content cid.Cid, count int) <-chan peer.AddrInfo {
-	return stream(c, func(emit func(context.Context, peer.AddrInfo)) {
-		if err := c.findProviders(ctx, content, count, emit); err != nil {
-			c.explain(ctx, err)
-		}
-	})
+	return stream(ctx, c, func(emit func(peer.AddrInfo)) error { return c.findProviders(ctx, content, count, emit) })
 }
 
 // FindProviders collects what [Coordinator.FindProvidersAsync] yields, and also
 // says why there is nothing: routing.ErrNotFound, or the failure.
-func (c *Coordinator) FindProviders(ctx context.Context, content cid.Cid, count int) ([]peer.AddrInfo, error) {
-	if err := c.enter(); err != nil {
-		return nil, err
-	}
-	defer c.running.Done()
-	var providers []peer.AddrInfo
-	err := c.findProviders(ctx, content, count, func(_ context.Context, p peer.AddrInfo) { providers = append(providers, p) })
+func (c *Coordinator) FindProviders(ctx context.Context, content cid.Cid, count int) (providers []peer.AddrInfo, err error) {
+	err = c.findProviders(ctx, content, count, func(p peer.AddrInfo) { providers = append(providers, p) })
 	return providers, err
 }
 
-func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count int, emit func(context.Context, peer.AddrInfo)) error {
+func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count int, emit func(peer.AddrInfo)) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
 	target, err := c.contentTarget(content)
 	if err != nil {
 		return err
@@ -89,16 +83,13 @@ func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count 
 	if err != nil {
 		return c.closedOr(fmt.Errorf("reading the datastore: %w", err))
 	}
-	k := &call{task: kadt.Task{Kind: kadt.TaskFindProviders, Target: target, Count: max(count, 0), Peers: own}}
-	k.found = func(ctx context.Context, n note) {
-		info := n.peer.Info()
-		c.remember(info)
-		emit(ctx, info)
-		if k.traced {
-			responses := []*peer.AddrInfo{new(n.peer.Info())}
-			p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.Provider, ID: n.peer.ID(), Responses: responses})
-		}
-	}
-	_, err = c.run(ctx, k)
+	_, err = c.run(ctx, &call{
+		task: kadt.Task{Kind: kadt.TaskFindProviders, Target: target, Count: max(count, 0), Peers: own},
+		found: func(n note) {
+			info := n.peer.Info()
+			c.remember(info)
+			emit(info)
+		},
+	})
 	return err
 }

@@ -2,7 +2,9 @@ package coord
 
 import (
 	"context"
+	"fmt"
 	"math"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -39,6 +41,14 @@ type Status struct {
 	Values          int `json:"values"`
 	ProviderRecords int `json:"provider_records"`
 	Damaged         int `json:"damaged"`
+	// Kept counts the keys that are being republished, and Pending those among
+	// them that are new or whose last attempt reached nobody.
+	Kept    int `json:"kept"`
+	Pending int `json:"pending"`
+	// Behind is how far republishing lags behind its schedule, once that is enough
+	// to worry about. Warning then says so in words.
+	Behind  time.Duration `json:"behind_ns"`
+	Warning string        `json:"warning,omitempty"`
 	// Refused counts the inbound streams that were reset, by reason, and under
 	// "operations" the calls that met Config.MaxOperations.
 	Refused map[string]uint64 `json:"refused"`
@@ -57,6 +67,7 @@ func (c *Coordinator) Status() Status {
 		Damaged: int(c.damagedCount.Load()), Refused: c.metrics.refusals(),
 	}
 	s.Values, s.ProviderRecords = c.store.Counts()
+	s.Kept, s.Pending = c.store.KeptCounts()
 	inner, ok := c.coreStatus()
 	if !ok {
 		s.Reason = ErrClosed.Error()
@@ -66,6 +77,10 @@ func (c *Coordinator) Status() Status {
 	s.Peers, s.Suspects, s.TurnedAway = len(inner.Table), inner.Suspects, inner.TurnedAway
 	s.SwarmSize, s.Depth = int(math.Round(min(inner.Size, math.MaxInt32))), inner.Depth
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
+	if inner.Behind > 0 && s.Kept > 0 {
+		s.Behind = inner.Behind
+		s.Warning = fmt.Sprintf("republishing is %v behind its schedule", inner.Behind.Round(time.Second))
+	}
 	for _, p := range inner.Table {
 		i := c.actor.self.CommonPrefixLength(p.Key())
 		s.Buckets = append(s.Buckets, make([]int, max(i+1-len(s.Buckets), 0))...)
@@ -88,7 +103,7 @@ func (c *Coordinator) Peers() []peer.AddrInfo {
 // coreStatus asks the actor, and fails only if the node is closed.
 func (c *Coordinator) coreStatus() (core.Status, bool) {
 	answer := make(chan core.Status, 1)
-	c.post(input{inspect: func(inner *core.Core) { answer <- inner.Status() }})
+	c.post(input{inspect: func(now kadt.Time, inner *core.Core) { answer <- inner.Status(now) }})
 	select {
 	case status := <-answer:
 		return status, c.life.Err() == nil

@@ -75,95 +75,73 @@ func (c *Coordinator) keepValue(ctx context.Context, key string, value []byte) (
 // GetValue returns the best value under key, once a quorum of valid copies has
 // come or all who can have answered. Those of the closest servers that lacked it
 // are then sent it. If ctx ends first, it returns the best so far with the error.
-func (c *Coordinator) GetValue(ctx context.Context, key string, opts ...p2prouting.Option) ([]byte, error) {
-	if err := c.enter(); err != nil {
-		return nil, err
-	}
-	defer c.running.Done()
-	read, err := c.prepareRead(key, opts)
-	if err != nil {
-		return nil, err
-	}
-	return c.read(ctx, read)
+func (c *Coordinator) GetValue(ctx context.Context, key string, opts ...p2prouting.Option) (best []byte, err error) {
+	err = c.search(ctx, key, opts, func(value []byte) { best = value })
+	return best, err
 }
 
 // SearchValue is [Coordinator.GetValue] that yields each value that is better
 // than the last. If there is none, the channel is closed empty.
 func (c *Coordinator) SearchValue(ctx context.Context, key string, opts ...p2prouting.Option) (<-chan []byte, error) {
+	if _, err := c.readOptions(key, opts); err != nil {
+		return nil, err
+	}
+	return stream(ctx, c, func(emit func([]byte)) error { return c.search(ctx, key, opts, emit) }), nil
+}
+
+// readOptions fails if the read cannot begin.
+func (c *Coordinator) readOptions(key string, opts []p2prouting.Option) (options p2prouting.Options, err error) {
 	if c.life.Err() != nil {
-		return nil, ErrClosed
-	}
-	read, err := c.prepareRead(key, opts)
-	if err != nil {
-		return nil, err
-	}
-	return stream(c, func(emit func(context.Context, []byte)) {
-		read.found = func(ctx context.Context, n note) { emit(ctx, bytes.Clone(n.record.Value)) }
-		if _, err := c.read(ctx, read); err != nil {
-			c.explain(ctx, err)
-		}
-	}), nil
-}
-
-type valueRead struct {
-	call
-	offline bool
-}
-
-func (c *Coordinator) prepareRead(key string, opts []p2prouting.Option) (*valueRead, error) {
-	var options p2prouting.Options
-	if err := options.Apply(opts...); err != nil {
-		return nil, err
+		return options, ErrClosed
 	}
 	if _, err := c.validators.For(key); err != nil {
-		return nil, err
+		return options, err
+	}
+	err = options.Apply(opts...)
+	return options, err
+}
+
+func (c *Coordinator) search(ctx context.Context, key string, opts []p2prouting.Option, emit func([]byte)) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	options, err := c.readOptions(key, opts)
+	if err != nil {
+		return err
 	}
 	quorum, ok := options.Other[quorumKey{}].(int)
 	if !ok {
 		quorum = c.config.Quorum
 	}
-	// Servers would refuse an expired record, so such a read repairs nothing.
-	task := kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: quorum, ReadOnly: options.Expired}
-	return &valueRead{call{task: task, expired: options.Expired}, options.Offline}, nil
-}
+	k := &call{
+		// Servers would refuse an expired record, so such a read repairs nothing.
+		task:    kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: quorum, ReadOnly: options.Expired},
+		expired: options.Expired,
+		found:   func(n note) { emit(bytes.Clone(n.record.Value)) },
+	}
 
-func (c *Coordinator) read(ctx context.Context, r *valueRead) ([]byte, error) {
-	key := r.task.Target.Preimage
 	own, err := c.store.GetValue(c.wallTime(), key)
 	if err != nil {
-		return nil, c.closedOr(fmt.Errorf("reading the datastore: %w", err))
+		return c.closedOr(fmt.Errorf("reading the datastore: %w", err))
 	}
-	if own != nil && c.validators.Judge(own, nil, r.expired) != kadt.Invalid {
-		r.task.Value = own.Value
+	if own != nil && c.validators.Judge(own, nil, options.Expired) != kadt.Invalid {
+		k.task.Value = own.Value
 	}
-	switch {
-	case r.offline && r.task.Value == nil:
-		return nil, p2prouting.ErrNotFound
-	case r.offline && r.found != nil:
-		r.found(ctx, note{record: own})
-		fallthrough
-	case r.offline:
-		return bytes.Clone(own.Value), nil
+	if options.Offline {
+		if k.task.Value == nil {
+			return p2prouting.ErrNotFound
+		}
+		k.found(note{record: own})
+		return nil
 	}
 
-	result, err := c.run(ctx, &r.call)
+	result, err := c.run(ctx, k)
 	if err == nil && own != nil && !bytes.Equal(own.Value, result.Value) {
 		// We are a stale holder too. The read stands whether or not this works.
 		_, _ = c.keepValue(ctx, key, result.Value)
 	}
-	return bytes.Clone(result.Value), err
-}
-
-// explain passes on the error of a call that returns only a channel.
-func (c *Coordinator) explain(ctx context.Context, err error) {
-	if errors.Is(err, p2prouting.ErrNotFound) || ctx.Err() != nil || c.life.Err() != nil {
-		return
-	}
-	c.logger.Debug("a search failed", "error", err)
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(c.life, cancel)()
-	p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.QueryError, ID: c.host.ID(), Extra: err.Error()})
+	return err
 }
 
 // GetPublicKey returns a peer's public key: from its ID, the peerstore, its

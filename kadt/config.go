@@ -60,6 +60,9 @@ type Config struct {
 	ProviderLifetime time.Duration
 	// AddressLifetime is how long a server keeps a provider's addresses.
 	AddressLifetime time.Duration
+	// RepublishInterval is how often kept keys are published again. It must be
+	// below the lifetimes of values and provider records.
+	RepublishInterval time.Duration
 
 	// MaxOperations caps the caller's operations, those that finish in the
 	// background included.
@@ -105,6 +108,7 @@ func DefaultConfig() Config {
 		ProbeAfter: 5 * time.Minute, ModeHold: 2 * time.Minute,
 
 		ValueLifetime: 48 * time.Hour, ProviderLifetime: 48 * time.Hour, AddressLifetime: 24 * time.Hour,
+		RepublishInterval: 22 * time.Hour,
 
 		MaxOperations: 4096, MaxInFlight: 512, MaxInFlightPerPeer: 8, DialsPerSecond: 256,
 
@@ -122,7 +126,14 @@ func (c Config) Validate() error {
 		many = 1 << 30
 		year = 365 * 24 * time.Hour
 	)
+	var republish error
+	if lifetime := min(c.ValueLifetime, c.ProviderLifetime); c.RepublishInterval >= lifetime {
+		republish = fmt.Errorf("RepublishInterval is %v: want less than ValueLifetime (%v) and ProviderLifetime (%v), or records expire before they are renewed",
+			c.RepublishInterval, c.ValueLifetime, c.ProviderLifetime)
+	}
 	return errors.Join(
+		republish,
+		within("RepublishInterval", c.RepublishInterval, 100*time.Millisecond, year),
 		within("BucketSize", c.BucketSize, 1, maxBucketSize),
 		within("BucketSpares", c.BucketSpares, 0, maxBucketSize),
 		within("Alpha", c.Alpha, 1, maxBucketSize),

@@ -38,6 +38,7 @@ type Event struct {
 	Reply   *Message
 	Task    *Task
 	Result  *Result
+	Page    *Page
 	// Detail explains a Cause in one printable line.
 	Detail string
 }
@@ -86,6 +87,12 @@ const (
 	Rejoin
 	// Reachability says whether the host is publicly reachable (Yes).
 	Reachability
+	// Kept says that there are pending items: those of Page, or if it has none,
+	// any number anywhere. Its Cursor, if set, resumes the cycle after a restart.
+	Kept
+	// Loaded answers [Load] with Page filled in, and ourselves as Peer. Without
+	// Yes the store could not be read.
+	Loaded
 )
 
 // The events that the core makes for its machines. It ignores them as input.
@@ -93,6 +100,7 @@ const (
 	// Overdue says that Request to Peer is slow. Its outcome is still to come.
 	Overdue EventKind = iota + 32
 	// Finished gives the Result of the Task that a machine asked for with [Run].
+	// Without Yes it is the early return, and another is to come.
 	Finished
 )
 
@@ -102,7 +110,7 @@ func (k EventKind) String() string {
 		return name(k-Overdue, "Overdue", "Finished")
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
-		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability")
+		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded")
 }
 
 // Cause says why a request failed.
@@ -152,6 +160,7 @@ type Command struct {
 	Best   *Record
 	Task   *Task
 	Result *Result
+	Page   *Page
 }
 
 // CommandKind says what to do.
@@ -184,9 +193,15 @@ const (
 	Serve
 	// Run asks the core to carry out Task. It never reaches the driver.
 	Run
+	// Load asks for the items that Page describes. The driver owes one [Loaded],
+	// which must reflect every earlier Save.
+	Load
+	// Save records how Page's items were published, and its Cursor if set.
+	Save
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
-	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run")
+	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
+		"Load", "Save")
 }

@@ -26,11 +26,15 @@ const (
 	TaskProvide
 	// TaskJoin ends as soon as the node has joined.
 	TaskJoin
+	// TaskPublish writes Items, which are sorted and lie close together, after
+	// one survey of their region. The target is the first, and Peers holds
+	// ourselves.
+	TaskPublish
 )
 
 // String returns a short name, such as "find-peer".
 func (k TaskKind) String() string {
-	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join")
+	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish")
 }
 
 // Task describes an operation. Its kind says which fields count.
@@ -40,6 +44,7 @@ type Task struct {
 	Count  int
 	Value  []byte
 	Peers  []*Peer
+	Items  []Item
 	// Via, if set, is where the lookup starts in place of the table.
 	Via []*Peer
 	// Timeout, if set, replaces Config.OperationTimeout.
@@ -61,6 +66,9 @@ type Result struct {
 	Surrounded bool
 	// Hops is the length of the chain of referrals to the closest server.
 	Hops int
+	// Holders says how many peers took each of the first items of a
+	// [TaskPublish]. Items beyond it lay outside what the survey could list.
+	Holders []int
 }
 
 // The errors that a [Result] wraps.

@@ -37,6 +37,8 @@ func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
 		return newFindProviders(now, task, s)
 	case kadt.TaskPutValue, kadt.TaskProvide:
 		return newStore(now, task, s)
+	case kadt.TaskPublish:
+		return newPublish(now, task, s)
 	default:
 		return &immediate{}
 	}

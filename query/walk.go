@@ -2,6 +2,7 @@ package query
 
 import (
 	"math"
+	"math/bits"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -26,6 +27,9 @@ type walk struct {
 	radius uint64
 	// surrounded says that the walk has widened to the radius.
 	surrounded bool
+	// span, if set, makes the walk a survey: it lists the smallest subtree that
+	// reaches this far from the target and has k peers.
+	span uint64
 	// narrow marks a walk that wants fewer than k peers, and so needs no scout.
 	narrow bool
 	// except is never asked.
@@ -55,11 +59,15 @@ func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width i
 	if s.Config.RegionDefence && !w.narrow && s.Size > float64(k) {
 		w.radius = honest
 	}
+	capacity := candidatesPerPlace * max(width, 8)
+	if w.span > 0 {
+		capacity *= 4
+	}
 	for i := range w.paths {
 		p := &w.paths[i]
 		p.lookup = lookup{
 			cfg: s.Config, target: target, question: question, width: width,
-			candidates: make([]candidate, 0, candidatesPerPlace*max(width, 8)),
+			candidates: make([]candidate, 0, capacity),
 		}
 		p.scout = scout{lookup: &p.lookup, salt: s.Salt, smallest: honest / uint64(8*k)}
 		if len(w.paths) > 1 {
@@ -89,18 +97,16 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 		}
 		out = p.Step(now, ev, out)
 	}
-	if surrounded := w.crowded(); surrounded != w.surrounded {
-		w.surrounded = surrounded
+	w.surrounded = w.crowded()
+	if reach := w.reach(); reach != w.paths[0].reach {
 		for i := range w.paths {
-			if w.paths[i].reach = 0; surrounded {
-				w.paths[i].reach = w.radius
-			}
+			w.paths[i].reach = reach
 			out = w.paths[i].ask(out)
 		}
 	}
 	for i := range w.paths {
 		// Disjoint paths see past each other's peers without a scout.
-		if !w.narrow && (len(w.paths) == 1 || w.surrounded) {
+		if !w.narrow && (len(w.paths) == 1 || w.paths[i].reach > 0) {
 			out = w.paths[i].scout.ask(w.surrounded, out)
 		}
 	}
@@ -108,9 +114,28 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	return out
 }
 
+// reach returns the distance within which every peer must be asked.
+func (w *walk) reach() uint64 {
+	k := w.setting.Config.BucketSize
+	switch {
+	case w.span > 0 && w.closedIn():
+		if w.gather(); len(w.near) < k {
+			return math.MaxUint64
+		}
+		return 1<<bits.Len64(max(w.span, w.radius, w.near[k-1].distance)) - 1
+	case w.surrounded:
+		return w.radius
+	default:
+		return 0
+	}
+}
+
+// inner is the distance within which k peers are too many.
+func (w *walk) inner() uint64 { return uint64(crowding * float64(w.radius)) }
+
 // crowded reports whether k viable peers lie well inside the radius.
 func (w *walk) crowded() bool {
-	inner, n := uint64(crowding*float64(w.radius)), 0
+	inner, n := w.inner(), 0
 	for i := range w.paths {
 		l := &w.paths[i].lookup
 		for j := range closerThan(l.candidates, inner) {
@@ -140,7 +165,7 @@ func (w *walk) gather() {
 	}
 	target := w.paths[0].target
 	slices.SortFunc(w.near, func(a, b *candidate) int { return target.CompareDistance(a.peer.Key(), b.peer.Key()) })
-	if width := w.paths[0].width; len(w.near) > width && !w.surrounded {
+	if width := w.paths[0].width; len(w.near) > width && w.paths[0].reach == 0 {
 		rest := slices.DeleteFunc(w.near[width:], func(c *candidate) bool { return !w.leads(c) })
 		w.near = w.near[:width+len(rest)]
 	}

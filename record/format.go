@@ -20,6 +20,8 @@ const formatVersion = 1
 const (
 	versionEntry    = "version"
 	tableEntry      = "table"
+	cursorEntry     = "cursor"
+	keptFolder      = "k/"
 	valueFolder     = "v/"
 	providersFolder = "p/"
 	addressFolder   = "a/"

@@ -55,6 +55,7 @@ type Store struct {
 	mu       sync.RWMutex
 	total    usage
 	accounts map[peer.ID]*account
+	kept     keptIndex
 }
 
 // usage counts records, and values in units of a KiB too.
@@ -87,7 +88,10 @@ func Open(ctx context.Context, params Params) (*Store, error) {
 	for _, part := range []struct {
 		folder string
 		load   func(datastore.Key, []byte) error
-	}{{valueFolder, s.loadValue}, {providersFolder, s.loadProviders}, {addressFolder, s.loadAddress}} {
+	}{
+		{keptFolder, s.loadKept}, {valueFolder, s.loadValue}, {providersFolder, s.loadProviders},
+		{addressFolder, s.loadAddress},
+	} {
 		if err := s.scan(part.folder, part.load); err != nil {
 			return nil, fmt.Errorf("reading the datastore: %w", err)
 		}

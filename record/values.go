@@ -71,6 +71,9 @@ func (s *Store) PutValue(ctx context.Context, now kadt.Time, from peer.ID, key s
 		if err := s.roomForValue(tx, old, v); err != nil {
 			return err
 		}
+		if err := s.followKept(tx, v); err != nil {
+			return err
+		}
 		if old != nil {
 			tx.book(old.from, old.usage(-1))
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/query"
 	"github.com/kadenza-dht/kadenza/routing"
 )
 
@@ -32,6 +33,7 @@ type Core struct {
 	bootstrap *routing.Bootstrap
 	refresh   *routing.Refresh
 	mode      *routing.ModeSwitch
+	sweep     *query.Sweep
 	// upkeep holds the machines above, which live as long as the core.
 	upkeep [upkeepMachines]process
 	// upkeepDue is the first of their deadlines.
@@ -59,6 +61,7 @@ const (
 	bootstrap
 	refresh
 	mode
+	sweep
 	upkeepMachines
 )
 
@@ -87,7 +90,8 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.bootstrap = routing.NewBootstrap(now, c.table, c.rng)
 	c.refresh = routing.NewRefresh(c.table, c.rng)
 	c.mode = routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
-	for i, m := range [upkeepMachines]kadt.Machine{c.admission, c.probe, c.bootstrap, c.refresh, c.mode} {
+	c.sweep = query.NewSweep(cfg, c.sizeOnceJoined)
+	for i, m := range [upkeepMachines]kadt.Machine{c.admission, c.probe, c.bootstrap, c.refresh, c.mode, c.sweep} {
 		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
 	}
 	c.requests.patience = newPatience(cfg)
@@ -140,6 +144,10 @@ func (c *Core) route(ev *kadt.Event) {
 		}
 	case kadt.Supplied:
 		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Supplied, Peers: ev.Peers, Detail: ev.Detail})
+	case kadt.Kept, kadt.Loaded:
+		if ev.Page != nil {
+			c.feed(&c.upkeep[sweep], &kadt.Event{Kind: ev.Kind, Page: ev.Page, Peer: ev.Peer, Yes: ev.Yes})
+		}
 	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
 		c.broadcast(&kadt.Event{Kind: ev.Kind, Peers: ev.Peers, Yes: ev.Yes})
 	default:
@@ -203,7 +211,7 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 		case cmd.Kind == kadt.Done:
 			c.finish(p, cmd.Result)
 		case cmd.Kind == kadt.Return && p.parent != nil:
-			// Upkeep waits for the whole of an operation.
+			c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: cmd.Result})
 		default:
 			c.out = append(c.out, *cmd)
 		}

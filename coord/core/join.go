@@ -20,6 +20,14 @@ func (c *Core) ready(p *process) bool {
 
 func (c *Core) joined() bool { return c.joins > 0 && c.table.Live() > 0 && !c.probe.Offline() }
 
+// sizeOnceJoined estimates the size of the swarm, and is zero until it is joined.
+func (c *Core) sizeOnceJoined() float64 {
+	if !c.joined() {
+		return 0
+	}
+	return c.refresh.Size()
+}
+
 // followJoin acts on the progress of the bootstrap: it starts the refresh, and
 // starts or fails the operations that wait.
 func (c *Core) followJoin() {

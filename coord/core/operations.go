@@ -94,7 +94,7 @@ func (c *Core) finish(p *process, result *kadt.Result) {
 		heap.Remove(&c.operations.timers, p.timer)
 	}
 	if p.parent != nil {
-		c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: result})
+		c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: result, Yes: true})
 	} else {
 		delete(c.operations.byID, p.id)
 		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: result})

@@ -1,6 +1,10 @@
 package core
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // Status is a core's view of itself.
 type Status struct {
@@ -27,15 +31,19 @@ type Status struct {
 	InFlight, Queued int
 	// Tracked counts the peers that are connected or have a request.
 	Tracked int
+	// Behind is how far republishing lags behind its schedule, once that is
+	// enough to worry about.
+	Behind time.Duration
 }
 
-// Status describes the core as it is now.
-func (c *Core) Status() Status {
+// Status describes the core at the time now.
+func (c *Core) Status(now kadt.Time) Status {
 	s := Status{
 		Joined: c.joined(), Serving: c.mode.Serving(),
 		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
 		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
 		InFlight: len(c.requests.byID), Queued: c.requests.open - len(c.requests.byID), Tracked: len(c.requests.links),
+		Behind: c.sweep.Behind(now),
 	}
 	if !s.Joined {
 		s.Reason = c.whyNotJoined()

@@ -1,0 +1,42 @@
+package kadt
+
+// Item is a key that the node keeps publishing.
+type Item struct {
+	Target Target
+	// Value is what to store, or nil to announce ourselves as a provider.
+	Value []byte
+	// Published is when it last reached any peer, and Holders how many.
+	Published Time
+	Holders   int
+	// Pending says that it is new, or that the last attempt reached nobody.
+	Pending bool
+}
+
+// Cursor is how far the republishing cycle has come.
+type Cursor struct {
+	// Position is the head of the next key to publish, and Due is when.
+	Position uint64
+	Due      Time
+}
+
+// Page is a run of items in the order of their keys. The items live in the
+// driver's store, and the core sees a page at a time.
+type Page struct {
+	// Job tells the pages that are out at one time apart.
+	Job int
+	// From and To are the first and the last head to load.
+	From, To uint64
+	// Before selects the items that were published before it and are not
+	// pending. Zero selects the pending ones.
+	Before Time
+	// Limit bounds the items. A value counts as [ValueWeight] and once for each KiB.
+	Limit int
+
+	Items []Item
+	// More says that the limit cut the page short.
+	More   bool
+	Cursor *Cursor
+}
+
+// ValueWeight is how much more a value costs to publish than a provider record.
+const ValueWeight = 16

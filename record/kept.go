@@ -1,0 +1,143 @@
+package record
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Keep adds items to those that are republished, as pending. It returns the page
+// for a [kadt.Kept] event, or nil if all are keys that were being provided
+// already. They are on disk when it returns. It sorts items.
+func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error) {
+	const named = 64 // beyond it, the sweep would not look at them one by one
+	var fresh []kadt.Item
+	count := 0
+	err := s.editKept(ctx, true, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		if old != nil && old.Value == nil && item.Value == nil {
+			return old
+		}
+		if count++; count <= named {
+			fresh = append(fresh, item)
+		}
+		if old != nil {
+			item.Published, item.Holders = old.Published, old.Holders
+		}
+		item.Pending = true
+		return &item
+	})
+	switch {
+	case err != nil || count == 0:
+		return nil, err
+	case count > named:
+		return &kadt.Page{}, nil
+	default:
+		return &kadt.Page{Items: fresh}, nil
+	}
+}
+
+// Drop stops republishing items. It sorts them.
+func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
+	return s.editKept(ctx, true, items, func(*kadt.Item, kadt.Item) *kadt.Item { return nil })
+}
+
+// SavePage carries out a [kadt.Save] command. It leaves alone an item that has
+// been dropped or has changed since it was loaded.
+func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
+	err := s.editKept(ctx, false, slices.Clone(page.Items), func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		if old == nil || !bytes.Equal(old.Value, item.Value) {
+			return old
+		}
+		return &item
+	})
+	if err != nil || page.Cursor == nil {
+		return err
+	}
+	entry := seal(appendTime(binary.BigEndian.AppendUint64(nil, page.Cursor.Position), page.Cursor.Due))
+	return s.write(ctx, false, func(tx *transaction) error {
+		tx.entries[s.path(cursorEntry)] = entry
+		return nil
+	})
+}
+
+// LoadPage carries out a [kadt.Load] command, and returns the page filled in.
+func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
+	page, weight := *request, 0
+	for n := shelfOf(page.From); n <= shelfOf(page.To); n++ {
+		if count := s.shelfCount(n); count.items == 0 || page.Before == 0 && count.pending == 0 {
+			continue
+		}
+		items, err := readShelf(s.get(s.shelfPath(n)))
+		if err != nil {
+			return request, err
+		}
+		for _, item := range items {
+			head := item.Target.Key.Head()
+			if head < page.From || head > page.To || item.Pending != (page.Before == 0) || !item.Pending && item.Published >= page.Before {
+				continue
+			}
+			if page.More = len(page.Items) > 0 && weight >= page.Limit; page.More {
+				return &page, nil
+			}
+			if weight++; item.Value != nil {
+				weight += kadt.ValueWeight + len(item.Value)/1024
+			}
+			page.Items = append(page.Items, item)
+		}
+	}
+	return &page, nil
+}
+
+// Resume returns the page for the [kadt.Kept] event after a restart, or nil if
+// nothing is kept.
+func (s *Store) Resume() (*kadt.Page, error) {
+	if kept, _ := s.KeptCounts(); kept == 0 {
+		return nil, nil
+	}
+	// Without a cursor, every key is due.
+	page, path := &kadt.Page{Cursor: &kadt.Cursor{}}, s.path(cursorEntry)
+	entry, err := s.get(path)
+	if entry == nil {
+		return page, err
+	}
+	r := unseal(entry)
+	if position, due := r.time(), r.time(); r.err == nil {
+		*page.Cursor = kadt.Cursor{Position: uint64(position), Due: due}
+	} else {
+		s.damaged(path.String())
+	}
+	return page, nil
+}
+
+// Kept returns the item with this key, or nil.
+func (s *Store) Kept(key kadt.Key) (*kadt.Item, error) {
+	items, err := readShelf(s.get(s.shelfPath(shelfOf(key.Head()))))
+	if i, ok := searchItems(items, key); ok {
+		return &items[i], nil
+	}
+	return nil, err
+}
+
+// KeptCounts returns how many items are kept, and how many of them are pending.
+func (s *Store) KeptCounts() (kept, pending int) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.kept.items, s.kept.pending
+}
+
+// followKept makes a value that is being republished follow a better one.
+func (s *Store) followKept(tx *transaction, v *value) error {
+	if s.kept.items == 0 {
+		return nil
+	}
+	newer := []kadt.Item{{Target: kadt.NewTarget(v.Key), Value: v.Value}}
+	return s.edit(tx, newer, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		if old != nil && old.Value != nil && s.params.Validators.prefers(v.Key, item.Value, old.Value) {
+			old.Value = item.Value
+		}
+		return old
+	})
+}

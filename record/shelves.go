@@ -1,0 +1,173 @@
+package record
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"github.com/ipfs/go-datastore"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// The items to republish lie on shelves, one entry for each value of the first
+// 16 bits of their keys. A region is then a run of plain reads, on any
+// datastore, and memory holds only a count for each shelf.
+const shelfBits = 16
+
+// The flags of an item.
+const (
+	flagPending = 1 << iota
+	flagValue
+)
+
+type keptIndex struct {
+	items, pending int
+	shelves        map[uint16]shelfCount
+}
+
+type shelfCount struct{ items, pending int32 }
+
+func shelfOf(head uint64) int { return int(head >> (64 - shelfBits)) }
+
+func (s *Store) shelfPath(n int) datastore.Key { return s.path(fmt.Sprintf("%s%04x", keptFolder, n)) }
+
+func (s *Store) shelfCount(n int) shelfCount {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.kept.shelves[uint16(n)]
+}
+
+func countItems(items []kadt.Item) (count shelfCount) {
+	for _, item := range items {
+		if count.items++; item.Pending {
+			count.pending++
+		}
+	}
+	return count
+}
+
+func (k *keptIndex) set(n int, count shelfCount) {
+	old := k.shelves[uint16(n)]
+	k.items, k.pending = k.items+int(count.items-old.items), k.pending+int(count.pending-old.pending)
+	if k.shelves == nil {
+		k.shelves = map[uint16]shelfCount{}
+	}
+	if k.shelves[uint16(n)] = count; count.items == 0 {
+		delete(k.shelves, uint16(n))
+	}
+}
+
+// encodeShelf returns nil for an empty shelf.
+func encodeShelf(items []kadt.Item) (entry []byte) {
+	if len(items) == 0 {
+		return nil
+	}
+	for _, item := range items {
+		var flags uint64
+		if item.Pending {
+			flags |= flagPending
+		}
+		if item.Value != nil {
+			flags |= flagValue
+		}
+		entry = binary.AppendUvarint(appendTime(binary.AppendUvarint(entry, flags), item.Published), uint64(item.Holders))
+		if entry = appendField(entry, item.Target.Preimage); item.Value != nil {
+			entry = appendField(entry, item.Value)
+		}
+	}
+	return seal(entry)
+}
+
+func decodeShelf(entry []byte) ([]kadt.Item, error) {
+	var items []kadt.Item
+	r := unseal(entry)
+	for r.more() {
+		flags := r.number()
+		item := kadt.Item{Pending: flags&flagPending != 0, Published: r.time(), Holders: int(r.number())}
+		if item.Target = kadt.NewTarget(string(r.field())); flags&flagValue != 0 {
+			item.Value = r.field()
+		}
+		items = append(items, item)
+	}
+	if r.err != nil {
+		return nil, r.err
+	}
+	return items, nil
+}
+
+// readShelf takes the result of a read. A damaged shelf is as good as empty.
+func readShelf(entry []byte, err error) ([]kadt.Item, error) {
+	items, _ := decodeShelf(entry)
+	return items, err
+}
+
+func (s *Store) loadKept(_ datastore.Key, entry []byte) error {
+	items, err := decodeShelf(entry)
+	if len(items) > 0 {
+		s.kept.set(shelfOf(items[0].Target.Key.Head()), countItems(items))
+	}
+	return err
+}
+
+func searchItems(items []kadt.Item, key kadt.Key) (int, bool) {
+	return slices.BinarySearchFunc(items, key, func(item kadt.Item, key kadt.Key) int { return item.Target.Key.Compare(key) })
+}
+
+// editor returns what takes the place of old, which may be nil, given item.
+type editor func(old *kadt.Item, item kadt.Item) *kadt.Item
+
+func (s *Store) editKept(ctx context.Context, durable bool, items []kadt.Item, change editor) error {
+	if len(items) == 0 {
+		return nil
+	}
+	slices.SortFunc(items, func(a, b kadt.Item) int { return a.Target.Key.Compare(b.Target.Key) })
+	return s.write(ctx, durable, func(tx *transaction) error { return s.edit(tx, items, change) })
+}
+
+// edit applies change to the shelves of items, which are sorted.
+func (s *Store) edit(tx *transaction, items []kadt.Item, change editor) error {
+	type edited struct {
+		n     int
+		entry []byte
+		count shelfCount
+	}
+	var edits []edited
+	for len(items) > 0 {
+		n := shelfOf(items[0].Target.Key.Head())
+		before, err := tx.get(s.shelfPath(n))
+		if err != nil {
+			return err
+		}
+		shelf, _ := decodeShelf(before)
+		for ; len(items) > 0 && shelfOf(items[0].Target.Key.Head()) == n; items = items[1:] {
+			var old *kadt.Item
+			i, found := searchItems(shelf, items[0].Target.Key)
+			if found {
+				old = &shelf[i]
+			}
+			switch next := change(old, items[0]); {
+			case found && next == nil:
+				shelf = slices.Delete(shelf, i, i+1)
+			case found:
+				shelf[i] = *next
+			case next != nil:
+				shelf = slices.Insert(shelf, i, *next)
+			}
+		}
+		if after := encodeShelf(shelf); !bytes.Equal(before, after) {
+			edits = append(edits, edited{n, after, countItems(shelf)})
+		}
+	}
+	for _, e := range edits {
+		tx.entries[s.shelfPath(e.n)] = e.entry
+	}
+	tx.committed = append(tx.committed, func() {
+		for _, e := range edits {
+			s.kept.set(e.n, e.count)
+		}
+	})
+	return nil
+}
