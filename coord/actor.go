@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/internal/journal"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -38,6 +39,7 @@ type actor struct {
 	calls    map[kadt.OpID]*call
 	flights  map[kadt.RequestID]flight
 	commands []kadt.Command
+	recorder recorder
 }
 
 // flight is a send that has no outcome yet.
@@ -72,6 +74,7 @@ func (a *actor) now() kadt.Time {
 func (a *actor) run() {
 	c := a.c
 	defer close(c.stopped)
+	defer a.recorder.end(journal.Closed)
 	timer := c.clock.Timer(time.Hour)
 	defer timer.Stop()
 	for c.life.Err() == nil {
@@ -131,7 +134,9 @@ func (a *actor) take(in input) {
 }
 
 func (a *actor) step(ev kadt.Event) {
-	a.commands = a.core.Step(a.now(), ev, a.commands[:0])
+	now := a.now()
+	a.commands = a.core.Step(now, ev, a.commands[:0])
+	a.recorder.record(now, &ev, a.commands)
 	// The table is published first, so that what a caller has been told is served.
 	a.c.table.Store(a.core.Snapshot())
 	for _, cmd := range a.commands {

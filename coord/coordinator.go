@@ -17,6 +17,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/coord/serve"
+	"github.com/kadenza-dht/kadenza/internal/journal"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
 	"github.com/kadenza-dht/kadenza/record"
@@ -106,7 +107,7 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 	var storeLife context.Context
 	c.life, c.stop = context.WithCancel(context.Background())
 	storeLife, c.stopStore = context.WithCancel(context.Background())
-	if err := c.start(storeLife); err != nil {
+	if err := c.start(storeLife, params); err != nil {
 		c.stop()
 		c.stopStore()
 		c.metrics.unregister()
@@ -116,7 +117,7 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 }
 
 // start does all that can fail before it starts a goroutine.
-func (c *Coordinator) start(storeLife context.Context) (err error) {
+func (c *Coordinator) start(storeLife context.Context, params core.Params) (err error) {
 	c.metrics = newMetrics(c)
 	c.store, err = record.Open(storeLife, record.Params{
 		Self: c.host.ID(), Swarm: c.swarm, Config: &c.config, Datastore: c.datastore, Validators: c.validators,
@@ -141,6 +142,9 @@ func (c *Coordinator) start(storeLife context.Context) (err error) {
 		return err
 	}
 
+	if c.journal != nil {
+		c.startJournal(journal.NewWriter(c.journal, c.journalLimit, c.actor.offset, params))
+	}
 	// The first step is taken here, so that a server offers the protocol by the
 	// time that New returns.
 	c.actor.step(kadt.Event{Kind: kadt.Restored, Peers: saved})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"strings"
 
@@ -34,16 +35,18 @@ const (
 type Option func(*settings) error
 
 type settings struct {
-	swarm      kadt.Swarm
-	config     kadt.Config
-	bootstrap  []*kadt.Peer
-	supply     func(context.Context) ([]peer.AddrInfo, error)
-	vet        func(context.Context, peer.AddrInfo) bool
-	validators record.Validators
-	datastore  datastore.Batching
-	clock      clock.Clock
-	logger     *slog.Logger
-	registerer prometheus.Registerer
+	swarm        kadt.Swarm
+	config       kadt.Config
+	bootstrap    []*kadt.Peer
+	supply       func(context.Context) ([]peer.AddrInfo, error)
+	vet          func(context.Context, peer.AddrInfo) bool
+	validators   record.Validators
+	datastore    datastore.Batching
+	clock        clock.Clock
+	logger       *slog.Logger
+	registerer   prometheus.Registerer
+	journal      io.Writer
+	journalLimit int64
 }
 
 func (s *settings) apply(options []Option) error {

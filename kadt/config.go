@@ -145,7 +145,7 @@ func (c Config) Validate() error {
 		within("RequestTimeout", c.RequestTimeout, time.Millisecond, time.Hour),
 		within("OperationTimeout", c.OperationTimeout, time.Millisecond, year),
 		within("JoinGrace", c.JoinGrace, 0, year),
-		within("RefreshInterval", c.RefreshInterval, 100*time.Millisecond, year),
+		within("RefreshInterval", c.RefreshInterval, 100*time.Millisecond, 100*year),
 		within("RefreshTimeout", c.RefreshTimeout, time.Millisecond, year),
 		within("RandomLookups", c.RandomLookups, 0, 64),
 		within("ProbeAfter", c.ProbeAfter, time.Millisecond, year),

@@ -23,7 +23,9 @@ type entry struct {
 	// since is when the peer was last heard or, for a suspect, when it failed.
 	since kadt.Time
 	// tag spares a search from following each pointer in peers.
-	tag uint32
+	tag uint16
+	// groups has a bit for each of its address groups, to the same end.
+	groups uint16
 	// A suspect has failed once, or has not answered since a restart. It keeps
 	// its seat, but nobody is referred to it.
 	suspect bool
@@ -38,7 +40,14 @@ type spare struct {
 	heard kadt.Time
 }
 
-func tagOf(key kadt.Key) uint32 { return binary.LittleEndian.Uint32(key[len(key)-4:]) }
+func tagOf(key kadt.Key) uint16 { return binary.LittleEndian.Uint16(key[len(key)-2:]) }
+
+func groupBits(groups ...kadt.Group) (bits uint16) {
+	for _, g := range groups {
+		bits |= 1 << ((g ^ g>>4 ^ g>>8) % 16)
+	}
+	return bits
+}
 
 // index returns the place of the peer with this key, or -1.
 func (b *bucket) index(key kadt.Key) int {
@@ -92,8 +101,9 @@ func (b *bucket) unsolicited() (n int) {
 
 // inGroup counts the peers, other than except, with an address in the group.
 func (b *bucket) inGroup(group kadt.Group, except kadt.Key) (n int) {
-	for _, p := range b.peers {
-		if slices.Contains(p.Groups(), group) && p.Key() != except {
+	bit := groupBits(group)
+	for i := range b.entries {
+		if b.entries[i].groups&bit != 0 && slices.Contains(b.peers[i].Groups(), group) && b.peers[i].Key() != except {
 			n++
 		}
 	}

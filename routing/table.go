@@ -182,7 +182,7 @@ func (t *Table) seat(p *kadt.Peer, e entry) {
 	}
 	b := t.bucketOf(p.Key())
 	b.dropSpare(p.Key())
-	e.tag = tagOf(p.Key())
+	e.tag, e.groups = tagOf(p.Key()), groupBits(p.Groups()...)
 	// Appending leaves alone the part of the array that snapshots see.
 	b.peers, b.entries = append(b.peers, p), append(b.entries, e)
 	t.size++
@@ -196,7 +196,7 @@ func (t *Table) seat(p *kadt.Peer, e entry) {
 func (t *Table) readdress(p *kadt.Peer) {
 	b, i := t.find(p.Key())
 	b.peers = slices.Clone(b.peers)
-	b.peers[i] = p
+	b.peers[i], b.entries[i].groups = p, groupBits(p.Groups()...)
 	t.snapshot = nil
 }
 

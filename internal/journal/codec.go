@@ -1,0 +1,253 @@
+package journal
+
+import (
+	"encoding/binary"
+	"errors"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxKnown bounds the peers that are referred to by number. The table starts
+// afresh when it is full.
+const maxKnown = 1 << 14
+
+var errDamaged = errors.New("damaged frame")
+
+// codec goes through a step field by field, either writing or reading. With one
+// description for both directions, they cannot disagree.
+type codec struct {
+	reading bool
+	// data is the output so far, or the input that is left.
+	data []byte
+	err  error
+
+	last  kadt.Time
+	known []*kadt.Peer
+	// numbers finds the latest of a peer's entries in known, when writing.
+	numbers map[kadt.Key]int
+}
+
+type integer interface {
+	~uint8 | ~int32 | ~int | ~int64 | ~uint64
+}
+
+func number[T integer](c *codec, v *T) {
+	if !c.reading {
+		c.data = binary.AppendUvarint(c.data, uint64(*v))
+		return
+	}
+	n, size := binary.Uvarint(c.data)
+	if size <= 0 {
+		c.data, c.err = nil, errDamaged
+		return
+	}
+	*v, c.data = T(n), c.data[size:]
+}
+
+func (c *codec) flags(flags ...*bool) {
+	var packed uint64
+	for i, f := range flags {
+		if *f {
+			packed |= 1 << i
+		}
+	}
+	if number(c, &packed); c.reading {
+		for i, f := range flags {
+			*f = packed&(1<<i) != 0
+		}
+	}
+}
+
+// length codes n, which is -1 for nil. Every element takes a byte at least.
+func (c *codec) length(n int) int {
+	coded := uint64(n + 1)
+	if number(c, &coded); c.reading && (c.err != nil || coded > uint64(len(c.data))+1) {
+		c.data, c.err = nil, errDamaged
+		return -1
+	}
+	return int(coded) - 1
+}
+
+func lengthOf[T any](s []T) int {
+	if s == nil {
+		return -1
+	}
+	return len(s)
+}
+
+func (c *codec) bytes(b *[]byte) {
+	if n := c.length(lengthOf(*b)); !c.reading {
+		c.data = append(c.data, *b...)
+	} else if n >= 0 {
+		*b, c.data = c.data[:n:n], c.data[n:]
+	}
+}
+
+func text[T ~string](c *codec, s *T) {
+	b := []byte(*s)
+	if c.bytes(&b); c.reading {
+		*s = T(b)
+	}
+}
+
+func list[T any](c *codec, s *[]T, element func(*T)) {
+	n := c.length(lengthOf(*s))
+	if c.reading && n >= 0 {
+		*s = []T{}
+	}
+	for i := 0; i < n && c.err == nil; i++ {
+		if c.reading {
+			*s = append(*s, *new(T))
+		}
+		element(&(*s)[i])
+	}
+}
+
+func optional[T any](c *codec, p **T, fields func(*T)) {
+	present := *p != nil
+	if c.flags(&present); !present {
+		return
+	}
+	if c.reading {
+		*p = new(T)
+	}
+	fields(*p)
+}
+
+// peer codes 0 for nil, 1 for a peer that follows, and 2+i for known[i].
+func (c *codec) peer(p **kadt.Peer) {
+	var ref uint64
+	if *p != nil {
+		ref = 1
+		if i, ok := c.numbers[(*p).Key()]; ok && slices.Equal(c.known[i].Addrs(), (*p).Addrs()) {
+			ref = uint64(i) + 2
+		}
+	}
+	switch number(c, &ref); {
+	case ref == 1:
+		c.newPeer(p)
+	case ref == 0 || !c.reading:
+	case ref-2 < uint64(len(c.known)):
+		*p = c.known[ref-2]
+	default:
+		c.data, c.err = nil, errDamaged
+	}
+}
+
+func (c *codec) newPeer(p **kadt.Peer) {
+	var id peer.ID
+	var addrs []kadt.Addr
+	if !c.reading {
+		id, addrs = (*p).ID(), (*p).Addrs()
+	}
+	text(c, &id)
+	list(c, &addrs, func(a *kadt.Addr) {
+		raw := a.Raw()
+		if text(c, &raw); c.reading {
+			*a, _ = kadt.ParseAddr([]byte(raw)) // NewPeer drops the zero Addr
+		}
+	})
+	if len(c.known) == maxKnown {
+		c.known = c.known[:0]
+		clear(c.numbers)
+	}
+	if c.reading {
+		*p = kadt.NewPeer(id, addrs...)
+	} else {
+		c.numbers[(*p).Key()] = len(c.known)
+	}
+	c.known = append(c.known, *p)
+}
+
+func (c *codec) peers(peers *[]*kadt.Peer) {
+	list(c, peers, func(p **kadt.Peer) {
+		if c.peer(p); *p == nil {
+			c.data, c.err = nil, errDamaged
+		}
+	})
+}
+
+func (c *codec) target(t *kadt.Target) {
+	if text(c, &t.Preimage); c.reading && t.Preimage != "" {
+		t.Key = kadt.KeyOf(t.Preimage)
+	}
+}
+
+func (c *codec) step(s *Step) {
+	delta := s.Now - c.last
+	number(c, &delta)
+	c.last += delta
+	s.Now = c.last
+
+	ev := &s.Event
+	number(c, &ev.Kind)
+	number(c, &ev.Cause)
+	number(c, &ev.Verdict)
+	c.flags(&ev.Yes, &ev.Inbound)
+	number(c, &ev.Op)
+	number(c, &ev.ID)
+	c.peer(&ev.Peer)
+	c.peers(&ev.Peers)
+	text(c, &ev.Detail)
+	optional(c, &ev.Reply, c.message)
+	optional(c, &ev.Task, c.task)
+	optional(c, &ev.Page, c.page)
+	list(c, &s.Commands, c.summary)
+}
+
+func (c *codec) summary(s *Summary) {
+	number(c, &s.Kind)
+	number(c, &s.Op)
+	number(c, &s.ID)
+	text(c, &s.Peer)
+	number(c, &s.Hash)
+}
+
+func (c *codec) message(m *kadt.Message) {
+	number(c, &m.Type)
+	text(c, &m.Key)
+	optional(c, &m.Record, func(r *kadt.Record) {
+		text(c, &r.Key)
+		c.bytes(&r.Value)
+		number(c, &r.Received)
+	})
+	c.peers(&m.Closer)
+	c.peers(&m.Providers)
+}
+
+func (c *codec) task(t *kadt.Task) {
+	number(c, &t.Kind)
+	c.target(&t.Target)
+	number(c, &t.Count)
+	c.bytes(&t.Value)
+	c.peers(&t.Peers)
+	list(c, &t.Items, c.item)
+	c.peers(&t.Via)
+	number(c, &t.Timeout)
+	c.flags(&t.ReadOnly)
+}
+
+func (c *codec) item(item *kadt.Item) {
+	c.target(&item.Target)
+	c.bytes(&item.Value)
+	number(c, &item.Published)
+	number(c, &item.Holders)
+	c.flags(&item.Pending)
+}
+
+func (c *codec) page(p *kadt.Page) {
+	number(c, &p.Job)
+	number(c, &p.From)
+	number(c, &p.To)
+	number(c, &p.Before)
+	number(c, &p.Limit)
+	list(c, &p.Items, c.item)
+	c.flags(&p.More)
+	optional(c, &p.Cursor, func(cursor *kadt.Cursor) {
+		number(c, &cursor.Position)
+		number(c, &cursor.Due)
+	})
+}

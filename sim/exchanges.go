@@ -1,0 +1,80 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Trace is one operation, step by step, as it looked from outside the core.
+type Trace struct {
+	// Op is the node's number for the operation.
+	Op     kadt.OpID
+	Kind   kadt.TaskKind
+	Target kadt.Target
+	// Began counts from the start of the run. The other times count from Began.
+	Began time.Duration
+	// Returned says that the caller has been let go, after Latency, and Done that
+	// the work in the background is over too.
+	Returned, Done bool
+	Latency        time.Duration
+	// FirstFound is when the first provider or value came, if one did.
+	FirstFound time.Duration
+	Providers  []peer.ID
+	// Result is as of the return, and then as of the end.
+	Result    kadt.Result
+	Exchanges []Exchange
+}
+
+// Exchange is one request of an operation.
+type Exchange struct {
+	Peer peer.ID
+	// Request is the type of message, "dial", or "FIND_NODE nearby" for a question
+	// about another key of the neighbourhood.
+	Request string
+	// Shared is the length of the prefix that the peer shares with the target.
+	Shared int
+	// Outcome is "replied" or the cause of failure, from Ended on, and until then empty.
+	Outcome     string
+	Sent, Ended time.Duration
+	// Referrals counts the peers that the reply named.
+	Referrals int
+}
+
+// sent adds an exchange, and returns its index.
+func (t *Trace) sent(at time.Duration, cmd *kadt.Command) int {
+	e := Exchange{Peer: cmd.Peer.ID(), Request: "dial", Shared: t.Target.Key.CommonPrefixLength(cmd.Peer.Key()), Sent: at - t.Began}
+	if cmd.Request != nil {
+		if e.Request = cmd.Request.Type.String(); cmd.Request.Key != t.Target.Preimage {
+			e.Request = "FIND_NODE nearby"
+		}
+	}
+	t.Exchanges = append(t.Exchanges, e)
+	return len(t.Exchanges) - 1
+}
+
+func (e *Exchange) settle(after time.Duration, ev *kadt.Event) {
+	if e.Ended, e.Outcome = after, "replied"; ev.Kind == kadt.Failed {
+		e.Outcome = ev.Cause.String()
+	} else if ev.Reply != nil {
+		e.Referrals = len(ev.Reply.Closer)
+	}
+}
+
+// note takes a Found, Return or Done.
+func (t *Trace) note(at time.Duration, cmd *kadt.Command) {
+	if cmd.Kind == kadt.Found {
+		if t.FirstFound == 0 {
+			t.FirstFound = max(at-t.Began, 1)
+		}
+		if cmd.Peer != nil {
+			t.Providers = append(t.Providers, cmd.Peer.ID())
+		}
+		return
+	}
+	if t.Result, t.Done = *cmd.Result, cmd.Kind == kadt.Done; !t.Returned {
+		t.Returned, t.Latency = true, at-t.Began
+	}
+}

@@ -1,0 +1,136 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/internal/digest"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+)
+
+// epoch is when every simulation begins: the first instant of 2026.
+const epoch = kadt.Time(1767225600 * time.Second)
+
+// Network is a running world. Time passes only inside [Network.Advance] and the
+// calls that wait for an operation.
+type Network struct {
+	// OnStep, if set, sees each step of each core. It must not keep what the event
+	// and the commands point at, nor call the network.
+	OnStep func(node *Node, ev kadt.Event, commands []kadt.Command)
+
+	world  World
+	rng    *rand.Rand
+	now    kadt.Time
+	agenda agenda
+	trace  digest.Hash
+	err    error
+
+	// nodes holds the honest nodes in order of creation, and servers those of
+	// them that can be dialled and have not left for good.
+	nodes, servers []*Node
+	// everyone is all that a table may name, the dead and the hostile included.
+	everyone keyspace
+	// founders is everyone at the start, which converged tables are drawn from.
+	founders  keyspace
+	byHead    map[uint64]*Node
+	bootstrap []*kadt.Peer
+	adversary adversary
+	// split says that the nodes' sides cannot reach each other.
+	split bool
+
+	steps      uint64
+	sent       [kadt.Ping + 1]uint64
+	commands   []kadt.Command
+	spareTrips []*trip
+}
+
+// New builds a world. If its nodes join for real, they have done so when it
+// returns.
+func New(w World) (*Network, error) { return build(w, func(*Network) {}) }
+
+// build calls ready when the nodes exist and none has run.
+func build(w World, ready func(*Network)) (*Network, error) {
+	if err := w.Validate(); err != nil {
+		return nil, err
+	}
+	validators := record.DefaultValidators(nil)
+	maps.Copy(validators, w.Validators)
+	w.Validators = validators
+	n := &Network{world: w, rng: rand.New(rand.NewPCG(w.Seed, 0)), now: epoch, byHead: make(map[uint64]*Node, w.Nodes)}
+	n.populate()
+	ready(n)
+	n.startFounders()
+	n.startChurn()
+	return n, nil
+}
+
+// Elapsed is the virtual time since the network was built.
+func (n *Network) Elapsed() time.Duration { return n.now.Sub(epoch) }
+
+// Advance lets d of virtual time pass.
+func (n *Network) Advance(d time.Duration) {
+	end := n.now.Add(max(d, 0))
+	for n.agenda.next() <= end {
+		n.next()
+	}
+	n.now = end
+}
+
+// After has do called when d has passed. do must not wait for an operation.
+func (n *Network) After(d time.Duration, do func()) { n.agenda.push(n.now.Add(max(d, 0)), errand(do)) }
+
+func (n *Network) next() {
+	n.now = n.agenda.next()
+	n.agenda.pop().happen()
+}
+
+// Nodes returns the honest nodes in order of creation: the first servers, the
+// clients, then all later ones. The caller must not change the slice.
+func (n *Network) Nodes() []*Node { return n.nodes }
+
+// Closest returns the k servers closest to key that are up and answer, by brute
+// force. Attackers count.
+func (n *Network) Closest(key string) []*Node {
+	return n.everyone.closest(kadt.KeyOf(key), n.world.Config.BucketSize, (*Node).answers)
+}
+
+// Partition cuts the nodes for which apart is true off from the others.
+func (n *Network) Partition(apart func(*Node) bool) {
+	for _, node := range n.nodes {
+		node.apart = apart(node)
+	}
+	n.split = true
+}
+
+// Heal ends a partition.
+func (n *Network) Heal() { n.split = false }
+
+// SetFaults changes World.Loss, Duplicates and Late from now on.
+func (n *Network) SetFaults(loss, duplicates, late float64) {
+	n.world.Loss, n.world.Duplicates, n.world.Late = loss, duplicates, late
+}
+
+// Sent counts the requests of one type that all nodes have sent. A batch is one.
+func (n *Network) Sent(t kadt.MessageType) uint64 { return n.sent[t] }
+
+// TraceHash is a hash over every event and command so far.
+func (n *Network) TraceHash() string { return fmt.Sprintf("%016x", uint64(n.trace)) }
+
+// Err returns the first breach of the core's contracts, or failure of a
+// datastore, that the network has seen.
+func (n *Network) Err() error { return n.err }
+
+func (n *Network) fail(node *Node, err error) {
+	if n.err == nil && err != nil {
+		n.err = fmt.Errorf("node %s at %v: %w", node.peer, n.Elapsed(), err)
+	}
+}
+
+func (n *Network) chance(p float64) bool { return p > 0 && n.rng.Float64() < p }
+
+func (n *Network) between(least, most time.Duration) time.Duration {
+	return least + time.Duration(n.rng.Int64N(int64(most-least)+1))
+}

@@ -1,0 +1,212 @@
+package sim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-datastore"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+type role uint8
+
+const (
+	server role = iota
+	client
+	ghost // an address where nothing has ever listened
+	attacker
+)
+
+// Node is one simulated host.
+type Node struct {
+	net  *Network
+	peer *kadt.Peer
+	// process is nil while the node is down, and until a converged one is used.
+	process *process
+	// disk is nil until something is stored. It outlives a restart.
+	disk *disk
+	// spec is nil but for the caller's own nodes.
+	spec      *Spec
+	intercept func(from *Node, request *kadt.Message) Fate
+
+	seed      uint64
+	lastMile  time.Duration
+	downSince kadt.Time
+	// life counts the node's starts, so that a restart breaks its connections.
+	life   uint16
+	region uint8
+	role   role
+	// converged says that the node's next start is with a ready table.
+	up, converged, offline, silent, apart bool
+}
+
+// Spec describes a node that is added to a running network. Its zero value is a
+// server like the others.
+type Spec struct {
+	// Mode is ModeServer if zero. A client cannot be dialled.
+	Mode kadt.Mode
+	// Region is the name of one, or empty for a random one.
+	Region string
+	// LastMile, if set, is the round trip that the node adds to its region's.
+	LastMile time.Duration
+	// Prefix is the leading bits of the node's key, such as "0110".
+	Prefix string
+	// Config, if set, changes the world's configuration for this node.
+	Config func(*kadt.Config)
+	// Bootstrap, if not nil, replaces the world's first servers.
+	Bootstrap []*Node
+	// Datastore replaces the one in memory.
+	Datastore datastore.Batching
+	// Journal, if set, is written the node's journal until it first stops.
+	Journal io.Writer
+}
+
+// Fate is what a node does with a request, in place of answering at once.
+type Fate struct {
+	// Delay holds the reply back.
+	Delay time.Duration
+	// Ignore never answers, Refuse resets the stream, and Forget confirms a write
+	// without storing it.
+	Ignore, Refuse, Forget bool
+}
+
+// Add starts a new node, which joins for real as time passes.
+func (n *Network) Add(spec Spec) (*Node, error) {
+	var prefix uint64
+	for i, bit := range spec.Prefix {
+		if bit != '0' && bit != '1' || i >= 20 {
+			return nil, fmt.Errorf("Spec.Prefix is %q: want up to 20 of the digits 0 and 1", spec.Prefix)
+		}
+		prefix |= uint64(bit-'0') << (63 - i)
+	}
+	region := slices.IndexFunc(n.world.Regions, func(r Region) bool { return r.Name == spec.Region })
+	if region < 0 && spec.Region != "" {
+		return nil, fmt.Errorf("Spec.Region is %q: want the name of one of the world's regions", spec.Region)
+	}
+	params := (&Node{net: n, peer: kadt.NewPeer(""), spec: &spec}).params()
+	if err := errors.Join(params.Swarm.Validate(), params.Config.Validate(), within("Spec.LastMile", spec.LastMile, 0, time.Minute)); err != nil {
+		return nil, err
+	}
+
+	id := n.newID(func(head uint64) bool { return (head^prefix)>>(64-len(spec.Prefix)) == 0 })
+	node := n.newNode(id, n.newAddr(), server)
+	node.spec, node.up = &spec, false
+	if region >= 0 {
+		node.region = uint8(region)
+	}
+	if spec.LastMile > 0 {
+		node.lastMile = spec.LastMile
+	}
+	if n.nodes = append(n.nodes, node); spec.Mode == kadt.ModeClient {
+		node.role = client
+	} else {
+		n.servers = append(n.servers, node)
+		n.everyone.insert(node)
+	}
+	node.Start()
+	return node, nil
+}
+
+// ID returns the node's identity.
+func (node *Node) ID() peer.ID { return node.peer.ID() }
+
+// Region returns the name of the node's region.
+func (node *Node) Region() string { return node.net.world.Regions[node.region].Name }
+
+// Up reports whether the node is running.
+func (node *Node) Up() bool { return node.up }
+
+// Hostile reports whether the node belongs to the world's [Attack].
+func (node *Node) Hostile() bool { return node.role == attacker }
+
+// Status is the core's view of itself. For a node that is down it is empty.
+func (node *Node) Status() core.Status {
+	if p := node.wake(); p != nil {
+		return p.core.Status(node.net.now)
+	}
+	return core.Status{Reason: errDown.Error()}
+}
+
+// Stop shuts the node down. Its operations fail, and its store and table are kept.
+func (node *Node) Stop() {
+	if p := node.wake(); p != nil {
+		if table := p.core.Status(node.net.now).Table; len(table) > 0 {
+			node.net.fail(node, node.store().SaveTable(context.Background(), table))
+		}
+		node.up, node.downSince = false, node.net.now
+		node.halt()
+	}
+}
+
+// Start starts a node that is down, from what it has stored.
+func (node *Node) Start() {
+	if !node.up && node.role != ghost {
+		node.up = true
+		node.life++
+		node.wake()
+	}
+}
+
+// SetOffline takes the node's link down, or brings it back. The node runs on.
+func (node *Node) SetOffline(offline bool) {
+	if offline && !node.offline {
+		node.downSince = node.net.now
+	}
+	node.offline = offline
+}
+
+// SetReachable tells the node whether it is publicly reachable, which counts in
+// kadt.ModeAuto.
+func (node *Node) SetReachable(reachable bool) {
+	if p := node.wake(); p != nil {
+		p.step(kadt.Event{Kind: kadt.Reachability, Yes: reachable})
+	}
+}
+
+// Intercept lets decide choose the fate of each request that reaches the node.
+// It must not call the network, other than to read. Nil restores the default.
+func (node *Node) Intercept(decide func(from *Node, request *kadt.Message) Fate) {
+	node.intercept, node.silent = decide, false
+}
+
+// answers reports whether the node is a server that would answer now.
+func (node *Node) answers() bool {
+	return node.up && !node.offline && !node.silent && node.role != client && (node.process == nil || node.process.serving)
+}
+
+// reaches reports whether packets get from node to other and back.
+func (node *Node) reaches(other *Node) bool {
+	return other.up && !other.offline && !node.offline && (!node.net.split || node.apart == other.apart)
+}
+
+func (node *Node) roundTrip(other *Node) time.Duration {
+	return node.net.world.Regions[node.region].RoundTrips[other.region] + node.lastMile + other.lastMile
+}
+
+func (node *Node) params() core.Params {
+	w := &node.net.world
+	params := core.Params{Self: node.peer.ID(), Swarm: w.Swarm, Config: w.Config, Seed: node.seed + uint64(node.life)}
+	if params.Swarm.Mode = kadt.ModeServer; node.role == client {
+		params.Swarm.Mode = kadt.ModeClient
+	}
+	if node.converged && w.NoUpkeep {
+		const year = 365 * 24 * time.Hour
+		params.Config.RefreshInterval, params.Config.ProbeAfter = 100*year, year
+	}
+	if spec := node.spec; spec != nil {
+		if spec.Mode != 0 {
+			params.Swarm.Mode = spec.Mode
+		}
+		if spec.Config != nil {
+			spec.Config(&params.Config)
+		}
+	}
+	return params
+}

@@ -1,0 +1,215 @@
+package sim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/coord/serve"
+	"github.com/kadenza-dht/kadenza/internal/journal"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// journalLimit bounds a simulated node's journal.
+const journalLimit = 1 << 30
+
+var errDown = errors.New("the node is down")
+
+// process drives one core, from a start to the next stop. It is the simulator's
+// counterpart of the coordinator.
+type process struct {
+	node    *Node
+	core    *core.Core
+	server  serve.Server
+	serving bool
+	// founding marks a converged node that has not asked for bootstrap peers yet.
+	founding bool
+	// alarm is when the process is next woken for a deadline.
+	alarm kadt.Time
+	// trips holds the sends that have no outcome yet.
+	trips       []*trip
+	connections connections
+
+	lastOp  kadt.OpID
+	ops     map[kadt.OpID]*Op
+	journal *journal.Writer
+}
+
+// wake returns the node's process, starting it if need be, or nil if it has none.
+func (node *Node) wake() *process {
+	if node.process != nil || !node.up || node.role == attacker {
+		return node.process
+	}
+	n, params := node.net, node.params()
+	c, err := core.New(n.now, params)
+	if n.fail(node, err); err != nil {
+		return nil
+	}
+	p := &process{node: node, core: c, alarm: kadt.Never}
+	p.server = serve.Server{Swarm: n.world.Swarm, Config: &n.world.Config, Locate: p.locate}
+	if node.process = p; node.spec != nil {
+		p.server.Config = new(params.Config)
+		if node.spec.Journal != nil {
+			p.journal, node.spec.Journal = journal.NewWriter(node.spec.Journal, journalLimit, n.now, params), nil
+		}
+	}
+
+	restored := kadt.Event{Kind: kadt.Restored, Yes: node.converged}
+	var resume *kadt.Page
+	if node.converged {
+		restored.Peers, node.converged = n.convergedTable(node), false
+		p.founding = true
+	} else if node.disk != nil || node.spec != nil && node.spec.Datastore != nil {
+		restored.Peers, err = node.store().Table()
+		n.fail(node, err)
+		resume, err = node.store().Resume()
+		n.fail(node, err)
+	}
+	if p.step(restored); resume != nil {
+		p.step(kadt.Event{Kind: kadt.Kept, Page: resume})
+	}
+	if !restored.Yes {
+		n.adversary.besiege(p)
+	}
+	return p
+}
+
+// halt ends the node's process, if it has one.
+func (node *Node) halt() {
+	p := node.process
+	if node.process, node.converged = nil, false; p == nil {
+		return
+	}
+	if node.disk != nil {
+		node.disk.store = nil
+	}
+	for _, id := range slices.Sorted(maps.Keys(p.ops)) {
+		p.ops[id].end(&kadt.Result{Err: errDown})
+	}
+	p.endJournal()
+}
+
+func (p *process) endJournal() {
+	if p.journal != nil {
+		p.journal.End(journal.Closed)
+		p.node.net.fail(p.node, p.journal.Flush())
+		p.journal = nil
+	}
+}
+
+func (p *process) alive() bool { return p.node.process == p }
+
+// happen is the alarm. One that has been overtaken by an earlier one is ignored.
+func (p *process) happen() {
+	if now := p.node.net.now; p.alive() && now == p.alarm {
+		p.alarm = kadt.Never
+		if due, ok := p.core.Deadline(); ok && due <= now {
+			p.step(kadt.Event{Kind: kadt.Tick})
+		} else if ok {
+			p.arm(due)
+		}
+	}
+}
+
+func (p *process) arm(due kadt.Time) {
+	if n := p.node.net; due < p.alarm {
+		p.alarm = max(due, n.now)
+		n.agenda.push(p.alarm, p)
+	}
+}
+
+// step is the one place where a core is called. Commands only schedule, so it is
+// never entered twice.
+func (p *process) step(ev kadt.Event) {
+	n := p.node.net
+	n.commands = p.core.Step(n.now, ev, n.commands[:0])
+	n.steps++
+	n.trace.Word(uint64(n.now) ^ p.node.seed)
+	n.trace.Event(&ev)
+	if p.journal != nil {
+		p.journal.Step(n.now, &ev, n.commands)
+	}
+	if n.OnStep != nil {
+		n.OnStep(p.node, ev, n.commands)
+	}
+	for i := range n.commands {
+		n.trace.Command(&n.commands[i])
+		p.obey(&n.commands[i])
+	}
+	if due, ok := p.core.Deadline(); ok && due <= n.now && ev.Kind == kadt.Tick {
+		n.fail(p.node, errors.New("a tick left a deadline that has passed"))
+	} else if ok {
+		p.arm(due)
+	}
+}
+
+// soon delivers an event after those that are due at this instant.
+func (p *process) soon(ev kadt.Event) {
+	p.node.net.After(0, func() {
+		if p.alive() {
+			p.step(ev)
+		}
+	})
+}
+
+func (p *process) obey(cmd *kadt.Command) {
+	node, n := p.node, p.node.net
+	switch cmd.Kind {
+	case kadt.Send:
+		p.send(cmd)
+	case kadt.Abort:
+		p.abort(cmd.ID)
+	case kadt.Judge:
+		p.soon(kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: n.world.Validators.Judge(cmd.Record, cmd.Best, false)})
+	case kadt.Found, kadt.Return, kadt.Done:
+		p.report(cmd)
+	case kadt.Supply:
+		p.supply()
+	case kadt.Serve:
+		p.serving = cmd.Yes
+	case kadt.Load:
+		page, err := node.store().LoadPage(cmd.Page)
+		n.fail(node, err)
+		p.soon(kadt.Event{Kind: kadt.Loaded, Page: page, Peer: node.peer, Yes: err == nil})
+	case kadt.Save:
+		n.fail(node, node.store().SavePage(context.Background(), cmd.Page))
+	case kadt.Added, kadt.Removed:
+	default:
+		n.fail(node, fmt.Errorf("the core emitted %v, which is not for a driver", cmd.Kind))
+	}
+}
+
+func (p *process) supply() {
+	n, ev := p.node.net, kadt.Event{Kind: kadt.Supplied}
+	switch spec := p.node.spec; {
+	case p.founding:
+		// A converged node joined long ago, and need not ask them at its start.
+		p.founding = false
+	case spec != nil && spec.Bootstrap != nil:
+		for _, other := range spec.Bootstrap {
+			ev.Peers = append(ev.Peers, other.peer)
+		}
+	default:
+		ev.Peers = n.bootstrap
+	}
+	n.After(n.adversary.headStart(), func() {
+		if p.alive() {
+			p.step(ev)
+		}
+	})
+}
+
+// locate gives a server the addresses of itself, and of peers that are connected
+// to it.
+func (p *process) locate(id peer.ID) *kadt.Peer {
+	other := p.node.net.byHead[kadt.KeyOf(string(id)).Head()]
+	if other != nil && (other == p.node || other.process != nil && other.process.connections.to(p.node) != nil) {
+		return other.peer
+	}
+	return nil
+}

@@ -1,0 +1,196 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Result is what a run measured. Shares are from 0 to 1, and are 0 if there was
+// nothing to measure.
+type Result struct {
+	Scenario string  `json:"scenario"`
+	Seed     uint64  `json:"seed"`
+	Nodes    int     `json:"nodes"`
+	Seconds  float64 `json:"seconds"`
+	// TraceHash covers every event and command of every core.
+	TraceHash string `json:"trace_hash"`
+	Steps     uint64 `json:"steps"`
+	// Requests counts those of all nodes, upkeep included.
+	Requests uint64 `json:"requests"`
+
+	// Recall is the mean of the lookups' [Op.Recall], and ReachedClosest the share
+	// that reached the closest honest server.
+	Recall         float64 `json:"recall"`
+	ReachedClosest float64 `json:"reached_closest"`
+	// Found is the share of reads that found the real provider.
+	Found float64 `json:"found"`
+	// Operations is by kind: "closest", "provide" and "find-providers".
+	Operations map[string]Stats `json:"operations"`
+	// FirstProvider is the time in ms to a read's first provider, by the reader's region.
+	FirstProvider map[string]Spread `json:"first_provider_ms"`
+
+	// Timeline samples the run at even intervals.
+	Timeline []Sample `json:"timeline"`
+	// StaleByBucket is the share of dead entries in each bucket at the end.
+	StaleByBucket []float64 `json:"stale_by_bucket"`
+	// Traces has some operations of each kind in full.
+	Traces []Trace `json:"-"`
+}
+
+// Stats describes the operations of one kind.
+type Stats struct {
+	Count int `json:"count"`
+	// Failed counts those that ended with an error, "not found" included.
+	Failed     int    `json:"failed"`
+	Surrounded int    `json:"surrounded"`
+	Latency    Spread `json:"latency_ms"`
+	Hops       Spread `json:"hops"`
+	Requests   Spread `json:"requests"`
+}
+
+// Spread summarises a set of measurements.
+type Spread struct {
+	Mean float64 `json:"mean"`
+	P50  float64 `json:"p50"`
+	P90  float64 `json:"p90"`
+	P95  float64 `json:"p95"`
+	Max  float64 `json:"max"`
+	// Sorted has them all.
+	Sorted []float64 `json:"-"`
+}
+
+// Sample is the state of a run at one moment.
+type Sample struct {
+	Seconds float64 `json:"seconds"`
+	// Recall is the mean over the Lookups that ended since the last sample.
+	Lookups int     `json:"lookups"`
+	Recall  float64 `json:"recall"`
+	// TableSize is the mean over a fixed selection of nodes. Stale and Hostile are
+	// the shares of their entries that are dead or attackers, and Neighbours that
+	// of their true nearest servers that they know.
+	TableSize  float64 `json:"table_size"`
+	Stale      float64 `json:"stale"`
+	Hostile    float64 `json:"hostile"`
+	Neighbours float64 `json:"neighbours"`
+	// Holders is the mean number of live, honest servers that hold a record, and
+	// Surviving the share of records that have any.
+	Holders   float64 `json:"holders"`
+	Surviving float64 `json:"surviving"`
+}
+
+func spreadOf(values []float64) Spread {
+	if len(values) == 0 {
+		return Spread{}
+	}
+	sorted := slices.Sorted(slices.Values(values))
+	var all mean
+	for _, v := range sorted {
+		all.add(v)
+	}
+	at := func(percent int) float64 { return sorted[(len(sorted)*percent+99)/100-1] }
+	return Spread{Mean: all.value(), P50: at(50), P90: at(90), P95: at(95), Max: at(100), Sorted: sorted}
+}
+
+type mean struct {
+	sum float64
+	n   int
+}
+
+func (m *mean) add(v float64) { m.sum, m.n = m.sum+v, m.n+1 }
+
+func (m *mean) count(yes bool) {
+	if m.n++; yes {
+		m.sum++
+	}
+}
+
+func (m *mean) value() float64 { return m.sum / float64(max(m.n, 1)) }
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+// tally collects operations as they end.
+type tally struct {
+	kinds  map[string]*measurements
+	traces []Trace
+
+	recall, recent, reached, found mean
+	firstProvider                  map[string][]float64
+	timeline                       []Sample
+	staleByBucket                  []mean
+}
+
+type measurements struct {
+	failed, surrounded      int
+	latency, hops, requests []float64
+}
+
+func (t *tally) measure(trace *Trace) *measurements {
+	m := t.kinds[trace.Kind.String()]
+	if m == nil {
+		if m = (&measurements{}); t.kinds == nil {
+			t.kinds = map[string]*measurements{}
+		}
+		t.kinds[trace.Kind.String()] = m
+	}
+	m.latency, m.requests = append(m.latency, milliseconds(trace.Latency)), append(m.requests, float64(len(trace.Exchanges)))
+	if trace.Result.Hops > 0 {
+		m.hops = append(m.hops, float64(trace.Result.Hops))
+	}
+	if trace.Result.Err != nil {
+		m.failed++
+	}
+	if trace.Result.Surrounded {
+		m.surrounded++
+	}
+	return m
+}
+
+func (t *tally) add(op *Op) {
+	if m := t.measure(&op.Trace); len(m.latency) <= keptTraces {
+		t.traces = append(t.traces, op.Trace)
+	}
+	if op.Kind == kadt.TaskClosest {
+		t.recall.add(op.Recall)
+		t.recent.add(op.Recall)
+		t.reached.count(op.ReachedClosest)
+	}
+}
+
+func (t *tally) read(op *Op, found bool) {
+	if t.found.count(found); op.FirstFound == 0 {
+		return
+	}
+	if t.firstProvider == nil {
+		t.firstProvider = map[string][]float64{}
+	}
+	t.firstProvider[op.node.Region()] = append(t.firstProvider[op.node.Region()], milliseconds(op.FirstFound))
+}
+
+func (t *tally) operations() map[string]Stats {
+	stats := map[string]Stats{}
+	for kind, m := range t.kinds {
+		stats[kind] = Stats{len(m.latency), m.failed, m.surrounded, spreadOf(m.latency), spreadOf(m.hops), spreadOf(m.requests)}
+	}
+	return stats
+}
+
+func (r *run) result() *Result {
+	n, t := r.net, &r.tally
+	result := &Result{
+		Scenario: r.Name, Seed: r.Seed, Nodes: r.Nodes, Seconds: r.Duration.Seconds(), TraceHash: n.TraceHash(), Steps: n.steps,
+		Recall: t.recall.value(), ReachedClosest: t.reached.value(), Found: t.found.value(),
+		Operations: t.operations(), FirstProvider: map[string]Spread{}, Timeline: t.timeline, Traces: t.traces,
+	}
+	for _, count := range n.sent {
+		result.Requests += count
+	}
+	for region, times := range t.firstProvider {
+		result.FirstProvider[region] = spreadOf(times)
+	}
+	for _, stale := range t.staleByBucket {
+		result.StaleByBucket = append(result.StaleByBucket, stale.value())
+	}
+	return result
+}

@@ -1,0 +1,126 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+// Scenario is a world with a workload and a timetable of faults.
+type Scenario struct {
+	World
+	Name string
+	// Duration is the virtual time over which the workload is spread.
+	Duration time.Duration
+	// Lookups is the number of lookups of random keys, by random nodes.
+	Lookups int
+	// Records is the number of provider records that are published at the start,
+	// once. Reads is the number of searches for them, each for ReadCount providers.
+	Records, Reads, ReadCount int
+	Faults                    []Fault
+	// MinRecall and MinFound make the run fail if it falls short of them.
+	MinRecall, MinFound float64
+
+	// Journal, if set, is written the journal of node JournalNode. That node makes
+	// every tenth call of the workload.
+	Journal     io.Writer
+	JournalNode int
+	// Progress, if set, is called now and then with the share of the run that is
+	// done. It has no effect on the run.
+	Progress func(done float64)
+}
+
+// The kinds of fault.
+const (
+	// Partition cuts the nodes off from the others.
+	Partition = "partition"
+	// Outage takes the nodes' links down.
+	Outage = "outage"
+	// Restart stops the nodes, and starts them again from their stores.
+	Restart = "restart"
+)
+
+// Fault strikes a random Share of the nodes, At a time, For a while.
+type Fault struct {
+	Kind    string
+	At, For time.Duration
+	Share   float64
+}
+
+// Scenarios returns the built-in scenarios. The first is the default.
+func Scenarios() []Scenario {
+	base := func(name string, w World) Scenario {
+		return Scenario{World: w, Name: name, Duration: 15 * time.Minute, Lookups: 1000, Records: 20, Reads: 200, ReadCount: 1}
+	}
+	churn := base("churn", Amino())
+	churn.Turnover, churn.Duration = 0.5, 30*time.Minute
+
+	partition := base("partition", Ideal())
+	partition.Duration = 30 * time.Minute
+	partition.Faults = []Fault{{Kind: Partition, At: 5 * time.Minute, For: 10 * time.Minute, Share: 0.5}}
+
+	attacked := func(attack Attack, nodes int) Scenario {
+		s := base(attack.Kind, Amino())
+		s.Attack, s.Nodes, s.Fringe, s.NoUpkeep, s.Lookups, s.ReadCount = attack, nodes, 0, true, 200, 20
+		return s
+	}
+	censor := attacked(Attack{Kind: Censor, Identities: 45, Keys: 5, FalseProviders: 20}, 2000)
+	censor.Records = censor.Attack.Keys
+	misroute := attacked(Attack{Kind: Misroute, Share: 0.2}, 10_000)
+	misroute.Config.Paths = 8
+
+	return []Scenario{
+		base("amino", Amino()), base("ideal", Ideal()), churn, partition,
+		censor, attacked(Attack{Kind: Eclipse, Identities: 500, Subnets: 4}, 2000), misroute,
+	}
+}
+
+// Validate names every field that is out of range, and what is allowed.
+func (s Scenario) Validate() error {
+	const many, year = 10_000_000, 365 * 24 * time.Hour
+	errs := []error{
+		s.World.Validate(), within("Duration", s.Duration, time.Second, year),
+		within("Lookups", s.Lookups, 0, many), within("Records", s.Records, 0, many), within("Reads", s.Reads, 0, many),
+		within("ReadCount", s.ReadCount, 0, 1000), within("MinRecall", s.MinRecall, 0, 1), within("MinFound", s.MinFound, 0, 1),
+	}
+	if s.Journal != nil && s.Nodes > 0 {
+		errs = append(errs, within("JournalNode", s.JournalNode, 0, s.Nodes-s.Attack.misrouters(s.Nodes)+s.Clients-1))
+	}
+	for i, f := range s.Faults {
+		field := fmt.Sprintf("Faults[%d]", i)
+		if f.Kind != Partition && f.Kind != Outage && f.Kind != Restart {
+			errs = append(errs, fmt.Errorf("%s.Kind is %q: want %s, %s or %s", field, f.Kind, Partition, Outage, Restart))
+		}
+		errs = append(errs, within(field+".At", f.At, 0, year), within(field+".For", f.For, time.Millisecond, year),
+			within(field+".Share", f.Share, 1e-9, 1))
+	}
+	return errors.Join(errs...)
+}
+
+// schedule puts a fault on the agenda.
+func (f Fault) schedule(n *Network) {
+	n.After(f.At, func() {
+		struck := func(node *Node) bool { return n.chance(f.Share) }
+		if f.Kind == Partition {
+			n.Partition(struck)
+			n.After(f.For, n.Heal)
+			return
+		}
+		for _, node := range n.nodes {
+			switch {
+			case !node.up || !struck(node):
+			case f.Kind == Outage:
+				node.SetOffline(true)
+				n.After(f.For, func() { node.SetOffline(false) })
+			default:
+				node.Stop()
+				n.After(f.For, func() {
+					if node.disk != nil { // or else churn has replaced it
+						node.Start()
+					}
+				})
+			}
+		}
+	})
+}
