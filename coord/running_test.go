@@ -1,0 +1,251 @@
+package coord_test
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/coord"
+	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter/pb"
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+var shortLives = coord.WithConfig(func(c *kadt.Config) {
+	c.ProviderLifetime, c.ValueLifetime, c.RepublishInterval = 100*time.Second, 100*time.Second, 40*time.Second
+})
+
+func TestKeptKeysStayFindableUntilTheyAreDropped(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		servers, keys, ctx := w.servers(3, shortLives), hashes(100), t.Context()
+		n := w.node(asClient, through(servers[0]), shortLives)
+		require.ErrorContains(t, n.StartProviding(ctx, keys[0], nil), "key 2 of 2")
+		require.Zero(t, n.Status().Kept, "none is taken if one is invalid")
+		require.NoError(t, n.StartProviding(ctx, keys...))
+		require.NoError(t, n.StartRepublishing(ctx, "/v/key", []byte("v1")))
+		require.NoError(t, n.PutValue(ctx, "/v/key", []byte("v2")))
+
+		time.Sleep(5 * time.Minute)
+		require.Equal(t, 100, servers[1].Status().ProviderRecords)
+		value, err := servers[1].GetValue(ctx, "/v/key")
+		require.NoError(t, err)
+		require.Equal(t, "v2", string(value), "the newer value is the one that is kept alive")
+		for _, key := range []string{string(keys[7]), "/v/key"} {
+			publication, err := n.Publication(key)
+			require.NoError(t, err)
+			require.Equal(t, 3, publication.Holders)
+			require.WithinDuration(t, time.Now(), publication.Last, 41*time.Second)
+		}
+
+		require.NoError(t, n.StopProviding(ctx, keys[1:]...))
+		require.NoError(t, n.StopRepublishing(ctx, "/v/key"))
+		time.Sleep(3 * time.Minute)
+		require.Equal(t, 1, servers[1].Status().ProviderRecords)
+		require.Zero(t, servers[1].Status().Values)
+		_, err = n.Publication("/v/key")
+		require.ErrorIs(t, err, routing.ErrNotFound)
+	})
+}
+
+func TestARestartNeedsNoBootstrapPeerAndKeepsRecordsWithTheirAddresses(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		servers, store, content, ctx := w.servers(2, shortLives), coord.WithDatastore(memoryStore()), testnet.Content("a"), t.Context()
+		n := w.node(through(servers[0]), store, shortLives)
+		require.NoError(t, n.StartProviding(ctx, hashes(1)...))
+		provider := w.node(asClient, through(n))
+		_, err := provider.ProvideAll(ctx, content)
+		require.NoError(t, err)
+		_, err = provider.PutValueAll(ctx, "/v/key", []byte("v1"))
+		require.NoError(t, err)
+		providerInfo, identity := provider.info(), n.host.Peerstore().PrivKey(n.host.ID())
+		for _, stop := range []func() error{provider.Close, provider.host.Close, n.Close, n.host.Close} {
+			require.NoError(t, stop())
+		}
+
+		n = w.nodeOn(w.Host(libp2p.Identity(identity)), store, shortLives)
+		require.NoError(t, n.WaitJoined(ctx))
+		require.ElementsMatch(t, infos(servers), n.Peers())
+		reply, err := testnet.Ask(t, w.Host(), n.host, protocolID, &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: content.Hash()})
+		require.NoError(t, err)
+		require.Equal(t, testnet.Entry(providerInfo).GetAddrs(), reply.GetProviderPeers()[0].GetAddrs())
+		require.Equal(t, 1, n.Status().Values)
+
+		time.Sleep(3 * time.Minute)
+		require.Equal(t, []peer.AddrInfo{n.info()}, drain(servers[0].FindProvidersAsync(ctx, cid.NewCidV1(cid.Raw, hashes(1)[0]), 0)))
+	})
+}
+
+func TestANodeIsQuietWhenAllIsWellAndWarnsWhenRepublishingFallsBehind(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		var log sharedBuffer
+		server := w.node(log.logger(), shortLives)
+		n := w.node(through(server), log.logger(), shortLives)
+		require.NoError(t, n.StartProviding(t.Context(), hashes(50)...))
+		time.Sleep(12 * time.Minute)
+		require.Empty(t, log.String())
+		require.Empty(t, n.Status().Warning)
+
+		require.NoError(t, server.Close())
+		require.NoError(t, server.host.Close())
+		time.Sleep(5 * time.Minute)
+		require.Contains(t, n.Status().Warning, "behind its schedule")
+		require.Contains(t, n.Status().Reason, "our own link may be down")
+		require.Equal(t, 1, strings.Count(log.String(), "republishing is behind"))
+	})
+}
+
+func TestNodesShareARegistryAndLeaveItOnClose(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		registry := prometheus.NewPedanticRegistry()
+		servers := w.servers(2, coord.WithMetrics(registry))
+		_, err := servers[0].PutValueAll(t.Context(), "/v/key", []byte("v1"))
+		require.NoError(t, err)
+		sum := func(name string) (total float64) {
+			families, err := registry.Gather()
+			require.NoError(t, err)
+			for _, family := range families {
+				for _, m := range family.GetMetric() {
+					if family.GetName() == name {
+						total += m.GetGauge().GetValue() + m.GetCounter().GetValue()
+					}
+				}
+			}
+			return total
+		}
+		require.EqualValues(t, 2, sum("kadenza_values"))
+		require.EqualValues(t, 1, sum("kadenza_operations_total"))
+		require.Equal(t, sum("kadenza_requests_sent_total"), sum("kadenza_requests_served_total"))
+		require.NoError(t, servers[0].Close())
+		require.EqualValues(t, 1, sum("kadenza_joined"))
+	})
+}
+
+func TestOneHostInAminoAndALANLeaksNoPrivateAddress(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		publicAddr, ctx, content, name := w.Addr(), t.Context(), testnet.Content("a"), testnet.NewName(t)
+		w.swarm = kadt.Amino()
+		amino := w.servers(2)
+		w.Private = true
+		privateAddr := w.Addr()
+		h := w.HostAt([]ma.Multiaddr{publicAddr, privateAddr})
+		onAmino := w.nodeOn(h, through(amino[0]), coord.WithMode(coord.ModeServer))
+		w.swarm = kadt.LAN()
+		onLAN := w.nodeOn(h)
+		both, err := coord.Combine(onAmino.Coordinator, onLAN.Coordinator)
+		require.NoError(t, err)
+		require.Less(t, took(func() { require.NoError(t, both.Provide(ctx, testnet.Content("b"), true)) }), time.Second, "an empty LAN delays nothing")
+
+		lan := w.node(through(onLAN))
+		time.Sleep(time.Second)
+		require.NoError(t, both.Provide(ctx, content, true))
+		require.Equal(t, []ma.Multiaddr{privateAddr}, drain(lan.FindProvidersAsync(ctx, content, 0))[0].Addrs)
+		for _, server := range []node{amino[0], onAmino} {
+			for _, request := range []*pb.Message{{Type: pb.Message_GET_PROVIDERS, Key: content.Hash()}, {Type: pb.Message_FIND_NODE, Key: []byte(h.ID())}, {Type: pb.Message_FIND_NODE, Key: []byte(lan.host.ID())}} {
+				reply, err := testnet.Ask(t, w.Host(), server.host, kadt.Amino().Protocol, request)
+				require.NoError(t, err)
+				for _, entry := range append(reply.GetCloserPeers(), reply.GetProviderPeers()...) {
+					require.Len(t, entry.GetAddrs(), 1)
+					require.NotContains(t, ma.Cast(entry.GetAddrs()[0]).String(), "/ip4/10.")
+				}
+			}
+		}
+
+		older, newer := name.Record(1, time.Hour), name.Record(2, time.Hour)
+		require.NoError(t, amino[1].PutValue(ctx, name.Key, older, routing.Offline))
+		require.NoError(t, lan.PutValue(ctx, name.Key, newer, routing.Offline))
+		best, err := both.GetValue(ctx, name.Key)
+		require.NoError(t, err)
+		require.Equal(t, newer, best)
+		require.NoError(t, lan.Provide(ctx, content, false))
+		require.ElementsMatch(t, []peer.ID{h.ID(), lan.host.ID()}, ids(drain(both.FindProvidersAsync(ctx, content, 0))))
+		_, err = both.FindPeer(ctx, amino[1].host.ID())
+		require.NoError(t, err)
+		_, err = both.GetValue(ctx, testnet.NewName(t).Key)
+		require.Equal(t, routing.ErrNotFound, err)
+
+		_, err = coord.Combine(onLAN.Coordinator, lan.Coordinator)
+		require.ErrorContains(t, err, "another host")
+		require.NoError(t, both.Close())
+		require.ErrorIs(t, both.Provide(ctx, content, true), coord.ErrClosed)
+	})
+}
+
+func TestAJournalFromALoopbackNodeUnderLoadReplaysIdentically(t *testing.T) {
+	w, ctx := &world{testnet.TCP(t), t, kadt.Private(protocolID)}, t.Context()
+	first := w.node()
+	for range 5 {
+		require.NoError(t, w.node(through(first)).WaitJoined(ctx))
+	}
+	var journal sharedBuffer
+	n := w.node(through(first), coord.WithJournal(&journal, 64<<20))
+	require.NoError(t, n.StartProviding(ctx, hashes(100)...))
+	var callers sync.WaitGroup
+	for i := range 40 {
+		callers.Go(func() {
+			key, content := fmt.Sprint("/v/", i), testnet.Content(fmt.Sprint(i))
+			assert.NoError(t, n.PutValue(ctx, key, []byte("v1")))
+			assert.NoError(t, first.Provide(ctx, content, true))
+			_, err := n.GetValue(ctx, key)
+			assert.NoError(t, err)
+			assert.NotEmpty(t, drain(n.FindProvidersAsync(ctx, content, 0)))
+		})
+	}
+	callers.Wait()
+	require.NoError(t, n.Close())
+
+	replayed, err := sim.Replay(strings.NewReader(journal.String()))
+	require.NoError(t, err)
+	require.True(t, replayed.Identical, replayed.Difference)
+	require.True(t, replayed.Complete, replayed.Ending)
+	require.Len(t, replayed.Traces, 120)
+	private, err := n.host.Peerstore().PrivKey(n.host.ID()).Raw()
+	require.NoError(t, err)
+	require.NotContains(t, journal.String(), string(private[:32]))
+}
+
+// stuckWriter blocks until it is closed.
+type stuckWriter struct {
+	sharedBuffer
+	open chan struct{}
+}
+
+func (w *stuckWriter) Write(p []byte) (int, error) {
+	<-w.open
+	return w.sharedBuffer.Write(p)
+}
+
+func TestAJournalStopsAtItsLimitAndNeverHoldsUpTheNode(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		small, stuck := &sharedBuffer{}, &stuckWriter{open: make(chan struct{})}
+		server := w.node(coord.WithJournal(small, 8<<10))
+		n := w.node(through(server), coord.WithJournal(stuck, 1<<30))
+		for range 20_000 {
+			require.NoError(t, n.Bootstrap(t.Context()))
+			require.NoError(t, server.Bootstrap(t.Context()))
+		}
+		require.NoError(t, n.PutValue(t.Context(), "/v/key", []byte("v1")))
+		close(stuck.open)
+		require.NoError(t, n.Close())
+		require.NoError(t, server.Close())
+
+		require.LessOrEqual(t, len(small.String()), 8<<10)
+		for journal, want := range map[string]string{small.String(): "size limit", stuck.String(): "as fast as events came"} {
+			replayed, err := sim.Replay(strings.NewReader(journal))
+			require.NoError(t, err)
+			require.True(t, replayed.Identical)
+			require.Contains(t, replayed.Ending, want)
+		}
+	})
+}
