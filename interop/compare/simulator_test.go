@@ -1,0 +1,54 @@
+package compare
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim"
+	"time"
+)
+
+// simulate plays one lane in the simulator. As on the real stack, the requests are
+// those that reached a server.
+func simulate(t *testing.T, model sim.World, operation string, count int) (seconds []float64, requests float64) {
+	net, err := sim.New(model)
+	require.NoError(t, err)
+	servers, names := net.Nodes(), make([]*testnet.Name, count)
+	for i := range names {
+		switch names[i] = testnet.NewName(t); operation {
+		case "GetValue":
+			servers[i].PutValue(names[i].Key, names[i].Record(1, 24*time.Hour)).Finish()
+		case "First provider":
+			servers[i].Provide(sim.Key(i)).Finish()
+		}
+	}
+	client, err := net.Add(sim.Spec{Mode: kadt.ModeClient, Region: model.Regions[*region].Name, LastMile: model.LastMile})
+	require.NoError(t, err)
+	net.Advance(settling)
+	for _, server := range servers {
+		server.Intercept(func(from *sim.Node, _ *kadt.Message) sim.Fate {
+			if from == client {
+				requests++
+			}
+			return sim.Fate{}
+		})
+	}
+	for i, name := range names {
+		op := map[string]func() *sim.Op{
+			"GetClosestPeers": func() *sim.Op { return client.GetClosestPeers(sim.Key(i)) },
+			"Provide":         func() *sim.Op { return client.Provide(sim.Key(i)) },
+			"PutValue":        func() *sim.Op { return client.PutValue(name.Key, name.Record(1, 24*time.Hour)) },
+			"GetValue":        func() *sim.Op { return client.GetValue(name.Key) },
+			"First provider":  func() *sim.Op { return client.FindProviders(sim.Key(i), 1) },
+			"FindPeer":        func() *sim.Op { return client.FindPeer(net.Closest(fmt.Sprint(i))[0]) },
+		}[operation]()
+		require.NoError(t, op.Result.Err)
+		seconds = append(seconds, op.Latency.Seconds())
+		net.Advance(pace - op.Latency)
+	}
+	return seconds, requests / float64(count)
+}
