@@ -46,7 +46,7 @@ type Config struct {
 	// RefreshTimeout bounds each lookup of a round.
 	RefreshTimeout time.Duration
 	// RandomLookups is how many random keys a round looks up to measure the
-	// swarm. The first round does three times as many.
+	// swarm. Unless it is zero, the first round does at least ten.
 	RandomLookups int
 	// ProbeAfter is how long a peer may go unheard before it is probed.
 	ProbeAfter time.Duration
@@ -104,7 +104,7 @@ func DefaultConfig() Config {
 		MinPatience: 250 * time.Millisecond, RequestTimeout: 10 * time.Second,
 		OperationTimeout: time.Minute, JoinGrace: 2 * time.Second,
 
-		RefreshInterval: 10 * time.Minute, RefreshTimeout: 30 * time.Second, RandomLookups: 3,
+		RefreshInterval: 10 * time.Minute, RefreshTimeout: 30 * time.Second, RandomLookups: 1,
 		ProbeAfter: 5 * time.Minute, ModeHold: 2 * time.Minute,
 
 		ValueLifetime: 48 * time.Hour, ProviderLifetime: 48 * time.Hour, AddressLifetime: 24 * time.Hour,

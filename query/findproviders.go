@@ -14,7 +14,7 @@ const maxSightings = 1 << 16
 //
 // With a count to fill, whoever answered first could fill it with false or
 // departed providers. So only half of it is given away as replies come, a
-// quarter at most to any one reply, and none once the key looks surrounded. The
+// quarter at most to any one reply, and none once the key is surely surrounded. The
 // other half is decided by vote when the walk is over. Each reply has one vote,
 // shared among the providers that it names, so naming many gains nothing.
 type findProviders struct {
@@ -88,7 +88,7 @@ func (f *findProviders) sight(providers []*kadt.Peer, out []kadt.Command) []kadt
 		total += unit / uint64(i+1)
 	}
 	allowed := min(f.perReply, f.early-f.sent)
-	if f.walk.surrounded && f.task.Count > 0 {
+	if f.task.Count > 0 && f.walk.crowded(f.walk.inner()/2) { // beyond what chance does
 		allowed = 0
 	}
 	for i, p := range providers {

@@ -97,7 +97,7 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 		}
 		out = p.Step(now, ev, out)
 	}
-	w.surrounded = w.crowded()
+	w.surrounded = w.crowded(w.inner())
 	if reach := w.reach(); reach != w.paths[0].reach {
 		for i := range w.paths {
 			w.paths[i].reach = reach
@@ -133,9 +133,9 @@ func (w *walk) reach() uint64 {
 // inner is the distance within which k peers are too many.
 func (w *walk) inner() uint64 { return uint64(crowding * float64(w.radius)) }
 
-// crowded reports whether k viable peers lie well inside the radius.
-func (w *walk) crowded() bool {
-	inner, n := w.inner(), 0
+// crowded reports whether k viable peers lie within a distance.
+func (w *walk) crowded(inner uint64) bool {
+	n := 0
 	for i := range w.paths {
 		l := &w.paths[i].lookup
 		for j := range closerThan(l.candidates, inner) {

@@ -133,7 +133,8 @@ func (a *Admission) challenge(now kadt.Time, b *bucket) {
 			oldest = e
 		}
 	}
-	if now.Sub(oldest.since) >= a.table.cfg.ProbeAfter {
+	// Lookups meet full buckets all the time, and must not double the probes.
+	if now.Sub(oldest.since) >= 2*a.table.cfg.ProbeAfter {
 		a.table.setWanted(oldest, true)
 	}
 }

@@ -22,7 +22,8 @@ const (
 )
 
 // Probe finds out which peers of the table have left. It wants every outcome,
-// whoever sent the request.
+// whoever sent the request, and a [kadt.Finished] after each refresh. It then probes
+// the peers that are still unheard, or failing that once every refresh interval.
 //
 // A peer that fails becomes a suspect. It is evicted only if it also fails a
 // recheck, and a recheck goes out only just after some other peer has replied.
@@ -51,13 +52,8 @@ func NewProbe(now kadt.Time, table *Table, rng *rand.Rand) *Probe {
 	return &Probe{
 		table: table, rng: rng,
 		probe: table.findSelf(), recheck: table.findSelf(), witness: table.findSelf(),
-		nextRound: now.Add(jitter(rng, table.cfg.RefreshInterval)), nextRecheck: kadt.Never,
+		nextRound: now.Add(table.cfg.RefreshInterval), nextRecheck: kadt.Never,
 	}
-}
-
-// jitter shortens d by up to a fifth, so that nodes started together drift apart.
-func jitter(rng *rand.Rand, d time.Duration) time.Duration {
-	return d - time.Duration(rng.Int64N(int64(d/5)+1))
 }
 
 // Offline reports whether no peer of the table answers, which most likely
@@ -73,6 +69,8 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		if now >= p.nextRound {
 			p.startRound(now)
 		}
+	case kadt.Finished:
+		p.startRound(now)
 	case kadt.Replied:
 		p.replied(now, ev)
 	case kadt.Failed:
@@ -85,9 +83,6 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		p.nextWitness = now
 	case kadt.Restored:
 		p.nextRecheck = now
-		if ev.Yes { // a table that has been running is anywhere in its period
-			p.nextRound = now.Add(time.Duration(p.rng.Int64N(int64(p.table.cfg.RefreshInterval))))
-		}
 	default:
 	}
 	if now >= p.recheckTime() {
@@ -110,7 +105,7 @@ func (p *Probe) recheckTime() kadt.Time {
 }
 
 func (p *Probe) startRound(now kadt.Time) {
-	p.nextRound = now.Add(jitter(p.rng, p.table.cfg.RefreshInterval))
+	p.nextRound = now.Add(p.table.cfg.RefreshInterval)
 	for _, e := range p.table.all() {
 		if !e.suspect && !e.probing && now.Sub(e.since) >= p.table.cfg.ProbeAfter {
 			p.table.setWanted(e, true)

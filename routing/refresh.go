@@ -65,8 +65,8 @@ func (r *Refresh) Rounds() int { return r.rounds }
 
 // Size estimates the number of servers in the swarm.
 func (r *Refresh) Size() float64 {
-	if size := r.size.value; size > 0 {
-		return size
+	if len(r.size.gaps) >= minSamples {
+		return r.size.value
 	}
 	return r.table.scale()
 }
@@ -131,8 +131,8 @@ func (r *Refresh) startRound(now kadt.Time) {
 	switch {
 	case r.table.Live() < r.table.cfg.BucketSize:
 		r.random, r.size = 0, sizeEstimate{} // the table is the whole swarm
-	case r.rounds == 0 || r.size.outdated(r.scale):
-		r.random *= 3
+	case r.random > 0 && (r.rounds == 0 || r.size.outdated(r.scale)):
+		r.random = max(r.random, firstSamples)
 	}
 }
 
@@ -203,4 +203,9 @@ func (r *Refresh) finished(now kadt.Time, result *kadt.Result) {
 	} else {
 		r.settle = 0
 	}
+}
+
+// jitter shortens d by up to a fifth, so that nodes started together drift apart.
+func jitter(rng *rand.Rand, d time.Duration) time.Duration {
+	return d - time.Duration(rng.Int64N(int64(d/5)+1))
 }

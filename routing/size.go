@@ -11,6 +11,8 @@ const (
 	// maxSamples bounds the lookups that the estimate remembers. One is off by
 	// about 1/sqrt(k), which is 22%.
 	maxSamples = 32
+	// A node takes firstSamples when it joins, and trusts no fewer than minSamples.
+	firstSamples, minSamples = 10, 3
 	// A sample further than this factor from the median is left out.
 	outlier = 2.5
 )
@@ -23,7 +25,7 @@ type sizeEstimate struct {
 	gaps []float64
 	// scale is the table's at the first sample.
 	scale float64
-	// value is the estimate, or zero.
+	// value is the estimate.
 	value float64
 }
 

@@ -38,9 +38,9 @@ type Core struct {
 	upkeep [upkeepMachines]process
 	// upkeepDue is the first of their deadlines.
 	upkeepDue kadt.Time
-	// joins is the bootstrap's count, as far as we have acted on it.
-	joins    int
-	explored bool
+	// joins and rounds are the bootstrap's and the refresh's counts, as far as we
+	// have acted on them.
+	joins, rounds int
 
 	operations operations
 	requests   requests

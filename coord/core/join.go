@@ -35,9 +35,12 @@ func (c *Core) followJoin() {
 		c.joins = joins
 		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Rejoin})
 	}
-	if !c.explored && c.refresh.Rounds() > 0 && c.bootstrap.Vouched() {
-		c.explored = true
-		c.table.SetExplored()
+	if rounds := c.refresh.Rounds(); rounds != c.rounds {
+		c.rounds = rounds
+		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Finished})
+		if c.bootstrap.Vouched() {
+			c.table.SetExplored()
+		}
 	}
 	if len(c.operations.waiting) > 0 {
 		c.operations.waiting = slices.DeleteFunc(c.operations.waiting, c.endWait)

@@ -193,9 +193,7 @@ func (c *Core) disown(p *process) {
 			continue
 		}
 		r.owner, p.requests[last], p.requests = nil, nil, p.requests[:last]
-		_, seated := c.table.GetNode(r.link.key)
-		dialing := !r.link.connected && !seated
-		if r.queue != nil && (dialing && !r.overdue || r.overdue && c.budgetShort() || r.class == bulk) {
+		if r.queue != nil && (!r.link.connected && !r.overdue || r.overdue && c.budgetShort() || r.class == bulk) {
 			c.abort(r)
 		}
 	}

@@ -1,0 +1,119 @@
+// Package api is a node's HTTP port: the IPFS Delegated Routing V1 API, metrics,
+// status and health.
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/boxo/routing/http/server"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
+
+	"github.com/kadenza-dht/kadenza/coord"
+)
+
+// The limits of the port. docs/operating.md lists them.
+const (
+	maxConnections = 512
+	maxLookups     = 64
+	maxHeader      = 8 << 10
+	maxPath        = 1 << 10
+	readTimeout    = 10 * time.Second
+	lookupTimeout  = 30 * time.Second
+)
+
+// Status is what /status returns.
+type Status struct {
+	coord.Status
+	// Addrs are the node's full addresses.
+	Addrs []string `json:"addrs"`
+}
+
+// Addrs returns the addresses that others can bootstrap from.
+func Addrs(h host.Host) []string {
+	addrs := []string{}
+	for _, addr := range h.Addrs() {
+		addrs = append(addrs, fmt.Sprintf("%s/p2p/%s", addr, h.ID()))
+	}
+	return addrs
+}
+
+// Handler returns all routes. The registry is served, and gets the API's own metrics.
+func Handler(h host.Host, dht *coord.Coordinator, registry *prometheus.Registry) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("/routing/v1/", limited(server.Handler(router{dht},
+		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout))))
+	// A DHT takes announcements from the provider alone.
+	mux.HandleFunc("PUT /routing/v1/providers/", func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, errNoProvide.Error(), http.StatusNotImplemented)
+	})
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, Timeout: readTimeout}))
+	mux.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(Status{dht.Status(), Addrs(h)}) // the client has gone
+	})
+	health := func(w http.ResponseWriter, _ *http.Request) {
+		if status := dht.Status(); status.Joined {
+			http.Error(w, "joined", http.StatusOK)
+		} else {
+			http.Error(w, "not joined: "+status.Reason, http.StatusServiceUnavailable)
+		}
+	}
+	mux.HandleFunc("GET /health", health)
+	mux.HandleFunc("GET /healthz", health)
+	return mux
+}
+
+// limited refuses what is too large or too many at once, and bounds the rest in time.
+func limited(next http.Handler) http.Handler {
+	slots := make(chan struct{}, maxLookups)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		switch {
+		case len(r.URL.Path) > maxPath:
+			http.Error(w, fmt.Sprintf("the path is over the limit of %d bytes", maxPath), http.StatusRequestURITooLong)
+			return
+		case r.ContentLength > int64(ipns.MaxRecordSize):
+			http.Error(w, fmt.Sprintf("the body is over the limit of %d bytes", ipns.MaxRecordSize), http.StatusRequestEntityTooLarge)
+			return
+		}
+		select {
+		case slots <- struct{}{}:
+			defer func() { <-slots }()
+		default:
+			w.Header().Set("Retry-After", "1")
+			http.Error(w, fmt.Sprintf("%d lookups are under way, which is the limit", maxLookups), http.StatusTooManyRequests)
+			return
+		}
+		ctx, cancel := context.WithTimeout(r.Context(), lookupTimeout)
+		defer cancel()
+		r.Body = http.MaxBytesReader(w, r.Body, int64(ipns.MaxRecordSize))
+		next.ServeHTTP(w, r.WithContext(ctx))
+	})
+}
+
+// Serve answers on listener until ctx ends, which also ends the requests under way.
+func Serve(ctx context.Context, listener net.Listener, handler http.Handler, logger *slog.Logger) error {
+	s := &http.Server{
+		Handler: handler, BaseContext: func(net.Listener) context.Context { return ctx },
+		ReadHeaderTimeout: readTimeout, ReadTimeout: readTimeout, WriteTimeout: lookupTimeout + readTimeout,
+		IdleTimeout: time.Minute, MaxHeaderBytes: maxHeader, ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- s.Serve(netutil.LimitListener(listener, maxConnections)) }()
+	select {
+	case err := <-failed:
+		return fmt.Errorf("the HTTP port: %w", err)
+	case <-ctx.Done():
+		return s.Close()
+	}
+}

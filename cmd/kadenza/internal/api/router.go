@@ -1,0 +1,110 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/boxo/routing/http/server"
+	"github.com/ipfs/boxo/routing/http/types"
+	"github.com/ipfs/boxo/routing/http/types/iter"
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadenza-dht/kadenza/coord"
+)
+
+// maxProviders is the count of a search for providers.
+const maxProviders = 100
+
+var errNoProvide = errors.New("a DHT node cannot announce content for another peer")
+
+// router puts a node behind boxo's server.
+type router struct{ dht *coord.Coordinator }
+
+func peerRecord(info peer.AddrInfo) *types.PeerRecord {
+	record := &types.PeerRecord{Schema: types.SchemaPeer, ID: &info.ID}
+	for _, addr := range info.Addrs {
+		record.Addrs = append(record.Addrs, types.Multiaddr{Multiaddr: addr})
+	}
+	return record
+}
+
+func peerRecords(infos ...peer.AddrInfo) iter.ResultIter[*types.PeerRecord] {
+	return iter.ToResultIter(iter.Map(iter.FromSlice(infos), peerRecord))
+}
+
+// providers streams a search.
+type providers struct {
+	found   <-chan peer.AddrInfo
+	current peer.AddrInfo
+	stop    context.CancelFunc
+}
+
+func (p *providers) Next() (ok bool) {
+	p.current, ok = <-p.found
+	return ok
+}
+
+func (p *providers) Val() iter.Result[types.Record] {
+	return iter.Result[types.Record]{Val: peerRecord(p.current)}
+}
+
+func (p *providers) Close() error {
+	p.stop()
+	return nil
+}
+
+func (r router) FindProviders(ctx context.Context, content cid.Cid, _ int) (iter.ResultIter[types.Record], error) {
+	// An empty stream would be cached as "no providers".
+	if status := r.dht.Status(); !status.Joined {
+		found, err := r.dht.FindProviders(ctx, content, maxProviders)
+		if err != nil {
+			return nil, err
+		}
+		return iter.ToResultIter(iter.Map(iter.FromSlice(found), func(info peer.AddrInfo) types.Record { return peerRecord(info) })), nil
+	}
+	ctx, stop := context.WithCancel(ctx)
+	return &providers{found: r.dht.FindProvidersAsync(ctx, content, maxProviders), stop: stop}, nil
+}
+
+func (r router) FindPeers(ctx context.Context, id peer.ID, _ int) (iter.ResultIter[*types.PeerRecord], error) {
+	// The asker may have transports that we lack, so addresses alone are an answer.
+	info, err := r.dht.FindPeer(ctx, id)
+	if len(info.Addrs) == 0 && err != nil {
+		return nil, err
+	}
+	return peerRecords(info), nil
+}
+
+func (r router) GetClosestPeers(ctx context.Context, key cid.Cid) (iter.ResultIter[*types.PeerRecord], error) {
+	var result coord.Result
+	_, err := r.dht.GetClosestPeers(coord.OnResult(ctx, func(r coord.Result) { result = r }), string(key.Hash()))
+	if len(result.Peers) == 0 && err != nil {
+		return nil, err
+	}
+	return peerRecords(result.Peers...), nil
+}
+
+func (r router) GetIPNS(ctx context.Context, name ipns.Name) (*ipns.Record, error) {
+	value, err := r.dht.GetValue(ctx, string(name.RoutingKey()))
+	if err != nil {
+		return nil, err
+	}
+	return ipns.UnmarshalRecord(value)
+}
+
+func (r router) PutIPNS(ctx context.Context, name ipns.Name, record *ipns.Record) error {
+	value, err := ipns.MarshalRecord(record)
+	if err != nil {
+		return fmt.Errorf("encoding the record: %w", err)
+	}
+	return r.dht.PutValue(ctx, string(name.RoutingKey()), value)
+}
+
+//nolint:staticcheck // the interface demands the deprecated call
+func (router) ProvideBitswap(context.Context, *server.BitswapWriteProvideRequest) (time.Duration, error) {
+	return 0, errNoProvide
+}

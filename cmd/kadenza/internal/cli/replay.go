@@ -1,0 +1,125 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+func (a *app) replayCommand() *cobra.Command {
+	var reportFile string
+	var explain uint64
+	var list bool
+	cmd := &cobra.Command{
+		Use: "replay FILE", Short: "Run a journal through a fresh core, and check that it does the same",
+		Long: "Run a journal from serve --journal or sim --journal through a fresh core, and check that the\n" +
+			"commands are identical. It fails, naming the first difference, if they are not.",
+		Example: "  kadenza replay node.journal --list\n  kadenza replay node.journal --explain 7 --report node.html",
+		Args:    oneArgument("the journal"),
+		RunE: func(_ *cobra.Command, args []string) error {
+			file, err := os.Open(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			defer func() { _ = file.Close() }()
+			r, err := sim.Replay(file)
+			if err != nil {
+				return usagef("%s: %w", args[0], err)
+			}
+			if !r.Identical {
+				err = fmt.Errorf("the replay differs at %s", r.Difference)
+			}
+			a.printReplay(r, list)
+			var explained *sim.Trace
+			if i := slices.IndexFunc(r.Traces, func(t sim.Trace) bool { return t.Op == kadt.OpID(explain) }); i >= 0 {
+				explained = &r.Traces[i]
+				a.explain(explained)
+			} else if explain != 0 {
+				return errors.Join(err, usagef("the journal has no operation %d: --list shows its %d", explain, len(r.Traces)))
+			}
+			return errors.Join(err, a.printJSON(replayJSON(r, explained)), a.writeReport(reportFile, func() report.Page { return report.OfReplay(r, explained) }))
+		},
+	}
+	cmd.Flags().BoolVar(&list, "list", false, "list the operations with their numbers")
+	cmd.Flags().Uint64Var(&explain, "explain", 0, "show operation `N` step by step")
+	cmd.Flags().StringVar(&reportFile, "report", "", "write a self-contained HTML report to `FILE`")
+	a.addJSON(cmd)
+	return cmd
+}
+
+func (a *app) printReplay(r *sim.Replayed, list bool) {
+	verdict := map[bool]string{true: "The commands are identical", false: "The commands differ"}[r.Identical]
+	a.printf("%s over %d steps and %.1f s of %s in %s.", verdict, r.Steps, r.Seconds, r.Self, r.Swarm)
+	if r.Identical && !r.Complete {
+		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
+	}
+	if a.printOperations(r.Operations); list {
+		for i := range r.Traces {
+			a.printf("%s", summary(&r.Traces[i]))
+		}
+	}
+}
+
+func summary(t *sim.Trace) string {
+	return fmt.Sprintf("operation %d at %v: %s", t.Op, t.Began.Round(time.Millisecond), input.Printable(report.Describe(t), false))
+}
+
+// storyLine is one moment of an operation.
+type storyLine struct {
+	Millis float64 `json:"ms"`
+	What   string  `json:"what"`
+}
+
+func story(t *sim.Trace) (lines []storyLine) {
+	add := func(at time.Duration, format string, args ...any) {
+		lines = append(lines, storyLine{float64(at.Microseconds()) / 1000, fmt.Sprintf(format, args...)})
+	}
+	// At one instant, an outcome comes before the requests that it led to.
+	for _, e := range t.Exchanges {
+		if took := (e.Ended - e.Sent).Round(100 * time.Microsecond); e.Outcome == "replied" {
+			add(e.Ended, "%s replied to %s after %v, naming %d peers", short(e.Peer), e.Request, took, e.Referrals)
+		} else if e.Outcome != "" {
+			add(e.Ended, "%s failed after %v: %s", short(e.Peer), took, e.Outcome)
+		}
+	}
+	for _, e := range t.Exchanges {
+		add(e.Sent, "send %s to %s, which shares %d bits with the key", e.Request, short(e.Peer), e.Shared)
+	}
+	if t.FirstFound > 0 {
+		add(t.FirstFound, "the first result goes to the caller")
+	}
+	if t.Returned {
+		add(t.Latency, "the call returns")
+	}
+	slices.SortStableFunc(lines, func(a, b storyLine) int { return cmp.Compare(a.Millis, b.Millis) })
+	return lines
+}
+
+func (a *app) explain(t *sim.Trace) {
+	a.printf("%s", summary(t))
+	for _, line := range story(t) {
+		a.printf("%10.1f ms  %s", line.Millis, line.What)
+	}
+}
+
+type replayedJSON struct {
+	*sim.Replayed
+	Explained []storyLine `json:"explained,omitempty"`
+}
+
+func replayJSON(r *sim.Replayed, explained *sim.Trace) replayedJSON {
+	if explained == nil {
+		return replayedJSON{Replayed: r}
+	}
+	return replayedJSON{r, story(explained)}
+}

@@ -1,0 +1,152 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/spf13/cobra"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
+	"github.com/kadenza-dht/kadenza/coord"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter"
+)
+
+// swarmFlags say which swarm to join, and how.
+type swarmFlags struct {
+	swarm             string
+	listen, bootstrap []string
+	difficulty        int
+}
+
+// membership is what they come to.
+type membership struct {
+	swarm     kadt.Swarm
+	listen    []ma.Multiaddr
+	bootstrap []peer.AddrInfo
+}
+
+func (f *swarmFlags) add(cmd *cobra.Command, listenDefault string) {
+	flags := cmd.Flags()
+	flags.StringVar(&f.swarm, "swarm", "lan", "amino, lan, or a private swarm's protocol ID such as /myapp/kad/1.0.0")
+	flags.StringSliceVar(&f.listen, "listen", nil, "a `MULTIADDR` to listen on; may be repeated (default "+listenDefault+")")
+	flags.StringSliceVar(&f.bootstrap, "bootstrap", nil,
+		"an `ADDR` ending in /p2p/ID to join through, or a file that lists some; may be repeated (default Amino's own on amino)")
+	flags.IntVar(&f.difficulty, "difficulty", 0, "the `BITS` of proof of work that a private swarm demands of its servers")
+	_ = cmd.RegisterFlagCompletionFunc("swarm", cobra.FixedCompletions([]string{"amino", "lan"}, cobra.ShellCompDirectiveNoFileComp))
+}
+
+func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
+	if m.swarm, err = input.Swarm(f.swarm); err != nil {
+		return m, usagef("--swarm: %w", err)
+	}
+	if m.swarm.Difficulty = f.difficulty; m.swarm.Validate() != nil {
+		return m, usagef("--difficulty: %w", m.swarm.Validate())
+	}
+	for _, text := range f.listen {
+		addr, err := ma.NewMultiaddr(text)
+		if err != nil {
+			return m, usagef("--listen: want an address like /ip4/0.0.0.0/tcp/4001: %w", err)
+		}
+		m.listen = append(m.listen, addr)
+	}
+	if m.bootstrap, err = input.BootstrapPeers(f.bootstrap); err != nil {
+		return m, usagef("--bootstrap: %w", err)
+	}
+	if m.swarm.Scope == kadt.ScopePublic && !cmd.Flags().Changed("bootstrap") {
+		m.bootstrap = coord.AminoBootstrapPeers()
+	}
+	return m, nil
+}
+
+// visitor is a command that joins a swarm as a client, does one thing and leaves.
+type visitor struct {
+	*app
+	swarmFlags
+	trace bool
+}
+
+func (a *app) newVisitor(cmd *cobra.Command, traced bool, timeout time.Duration) *visitor {
+	v := &visitor{app: a}
+	v.add(cmd, "none")
+	a.addJSON(cmd)
+	if addTimeout(cmd, timeout); traced {
+		cmd.Flags().BoolVar(&v.trace, "trace", false, "show the walk hop by hop, on standard error")
+	}
+	return v
+}
+
+// withHost runs visit on a host with a new identity.
+func (v *visitor) withHost(cmd *cobra.Command, visit func(host.Host, membership) error) error {
+	m, err := v.resolve(cmd)
+	if err != nil {
+		return err
+	}
+	if len(m.bootstrap) == 0 {
+		return usagef("there is nobody to ask: pass --bootstrap with an address that `kadenza serve` prints, or --swarm amino")
+	}
+	h, err := node.NewHost(m.listen, libp2p.DisableMetrics())
+	if err != nil {
+		return err
+	}
+	defer func() { _ = h.Close() }()
+	return visit(h, m)
+}
+
+// withNode runs visit, an operation on key, on a client.
+func (v *visitor) withNode(cmd *cobra.Command, key string, visit func(context.Context, *coord.Coordinator) error) error {
+	return v.withHost(cmd, func(h host.Host, m membership) error {
+		dht, err := coord.New(netadapter.New(h, m.swarm), coord.WithMode(coord.ModeClient),
+			coord.WithBootstrapPeers(m.bootstrap...), coord.WithLogger(slog.New(slog.DiscardHandler)))
+		if err != nil {
+			return err
+		}
+		ctx := cmd.Context()
+		if v.trace {
+			var wait func()
+			ctx, wait = v.traceWalk(ctx, kadt.KeyOf(key))
+			defer wait()
+		}
+		return errors.Join(visit(ctx, dht), dht.Close())
+	})
+}
+
+// peerJSON is a peer in any command's output.
+type peerJSON struct {
+	ID    peer.ID  `json:"id"`
+	Addrs []string `json:"addrs"`
+}
+
+// printPeers writes a line for each, and returns them for JSON.
+func (a *app) printPeers(peers ...peer.AddrInfo) []peerJSON {
+	all := []peerJSON{}
+	for _, info := range peers {
+		p := toJSON(info)
+		a.printf("%s", p.line())
+		all = append(all, p)
+	}
+	return all
+}
+
+func toJSON(info peer.AddrInfo) peerJSON {
+	p := peerJSON{ID: info.ID, Addrs: []string{}}
+	for _, addr := range info.Addrs {
+		p.Addrs = append(p.Addrs, addr.String())
+	}
+	return p
+}
+
+func (p peerJSON) line() string {
+	line := p.ID.String()
+	for _, addr := range p.Addrs {
+		line += " " + input.Printable(addr, false)
+	}
+	return line
+}

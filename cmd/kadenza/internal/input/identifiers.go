@@ -1,0 +1,145 @@
+package input
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multihash"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxIdentifier is above any identifier in any base. Some bases take quadratic
+// time to decode.
+const maxIdentifier = 1024
+
+// under returns the first segment after "/namespace/" or "namespace://".
+func under(text, namespace string) (segment string, ok bool) {
+	for _, prefix := range []string{"/" + namespace + "/", namespace + "://"} {
+		if rest, ok := strings.CutPrefix(text, prefix); ok {
+			segment, _, _ = strings.Cut(rest, "/")
+			return segment, true
+		}
+	}
+	return text, false
+}
+
+// CID reads a CID of either version in any base, an /ipfs/ path, or a multihash
+// in base58.
+func CID(text string) (cid.Cid, error) {
+	bare, _ := under(trim(text), "ipfs")
+	switch _, named := under(bare, "ipns"); {
+	case named:
+		return cid.Undef, fmt.Errorf("%.80q is an IPNS name, not a CID: `kadenza get` says what it points to", text)
+	case len(bare) > maxIdentifier:
+		return cid.Undef, fmt.Errorf("%.80q… is too long for a CID", text)
+	}
+	content, err := cid.Decode(bare)
+	if err == nil {
+		return content, nil
+	}
+	if hash, err := multihash.FromB58String(bare); err == nil {
+		return cid.NewCidV1(cid.Raw, hash), nil
+	}
+	return cid.Undef, fmt.Errorf("%.80q is not a CID: %w", text, err)
+}
+
+// PeerID reads a peer ID or an IPNS name in base58, 32 or 36, bare or as a /p2p/
+// or /ipns/ path.
+func PeerID(text string) (peer.ID, error) {
+	bare, _ := under(trim(text), "ipns")
+	if i := strings.LastIndex(bare, "/p2p/"); i >= 0 {
+		bare, _ = under(bare[i:], "p2p")
+	}
+	bare, _ = under(bare, "ipfs") // the old spelling of /p2p/
+	switch {
+	case len(bare) > maxIdentifier:
+		return "", fmt.Errorf("%.80q… is too long for a peer ID", text)
+	case strings.Contains(bare, ".") && !strings.Contains(bare, "/"):
+		return "", fmt.Errorf("%.80q looks like a DNS name, which is not in the DHT: want a key such as k51… or 12D3…", text)
+	}
+	id, err := peer.Decode(bare)
+	if err != nil {
+		return "", fmt.Errorf("%.80q is not a peer ID or IPNS name: %w", text, err)
+	}
+	return id, nil
+}
+
+// Key reads anything that has a place in the keyspace, and returns its preimage.
+// An /ipns/ path stands for its record. What is too short to be a mistyped
+// identifier, or is a key in another namespace, is taken as plain text.
+func Key(text string) (key string, plain bool, err error) {
+	const shortestIdentifier = 32
+	_, named := under(trim(text), "ipns")
+	_, located := under(trim(text), "ipfs")
+	id, idErr := PeerID(text)
+	content, err := CID(text)
+	switch {
+	case named && idErr == nil:
+		return string(ipns.NameFromPeer(id).RoutingKey()), false, nil
+	case idErr == nil:
+		return string(id), false, nil
+	case named || strings.Contains(text, "/p2p/"):
+		return "", false, idErr
+	case err == nil:
+		return string(content.Hash()), false, nil
+	case !located && text != "" && (len(text) < shortestIdentifier || text[0] == '/' || strings.Contains(text, " ")):
+		return text, true, nil
+	default:
+		return "", false, fmt.Errorf("%w; nor is it a peer ID", err)
+	}
+}
+
+// Swarm reads "amino", "lan" or a private swarm's protocol ID.
+func Swarm(text string) (kadt.Swarm, error) {
+	switch strings.ToLower(text) {
+	case "amino", kadt.Amino().Protocol:
+		return kadt.Amino(), nil
+	case "lan", kadt.LAN().Protocol:
+		return kadt.LAN(), nil
+	}
+	if swarm := kadt.Private(text); swarm.Validate() == nil {
+		return swarm, nil
+	}
+	return kadt.Swarm{}, fmt.Errorf("%.80q is no swarm: want amino, lan or a protocol ID such as /myapp/kad/1.0.0", text)
+}
+
+// BootstrapPeers reads addresses that end in /p2p/ID. A value may also name a
+// file that lists them.
+func BootstrapPeers(values []string) ([]peer.AddrInfo, error) {
+	var peers []peer.AddrInfo
+	add := func(text string) error {
+		addr, err := ma.NewMultiaddr(trim(text))
+		if err != nil {
+			return fmt.Errorf("%.120q is not an address like /ip4/192.168.1.5/tcp/4001/p2p/12D3…: %w", text, err)
+		}
+		info, err := peer.AddrInfoFromP2pAddr(addr)
+		if err != nil || len(info.Addrs) == 0 {
+			return fmt.Errorf("%.120q needs both an address and /p2p/ with the peer's ID, as `kadenza serve` prints them", text)
+		}
+		peers = append(peers, *info)
+		return nil
+	}
+	for _, value := range values {
+		err := add(value)
+		if err == nil {
+			continue
+		}
+		list, openErr := os.Open(value)
+		if errors.Is(openErr, os.ErrNotExist) {
+			return nil, fmt.Errorf("%w; nor is there a file of that name", err)
+		} else if openErr != nil {
+			return nil, openErr
+		}
+		if err := errors.Join(Lines(value, list, add), list.Close()); err != nil {
+			return nil, err
+		}
+	}
+	return peers, nil
+}

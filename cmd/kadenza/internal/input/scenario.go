@@ -1,0 +1,225 @@
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"reflect"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+// maxScenario bounds a scenario file, in bytes.
+const maxScenario = 1 << 20
+
+// BuiltIn returns one of the simulator's own scenarios.
+func BuiltIn(name string) (sim.Scenario, error) {
+	var names []string
+	for _, s := range sim.Scenarios() {
+		if names = append(names, s.Name); strings.EqualFold(s.Name, name) {
+			return s, nil
+		}
+	}
+	return sim.Scenario{}, fmt.Errorf("%.80q is no built-in scenario: want %s", name, strings.Join(names, ", "))
+}
+
+// scenarioFile fills in a scenario from YAML or JSON, and remembers which line set
+// which field.
+type scenarioFile struct {
+	name  string
+	lines map[string]int
+}
+
+// Scenario reads a file whose keys are the fields of [sim.Scenario], in any case
+// and with or without underscores. Each error names its line.
+func Scenario(name string, r io.Reader) (sim.Scenario, error) {
+	f := &scenarioFile{name: name, lines: map[string]int{}}
+	root, err := f.parse(r)
+	if err != nil {
+		return sim.Scenario{}, err
+	}
+	s, _ := BuiltIn("ideal")
+	for i := 0; i < len(root.Content); i += 2 {
+		if value := root.Content[i+1]; plain(root.Content[i].Value) == "base" {
+			if s, err = BuiltIn(value.Value); err != nil {
+				return s, f.at(value.Line, err)
+			}
+			root.Content = slices.Delete(root.Content, i, i+2)
+			break
+		}
+	}
+	s.Name = "custom"
+	if err := f.fill(reflect.ValueOf(&s).Elem(), root, ""); err != nil {
+		return s, err
+	}
+	if err := s.Validate(); err != nil {
+		return s, f.locate(err)
+	}
+	return s, nil
+}
+
+func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
+	text, err := io.ReadAll(io.LimitReader(decoded(r), maxScenario+1))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", f.name, err)
+	} else if len(text) > maxScenario {
+		return nil, fmt.Errorf("%s: it is over the limit of %d bytes", f.name, maxScenario)
+	}
+	text = []byte(strings.NewReplacer("\u00a0", " ", "\x1a", "", "\ufeff", "", "\r\n", "\n", "\r", "\n").Replace(string(text)))
+	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
+		text = bytes.ReplaceAll(text, []byte("\t"), []byte(" ")) // JSON may be indented with tabs
+	}
+
+	var document, second yaml.Node
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	if err = decoder.Decode(&document); errors.Is(err, io.EOF) {
+		return nil, fmt.Errorf("%s: it is empty: want settings such as \"nodes: 500\"", f.name)
+	} else if err == nil {
+		if err = decoder.Decode(&second); err == nil && second.Content[0].Tag != "!!null" {
+			return nil, f.at(second.Line, errors.New("a second document starts here: want one scenario in a file"))
+		}
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		// The parser leaves out the line if it is the first.
+		parts := regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`).FindStringSubmatch(err.Error())
+		line, _ := strconv.Atoi(parts[1])
+		return nil, f.at(max(line, 1), fmt.Errorf("not valid YAML or JSON: %s", parts[2]))
+	}
+	if root := document.Content[0]; root.Kind != yaml.MappingNode {
+		return nil, f.at(root.Line, errors.New("want settings such as \"nodes: 500\""))
+	}
+	return document.Content[0], nil
+}
+
+func (f *scenarioFile) at(line int, err error) error {
+	return fmt.Errorf("%s, line %d: %w", f.name, line, err)
+}
+
+// plain is the form in which names are compared.
+func plain(name string) string {
+	return strings.NewReplacer("_", "", "-", "", " ", "").Replace(strings.ToLower(name))
+}
+
+// spelled turns a field's name into the file's style: "StaleNear" into "stale_near".
+func spelled(name string) string {
+	return strings.ToLower(regexp.MustCompile(`([a-z])([A-Z])`).ReplaceAllString(name, "${1}_$2"))
+}
+
+func (f *scenarioFile) fill(v reflect.Value, node *yaml.Node, path string) error {
+	if f.lines[path] = node.Line; node.Kind == yaml.AliasNode {
+		node = node.Alias
+	}
+	switch {
+	case v.Kind() == reflect.Struct && node.Kind == yaml.MappingNode:
+		return f.fillFields(v, node, path)
+	case v.Kind() == reflect.Slice && node.Kind == yaml.SequenceNode && len(node.Content) <= 1000:
+		v.Set(reflect.MakeSlice(v.Type(), len(node.Content), len(node.Content)))
+		for i, element := range node.Content {
+			if err := f.fill(v.Index(i), element, fmt.Sprintf("%s[%d]", path, i)); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	want, ok := setScalar(v, strings.TrimSpace(node.Value))
+	switch {
+	case node.Kind != yaml.ScalarNode:
+		return f.at(node.Line, fmt.Errorf("%s: want %s", spelled(path), want))
+	case !ok:
+		return f.at(node.Line, fmt.Errorf("%s is %.60q: want %s", spelled(path), node.Value, want))
+	default:
+		return nil
+	}
+}
+
+func (f *scenarioFile) fillFields(v reflect.Value, node *yaml.Node, path string) error {
+	fields := map[string]reflect.StructField{}
+	for _, field := range reflect.VisibleFields(v.Type()) {
+		if !field.Anonymous && !slices.Contains([]string{"Validators", "Journal", "JournalNode", "Progress", "Scope", "Mode"}, field.Name) {
+			fields[plain(field.Name)] = field
+		}
+	}
+	for i := 0; i < len(node.Content); i += 2 {
+		key := node.Content[i]
+		field, ok := fields[plain(key.Value)]
+		if !ok {
+			var names []string
+			for _, name := range slices.Sorted(maps.Keys(fields)) {
+				names = append(names, spelled(fields[name].Name))
+			}
+			return f.at(key.Line, fmt.Errorf("%.60q is no setting here: want one of %s", key.Value, strings.Join(names, ", ")))
+		}
+		inner := strings.TrimPrefix(path+"."+field.Name, ".")
+		if first, ok := f.lines[inner]; ok {
+			return f.at(key.Line, fmt.Errorf("%s is set on line %d already", spelled(inner), first))
+		}
+		if err := f.fill(v.FieldByIndex(field.Index), node.Content[i+1], inner); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// setScalar says what it wanted, and whether text was that.
+func setScalar(v reflect.Value, text string) (want string, ok bool) {
+	var err error
+	switch p := v.Addr().Interface().(type) {
+	case *string:
+		*p, want = text, "a word"
+	case *time.Duration:
+		want = "a duration with its unit, such as 90s, 15m or 72h"
+		*p, err = time.ParseDuration(strings.ReplaceAll(text, " ", ""))
+	case *int:
+		want = "a whole number, such as 10000"
+		*p, err = strconv.Atoi(strings.ReplaceAll(text, "_", ""))
+	case *uint64:
+		want = "a whole number, 0 or more"
+		*p, err = strconv.ParseUint(strings.ReplaceAll(text, "_", ""), 10, 64)
+	case *float64:
+		want = "a number such as 0.15, or 15%"
+		number, percent := strings.CutSuffix(text, "%")
+		if *p, err = strconv.ParseFloat(strings.TrimSpace(number), 64); percent {
+			*p /= 100
+		}
+	case *bool:
+		*p, ok = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}[strings.ToLower(text)]
+		return "true or false", ok
+	case *kadt.Swarm:
+		want = "amino, lan or a protocol ID such as /myapp/kad/1.0.0"
+		*p, err = Swarm(text)
+	default:
+		if v.Kind() == reflect.Slice {
+			return "a list of up to 1000 entries", false
+		}
+		return "further settings, indented below it", false
+	}
+	return want, err == nil
+}
+
+// locate gives each complaint of Validate, which starts with a field's path, the
+// line that set the field or what encloses it.
+func (f *scenarioFile) locate(err error) error {
+	var located []error
+	for complaint := range strings.SplitSeq(err.Error(), "\n") {
+		path, rest, _ := strings.Cut(complaint, " ")
+		if _, ok := reflect.TypeFor[kadt.Config]().FieldByName(path); ok {
+			path = "Config." + path
+		}
+		line, known := f.lines[path]
+		for enclosing := path; !known; line, known = f.lines[enclosing] {
+			enclosing = enclosing[:max(strings.LastIndexAny(enclosing, ".["), 0)]
+		}
+		located = append(located, f.at(line, fmt.Errorf("%s %s", spelled(path), rest)))
+	}
+	return errors.Join(located...)
+}

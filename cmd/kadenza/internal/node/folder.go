@@ -1,0 +1,96 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/gofrs/flock"
+	pebbleds "github.com/ipfs/go-ds-pebble"
+)
+
+// The files of a data folder. docs/formats.md describes them.
+const (
+	IdentityFile = "identity.key"
+	versionFile  = "version"
+	lockFile     = "lock"
+	httpFile     = "http"
+	storeFolder  = "store"
+
+	folderVersion = "kadenza data 1"
+)
+
+// Folder is a node's data folder, locked for this process.
+type Folder struct {
+	Path  string
+	Store *pebbleds.Datastore
+	lock  *flock.Flock
+}
+
+// OpenFolder makes the folder if need be. The lock dies with the process.
+func OpenFolder(path string, logger *slog.Logger) (*Folder, error) {
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return nil, fmt.Errorf("the data folder: %w", err)
+	}
+	f := &Folder{Path: path, lock: flock.New(filepath.Join(path, lockFile))}
+	if locked, err := f.lock.TryLock(); err != nil {
+		return nil, fmt.Errorf("locking the data folder: %w", err)
+	} else if !locked {
+		return nil, fmt.Errorf("the data folder %s is in use by another kadenza process: stop that one, or choose another --data", path)
+	}
+	err := f.checkVersion()
+	if err == nil {
+		f.Store, err = pebbleds.NewDatastore(filepath.Join(path, storeFolder), pebbleds.WithPebbleOpts(&pebble.Options{
+			Logger: pebbleLogger{logger}, FormatMajorVersion: pebble.FormatMinSupported,
+		}))
+	}
+	if err != nil {
+		return nil, errors.Join(err, f.lock.Unlock())
+	}
+	return f, nil
+}
+
+func (f *Folder) checkVersion() error {
+	path := filepath.Join(f.Path, versionFile)
+	stored, err := ReadSmallFile(path, 100)
+	switch version := strings.TrimSpace(string(stored)); {
+	case errors.Is(err, os.ErrNotExist) || err == nil && version == "": // a crash may have left it empty
+		return os.WriteFile(path, []byte(folderVersion+"\n"), 0o600)
+	case err == nil && version != folderVersion:
+		return fmt.Errorf("%s says %q and this release reads %q: use a later release, or another --data", path, version, folderVersion)
+	default:
+		return err
+	}
+}
+
+// SetHTTP records where the node's HTTP port is, for [HTTPOf].
+func (f *Folder) SetHTTP(address string) error {
+	return os.WriteFile(filepath.Join(f.Path, httpFile), []byte(address), 0o600)
+}
+
+// HTTPOf returns the HTTP address of the node that last ran in a folder, or "".
+func HTTPOf(path string) string {
+	address, _ := ReadSmallFile(filepath.Join(path, httpFile), 1000)
+	return string(address)
+}
+
+// Close closes the store and unlocks the folder.
+func (f *Folder) Close() error {
+	_ = os.Remove(filepath.Join(f.Path, httpFile)) // there may be none
+	return errors.Join(f.Store.Close(), f.lock.Unlock())
+}
+
+type pebbleLogger struct{ *slog.Logger }
+
+func (l pebbleLogger) Infof(format string, args ...any)  { l.Debug(fmt.Sprintf(format, args...)) }
+func (l pebbleLogger) Errorf(format string, args ...any) { l.Error(fmt.Sprintf(format, args...)) }
+
+// Fatalf must not return.
+func (l pebbleLogger) Fatalf(format string, args ...any) {
+	l.Errorf(format, args...)
+	os.Exit(1)
+}
