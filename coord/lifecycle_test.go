@@ -41,7 +41,8 @@ func ourGoroutines() (n int) {
 	buffer := make([]byte, 64<<20)
 	stacks := strings.Split(string(buffer[:runtime.Stack(buffer, true)]), "\n\n")
 	header, _, _ := strings.Cut(stacks[0], "\n")
-	bubble := header[strings.Index(header, "synctest bubble"):]
+	_, number, _ := strings.Cut(header, "synctest bubble")
+	bubble := "synctest bubble" + number
 	for _, stack := range stacks[1:] {
 		if strings.Contains(stack, bubble) && (strings.Contains(stack, "kadenza/coord.") || strings.Contains(stack, "kadenza/netadapter.")) {
 			n++

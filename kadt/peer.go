@@ -17,8 +17,10 @@ type Peer struct {
 	key     Key
 	classes addrClass
 	groups  []Group
-	id      peer.ID
-	addrs   []Addr
+	// firstGroup backs groups for most peers, and is at hand when key is.
+	firstGroup [1]Group
+	id         peer.ID
+	addrs      []Addr
 }
 
 var _ kad.NodeID[Key] = (*Peer)(nil)
@@ -39,6 +41,7 @@ func PeerFromInfo(info peer.AddrInfo) *Peer {
 
 func newPeer(id peer.ID, key Key, addrs []Addr) *Peer {
 	p := &Peer{id: id, key: key, addrs: make([]Addr, 0, min(len(addrs), MaxAddrs))}
+	p.groups = p.firstGroup[:0]
 	for _, a := range addrs {
 		if len(p.addrs) == MaxAddrs {
 			break

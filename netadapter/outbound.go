@@ -1,6 +1,7 @@
 package netadapter
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -146,8 +147,7 @@ func (a *Adapter) announce(s network.Stream, lazy multistream.LazyConn, frames *
 	}
 	if err != nil {
 		_ = s.Reset()
-		<-written
-		return err
+		return cmp.Or(err, <-written) // waits for the writer
 	}
 	if err := <-written; len(batch) > 1 {
 		return err

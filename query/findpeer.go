@@ -15,9 +15,10 @@ const maxDials = 8
 type findPeer struct {
 	operation
 	// target has every address that has been dialled.
-	target         *kadt.Peer
-	dials, pending int
-	dialFailures   reasons
+	target *kadt.Peer
+	// pending counts the dials without an outcome, and timely those not overdue.
+	dials, pending, timely int
+	dialFailures           reasons
 	// known are the peers that we start with, which may include the target.
 	known []*kadt.Peer
 }
@@ -38,6 +39,9 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		return f.conclude(err, out)
 	}
 	if ev.Request == nil && f.pending > 0 {
+		if !ev.Late && (ev.Kind == kadt.Failed || ev.Kind == kadt.Overdue) {
+			f.timely--
+		}
 		switch ev.Kind {
 		case kadt.Replied:
 			f.target = f.target.Merge(ev.Peer)
@@ -51,6 +55,10 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 	out, f.known = f.dial(f.known, out), nil
 	if reply := f.answer(&ev); reply != nil {
 		out = f.dial(reply.Closer, out)
+	}
+	// The walk rests while a dial is likely to end it.
+	if f.walk.setAlpha(f.walk.frugalAlpha()); f.timely > 0 {
+		f.walk.setAlpha(0)
 	}
 	if out = f.advance(now, &ev, out); !f.walk.finished() || f.pending > 0 {
 		return out
@@ -78,6 +86,7 @@ func (f *findPeer) dial(peers []*kadt.Peer, out []kadt.Command) []kadt.Command {
 	}
 	f.dials++
 	f.pending++
+	f.timely++
 	return append(out, kadt.Command{Kind: kadt.Send, Peer: f.target, Yes: true})
 }
 

@@ -46,6 +46,9 @@ func newFindProviders(now kadt.Time, task *kadt.Task, s Setting) *findProviders 
 		f.perReply = max(f.early/2, 1)
 	}
 	f.begin(now, task, s, kadt.GetProviders, s.Config.BucketSize)
+	if task.Count == 1 {
+		f.walk.setAlpha(f.walk.frugalAlpha())
+	}
 	return f
 }
 

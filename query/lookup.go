@@ -51,6 +51,9 @@ type lookup struct {
 	// whose distance is less than reach, up to half of the capacity.
 	width int
 	reach uint64
+	// alpha is how many timely requests it has out while it closes in. Zero
+	// pauses it.
+	alpha int
 	// spares is how many beyond the front are asked in advance, so that no
 	// round trip is lost when one of the front proves dead.
 	spares int
@@ -101,11 +104,11 @@ func (l *lookup) outcome(c *candidate, ev *kadt.Event) {
 	}
 }
 
-// ask sends to the closest candidates that are waiting: Alpha at a time while
+// ask sends to the closest candidates that are waiting: alpha at a time while
 // closing in, and then the whole last round at once.
 func (l *lookup) ask(out []kadt.Command) []kadt.Command {
-	limit, count := l.cfg.Alpha, l.width
-	if l.closedIn() {
+	limit, count := l.alpha, l.width
+	if l.alpha > 0 && l.closedIn() {
 		limit, count = l.cfg.LookupInFlight, l.width+l.spares
 	}
 	front := l.front(count)
@@ -119,14 +122,18 @@ func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 			front = l.front(count)
 			continue
 		}
-		c.state, c.moved = asked, false
-		c.tries++
-		c.pending++
-		l.inFlight++
-		l.timely++
-		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: l.question})
+		out = l.send(c, out)
 	}
 	return out
+}
+
+func (l *lookup) send(c *candidate, out []kadt.Command) []kadt.Command {
+	c.state, c.moved = asked, false
+	c.tries++
+	c.pending++
+	l.inFlight++
+	l.timely++
+	return append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: l.question})
 }
 
 // front returns the closest candidates, up to the count-th viable one or the

@@ -15,6 +15,8 @@ type Setting struct {
 	Config *kadt.Config
 	// Seeds are the peers to start from, closest first.
 	Seeds []*kadt.Peer
+	// Quick are a few of the seeds that have been quick to answer.
+	Quick []*kadt.Peer
 	// Size estimates the number of servers. Zero is unknown.
 	Size float64
 	// Spares is how many of a key's closest peers are likely to be dead or slow.

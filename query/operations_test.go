@@ -52,12 +52,12 @@ func holding(value string) kadt.Message {
 	return kadt.Message{Record: &kadt.Record{Key: target.Preimage, Value: []byte(value)}}
 }
 
-func (h *harness) judge(value string, verdict kadt.Verdict) *harness {
+func (h *harness) judge(value string, verdict kadt.Verdict) {
 	h.t.Helper()
 	judges := kadtest.Of(kadt.Judge, h.last)
 	require.Len(h.t, judges, 1)
 	require.Equal(h.t, value, string(judges[0].Record.Value))
-	return h.step(kadt.Event{Kind: kadt.Judged, Verdict: verdict})
+	h.step(kadt.Event{Kind: kadt.Judged, Verdict: verdict})
 }
 
 func TestAReadJudgesEachVersionOnceAndRepairsThoseWhoLackTheBest(t *testing.T) {

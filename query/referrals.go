@@ -23,33 +23,31 @@ func sameKey(a, b kadt.Key) bool { return a.Head() == b.Head() && a == b }
 // target at most, and only a few from any one address group. The slice is
 // reused by the next call.
 func (w *walk) screenReply(reply *kadt.Message) []*kadt.Peer {
-	taken := w.referrals[:0]
+	taken, limit := w.referrals[:0], w.setting.Swarm.GroupPerReply
+	// seen has a bit for each group, so that most are known to be new at a glance.
+	var seen [8]uint64
+next:
 	for _, p := range reply.Closer[:min(len(reply.Closer), kadt.MaxCloser)] {
-		if len(taken) == cap(taken) {
-			break
+		if p = w.screen(p); p == nil || len(taken) == cap(taken) {
+			continue
 		}
-		if p = w.screen(p); p != nil && diverse(p, taken, w.setting.Swarm.GroupPerReply) {
-			taken = append(taken, p)
+		for _, group := range p.Groups() {
+			word, bit := &seen[(group^group>>9)/64%8], uint64(1)<<(group%64)
+			if limit > 0 && *word&bit != 0 && inGroup(taken, group) >= limit {
+				continue next
+			}
+			*word |= bit
 		}
+		taken = append(taken, p)
 	}
 	return taken
 }
 
-// diverse reports whether each of p's groups has fewer than limit among taken.
-func diverse(p *kadt.Peer, taken []*kadt.Peer, limit int) bool {
-	if limit == 0 {
-		return true
-	}
-	for _, group := range p.Groups() {
-		n := 0
-		for _, other := range taken {
-			if slices.Contains(other.Groups(), group) {
-				n++
-			}
-		}
-		if n >= limit {
-			return false
+func inGroup(peers []*kadt.Peer, group kadt.Group) (n int) {
+	for _, p := range peers {
+		if slices.Contains(p.Groups(), group) {
+			n++
 		}
 	}
-	return true
+	return n
 }

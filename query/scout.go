@@ -10,8 +10,7 @@ import (
 const (
 	// maxSorties bounds a scout's questions.
 	maxSorties = 96
-	// outerWitnesses is how many peers beyond a cell are asked about it when
-	// the peers within may be lying.
+	// outerWitnesses is how many peers from outside a crowd are asked about each cell.
 	outerWitnesses = 2
 )
 
@@ -30,7 +29,8 @@ type scout struct {
 
 	sorties []sortie
 	// timely counts the sorties that are out and not overdue.
-	timely int
+	timely         int
+	askedOutsiders bool
 	// The first questions live here, so that an ordinary walk allocates none.
 	questions [4]kadt.Message
 	room      [4]sortie
@@ -42,6 +42,7 @@ type sortie struct {
 	question     *kadt.Message
 	key, witness uint64
 	state        state
+	hop          uint8
 }
 
 // cell is the range of distances from low to high, which is a subtree.
@@ -51,8 +52,14 @@ func (c cell) holds(distance uint64) bool { return c.low <= distance && distance
 
 // survey is what one pass over the cells goes by.
 type survey struct {
-	hidden   cell // any range
-	distrust bool
+	hidden cell // any range
+	// crowd, unless it is empty, is a range whose peers may be lying.
+	crowd cell
+}
+
+// trusts reports whether a peer counts as a witness from outside c.
+func (v survey) trusts(c cell, witness uint64) bool {
+	return !c.holds(witness) && !v.crowd.holds(witness)
 }
 
 // outcome books an event, and reports whether it was about a sortie.
@@ -71,7 +78,7 @@ func (s *scout) outcome(ev *kadt.Event) bool {
 		switch ev.Kind {
 		case kadt.Replied:
 			sortie.state = answered
-			s.lookup.learn(ev.Peers, s.lookup.find(ev.Peer).hop+1)
+			s.lookup.learn(ev.Peers, sortie.hop+1)
 		case kadt.Overdue:
 			sortie.state = overdue
 		default:
@@ -82,14 +89,17 @@ func (s *scout) outcome(ev *kadt.Event) bool {
 	return false
 }
 
-// ask sends the questions that the hidden cells still lack. With distrust it
-// does not rely on the peers nearer to the target than a cell.
-func (s *scout) ask(distrust bool, out []kadt.Command) []kadt.Command {
+// ask sends the questions that the hidden cells still lack. It does not
+// rely on the peers of the crowd.
+func (s *scout) ask(crowd cell, out []kadt.Command) []kadt.Command {
 	l := s.lookup
 	// A neighbour leaves itself out, so its reply shows k+1 of the closest.
 	shown := l.cfg.BucketSize + 1
-	if len(l.candidates) < shown || !l.closedIn() {
+	if len(l.candidates) < shown || l.alpha == 0 || !l.closedIn() {
 		return out
+	}
+	if crowd.low == 0 && crowd.high > 0 && !s.askedOutsiders {
+		out = s.askOutsiders(crowd, out)
 	}
 	front := l.front(l.width + l.spares)
 	hidden := cell{l.candidates[shown-1].distance + 1, max(front[len(front)-1].distance, max(l.reach, 1)-1)}
@@ -99,7 +109,7 @@ func (s *scout) ask(distrust bool, out []kadt.Command) []kadt.Command {
 	if hidden.low > hidden.high {
 		return out
 	}
-	return s.cover(survey{hidden, distrust}, cell{0, math.MaxUint64}, l.candidates, out)
+	return s.cover(survey{hidden, crowd}, cell{0, math.MaxUint64}, l.candidates, out)
 }
 
 // cover splits c, which holds the candidates inside, until the parts are cells.
@@ -112,7 +122,7 @@ func (s *scout) cover(v survey, c cell, inside []candidate, out []kadt.Command) 
 		near := closerThan(inside, middle+1)
 		out = s.cover(v, cell{c.low, middle}, inside[:near], out)
 		return s.cover(v, cell{middle + 1, c.high}, inside[near:], out)
-	case c.low == 0 || c.high-c.low < s.smallest:
+	case c.low == 0 || len(inside) == 0 && c.high-c.low < s.smallest:
 		return out
 	}
 
@@ -122,32 +132,30 @@ func (s *scout) cover(v survey, c cell, inside []candidate, out []kadt.Command) 
 			all++
 			if c.holds(sortie.witness) {
 				within++
-			} else if sortie.witness > c.high {
+			} else if v.trusts(c, sortie.witness) {
 				beyond++
 			}
 		}
 	}
 	// Nobody knows a cell like a peer inside it. Until one has answered, the
 	// nearest peer will do.
-	if witness := s.witness(c, s.lookup.candidates); within == 0 && witness != nil && (all == 0 || c.holds(witness.distance)) {
+	if witness := s.witness(c, func(w *candidate) bool { return w.state == answered }); within == 0 && witness != nil && (all == 0 || c.holds(witness.distance)) {
 		out = s.send(c, inside, witness, out)
 	}
-	outside := s.lookup.candidates[closerThan(s.lookup.candidates, c.low)+len(inside):]
-	for ; v.distrust && beyond < outerWitnesses; beyond++ {
-		if witness := s.witness(c, outside); witness != nil {
+	for ; v.crowd != (cell{}) && beyond < outerWitnesses; beyond++ {
+		if witness := s.witness(c, func(w *candidate) bool { return w.viable() && v.trusts(c, w.distance) }); witness != nil {
 			out = s.send(c, inside, witness, out)
 		}
 	}
 	return out
 }
 
-// witness returns the peer nearest to c that has answered the lookup, and has
-// not been asked about c.
-func (s *scout) witness(c cell, among []candidate) (best *candidate) {
+// witness returns the fit peer nearest to c that has not been asked about it.
+func (s *scout) witness(c cell, fit func(*candidate) bool) (best *candidate) {
 next:
-	for i := range among {
-		w := &among[i]
-		if w.state != answered || best != nil && best.distance^c.low < w.distance^c.low {
+	for i := range s.lookup.candidates {
+		w := &s.lookup.candidates[i]
+		if best != nil && best.distance^c.low < w.distance^c.low || !fit(w) {
 			continue
 		}
 		for _, sortie := range s.sorties {
@@ -160,15 +168,37 @@ next:
 	return best
 }
 
+// askOutsiders asks peers from all over the rest of the list about the target,
+// once. The nearest beyond the crowd may be another crowd of the same attacker.
+func (s *scout) askOutsiders(crowd cell, out []kadt.Command) []kadt.Command {
+	l := s.lookup
+	outside := l.candidates[closerThan(l.candidates, crowd.high):]
+	for i := 0; i < len(outside) && !s.spent(); i += (len(outside) + l.alpha - 1) / l.alpha {
+		if outside[i].state == waiting {
+			out = s.sally(kadt.Target{Preimage: l.question.Key, Key: l.target}, &outside[i], out)
+		}
+	}
+	s.askedOutsiders = true
+	return out
+}
+
+func (s *scout) spent() bool {
+	return len(s.sorties) == maxSorties || s.lookup.inFlight >= s.lookup.cfg.LookupInFlight
+}
+
+// send asks a witness about a cell.
 func (s *scout) send(c cell, inside []candidate, witness *candidate, out []kadt.Command) []kadt.Command {
+	if s.spent() {
+		return out
+	}
+	if key, ok := s.keyIn(c, inside); ok {
+		return s.sally(key, witness, out)
+	}
+	return out
+}
+
+func (s *scout) sally(key kadt.Target, witness *candidate, out []kadt.Command) []kadt.Command {
 	l, n := s.lookup, len(s.sorties)
-	if n == maxSorties || l.inFlight >= l.cfg.LookupInFlight {
-		return out
-	}
-	key, ok := s.keyIn(c, inside)
-	if !ok {
-		return out
-	}
 	if n == 0 {
 		s.sorties = s.room[:0]
 	}
@@ -179,7 +209,7 @@ func (s *scout) send(c cell, inside []candidate, witness *candidate, out []kadt.
 		question = new(kadt.Message)
 	}
 	*question = kadt.Message{Type: kadt.FindNode, Key: key.Preimage}
-	s.sorties = append(s.sorties, sortie{question, key.Key.Head() ^ l.target.Head(), witness.distance, asked})
+	s.sorties = append(s.sorties, sortie{question, key.Key.Head() ^ l.target.Head(), witness.distance, asked, witness.hop})
 	s.timely++
 	l.inFlight++
 	return append(out, kadt.Command{Kind: kadt.Send, Peer: witness.peer, Request: question})

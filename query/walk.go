@@ -31,7 +31,8 @@ type walk struct {
 	// reaches this far from the target and has k peers.
 	span uint64
 	// narrow marks a walk that wants fewer than k peers, and so needs no scout.
-	narrow bool
+	narrow  bool
+	started bool
 	// except is never asked.
 	except kadt.Key
 
@@ -66,7 +67,7 @@ func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width i
 	for i := range w.paths {
 		p := &w.paths[i]
 		p.lookup = lookup{
-			cfg: s.Config, target: target, question: question, width: width,
+			cfg: s.Config, target: target, question: question, width: width, alpha: s.Config.Alpha,
 			candidates: make([]candidate, 0, capacity),
 		}
 		p.scout = scout{lookup: &p.lookup, salt: s.Salt, smallest: honest / uint64(8*k)}
@@ -86,6 +87,9 @@ func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width i
 
 // Step implements [kadt.Machine].
 func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	if !w.started {
+		w.started, out = true, w.askQuickSeeds(out)
+	}
 	ev.Peers = nil
 	if ev.Kind == kadt.Replied && ev.Reply != nil {
 		ev.Peers = w.screenReply(ev.Reply)
@@ -107,12 +111,35 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	for i := range w.paths {
 		// Disjoint paths see past each other's peers without a scout.
 		if !w.narrow && (len(w.paths) == 1 || w.paths[i].reach > 0) {
-			out = w.paths[i].scout.ask(w.surrounded, out)
+			out = w.paths[i].scout.ask(w.crowd(&w.paths[i].lookup), out)
 		}
 	}
 	w.gather()
 	return out
 }
+
+// askQuickSeeds gives the first round's first places to the quick. Seeds are
+// about equally far from the target, and the first reply sets the walk's pace.
+func (w *walk) askQuickSeeds(out []kadt.Command) []kadt.Command {
+	l := &w.paths[0].lookup
+	for _, seed := range w.setting.Quick {
+		if c := l.find(seed); c != nil && c.tries == 0 && len(w.paths) == 1 && l.inFlight < min(l.alpha, l.cfg.LookupInFlight) {
+			out = l.send(c, out)
+		}
+	}
+	return out
+}
+
+// setAlpha sets the pace of all paths.
+func (w *walk) setAlpha(alpha int) {
+	for i := range w.paths {
+		w.paths[i].alpha = alpha
+	}
+}
+
+// frugalAlpha is the pace of a walk that ends at its first hit. Most of its
+// requests are still out by then, and have cost their servers for nothing.
+func (w *walk) frugalAlpha() int { return (2*w.setting.Config.Alpha + 2) / 3 }
 
 // reach returns the distance within which every peer must be asked.
 func (w *walk) reach() uint64 {
@@ -146,6 +173,23 @@ func (w *walk) crowded(inner uint64) bool {
 		}
 	}
 	return n >= w.setting.Config.BucketSize
+}
+
+// crowd returns the range of distances in which attackers may be most of the
+// peers. In a survey they may crowd around any key of the region.
+func (w *walk) crowd(l *lookup) (crowd cell) {
+	if w.surrounded {
+		return cell{0, w.radius}
+	}
+	for i, k := 0, l.cfg.BucketSize; w.span > 0 && i+k <= len(l.candidates); i++ {
+		if first, last := l.candidates[i].distance, l.candidates[i+k-1].distance; first^last < w.inner()/2 {
+			if crowd.high == 0 {
+				crowd.low = first
+			}
+			crowd.high = last
+		}
+	}
+	return crowd
 }
 
 // gather rebuilds near. Of several paths it keeps the closest overall and each

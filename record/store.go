@@ -164,7 +164,7 @@ func (s *Store) damaged(path string) {
 }
 
 // book adds to a peer's account. The caller holds mu, or is opening the store.
-func (s *Store) book(id peer.ID, change usage) *account {
+func (s *Store) book(id peer.ID, change usage) {
 	a := s.accounts[id]
 	if a == nil {
 		a = &account{}
@@ -174,5 +174,4 @@ func (s *Store) book(id peer.ID, change usage) *account {
 	if a.providers <= 0 && a.values <= 0 {
 		delete(s.accounts, id)
 	}
-	return a
 }

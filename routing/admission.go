@@ -154,7 +154,10 @@ func (a *Admission) failed(ev kadt.Event, out []kadt.Command) []kadt.Command {
 // refuse counts a refusal, and takes away whatever place the peer had.
 func (a *Admission) refuse(p *kadt.Peer, why refusal, out []kadt.Command) []kadt.Command {
 	a.refused[why]++
-	if b := a.table.bucketOf(p.Key()); b != nil && why != refusedFull {
+	if why == refusedFull {
+		return out
+	}
+	if b := a.table.bucketOf(p.Key()); b != nil {
 		b.dropSpare(p.Key())
 	}
 	return a.table.evict(p, out)

@@ -33,6 +33,9 @@ type Bootstrap struct {
 	question *kadt.Message
 
 	contacts []contact
+	// presumed says that the node was restored as joined, so that the first
+	// contacts are no news.
+	presumed bool
 	// trouble is what went wrong in supplying them, if anything.
 	trouble string
 	// supplying is set while we wait for the list, and pending counts the
@@ -112,7 +115,7 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 		}
 	case kadt.Restored:
 		if ev.Yes && b.table.Live() > 0 {
-			b.joins++
+			b.joins, b.presumed = b.joins+1, true
 		}
 	default:
 	}
@@ -170,7 +173,7 @@ func (b *Bootstrap) contact(now kadt.Time, peers []*kadt.Peer, out []kadt.Comman
 		if i := indexOf(b.contacts, p); i >= 0 {
 			b.contacts[i].peer = b.contacts[i].peer.Merge(p)
 		} else if p.Key() != b.table.self.Key && len(b.contacts) < maxContacts {
-			c := contact{problem: "no answer yet"}
+			c := contact{answered: b.presumed, problem: "no answer yet"}
 			if i := indexOf(before, p); i >= 0 {
 				c = before[i]
 			}
@@ -178,6 +181,7 @@ func (b *Bootstrap) contact(now kadt.Time, peers []*kadt.Peer, out []kadt.Comman
 			b.contacts = append(b.contacts, c)
 		}
 	}
+	b.presumed = b.presumed && len(b.contacts) == 0
 	for _, c := range b.contacts {
 		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: b.question, Yes: true})
 	}

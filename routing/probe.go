@@ -80,7 +80,7 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 			e.since = now
 		}
 	case kadt.Rejoin:
-		p.nextWitness = now
+		p.nextWitness, p.witnesses = now, 0 // those that are out may be hanging
 	case kadt.Restored:
 		p.nextRecheck = now
 	default:
@@ -88,7 +88,7 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	if now >= p.recheckTime() {
 		out = p.recheckSuspects(now, out)
 	}
-	if p.table.wanted > 0 && p.inFlight < maxProbes && !p.Offline() {
+	if p.table.wanted > 0 && !p.Offline() {
 		out = p.probeWanted(out)
 	}
 	return out
@@ -173,6 +173,10 @@ func (p *Probe) landed(ev kadt.Event) *entry {
 }
 
 func (p *Probe) probeWanted(out []kadt.Command) []kadt.Command {
+	// A few at a time spares going through the table for each.
+	if p.inFlight > maxProbes/2 {
+		return out
+	}
 	for peer, e := range p.table.all() {
 		if p.table.wanted == 0 || p.inFlight >= maxProbes {
 			break

@@ -152,7 +152,7 @@ func TestAFullBucketReplacesItsOldestPeerOnlyIfThatFails(t *testing.T) {
 	n, _, _ := keeper(kadt.Private("/test"), far[:4]...)
 	require.Empty(t, n.replied(kadt.Command{Peer: far[4], Request: findNode}), "all were heard just now")
 
-	n.now = n.now.Add(6 * time.Minute)
+	n.now = n.now.Add(10 * time.Minute)
 	probe := n.replied(kadt.Command{Peer: far[5], Request: findNode})[0]
 	require.Same(t, far[0], probe.Peer)
 	n.replied(probe)
@@ -163,8 +163,9 @@ func TestAFullBucketReplacesItsOldestPeerOnlyIfThatFails(t *testing.T) {
 	n.failed(probe, kadt.Unreachable)
 	require.NotContains(t, n.served(), far[1], "nobody is referred to a suspect")
 
-	_, witness := n.wait()
-	recheck := n.replied(witness[0])[0]
+	n.now = n.now.Add(5 * time.Second)
+	witness := n.step(kadt.Event{Kind: kadt.Heard, Peer: far[7]})[0]
+	recheck := n.replied(witness)[0]
 	out := n.failed(recheck, kadt.Unreachable)
 	require.Equal(t, kadtest.IDs(far[1:2]), kadtest.To(kadt.Removed, out))
 	require.Equal(t, kadtest.IDs(far[6:7]), kadtest.To(kadt.Added, out), "the newest spare takes the seat")
@@ -175,7 +176,7 @@ func TestARoundProbesThoseUnheardForFiveMinutes(t *testing.T) {
 	n.now = n.now.Add(7 * time.Minute)
 	n.step(kadt.Event{Kind: kadt.Heard, Peer: far[1]})
 	waited, out := n.wait()
-	require.InDelta(t, 2*time.Minute, waited, float64(time.Minute))
+	require.InDelta(t, 3*time.Minute, waited, float64(time.Second))
 	require.Equal(t, kadtest.IDs([]*kadt.Peer{far[0], far[2]}), kadtest.To(kadt.Send, out))
 }
 
@@ -265,15 +266,15 @@ func TestARefreshLooksUpRandomKeysThenUnfullBucketsThenItself(t *testing.T) {
 		}
 		return depths
 	}
-	require.Equal(t, []int{1, 2, 256}, round(n.step(kadt.Event{Kind: kadt.Rejoin}))[9:])
+	require.Equal(t, []int{1, 2, 256}, round(n.step(kadt.Event{Kind: kadt.Rejoin}))[10:])
 
 	waited, out := n.wait()
 	require.LessOrEqual(t, waited, time.Second)
 	require.Equal(t, []int{256}, round(out), "a node that has just joined looks at its neighbours again")
-	for range 8 {
+	for range 22 {
 		waited, out = n.wait()
 		require.InDelta(t, 9*time.Minute, waited, float64(time.Minute+time.Second))
-		require.Equal(t, []int{1, 2, 256}, round(out)[3:])
+		require.Equal(t, []int{1, 2, 256}, round(out)[1:])
 	}
 	require.InEpsilon(t, 1000, r.Size(), 0.2)
 }

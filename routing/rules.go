@@ -15,6 +15,7 @@ const (
 	refusedSilent
 	refusedFull
 	refusedGroup
+	refusedCluster
 	refusedUnsolicited
 	refusedBusy
 	refusals
@@ -23,7 +24,8 @@ const (
 func (r refusal) String() string {
 	return [refusals]string{
 		"accepted", "is ourselves", "not a server", "no address in scope", "no proof of work", "barred by vetting",
-		"did not answer", "bucket full", "address group full", "unsolicited share full", "too many waiting",
+		"did not answer", "bucket full", "address group full", "too close to others",
+		"unsolicited share full", "too many waiting",
 	}[r]
 }
 
@@ -55,7 +57,26 @@ func (t *Table) room(p *kadt.Peer, unsolicited bool) refusal {
 	if !t.diverse(p) {
 		return refusedGroup
 	}
+	if t.clustered(p) {
+		return refusedCluster
+	}
 	return accepted
+}
+
+// clustered reports whether a quarter of a wide bucket lies in p's sixteenth of
+// it already. One lookup meets k peers in one spot. If they took the bucket, it
+// would be a poor map of its subtree, and theirs to control if they collude.
+func (t *Table) clustered(p *kadt.Peer) bool {
+	depth, near := t.self.Key.CommonPrefixLength(p.Key()), 0
+	if depth >= t.Depth()-1 {
+		return false
+	}
+	for _, other := range t.buckets[depth].peers {
+		if other.Key().CommonPrefixLength(p.Key()) > depth+4 {
+			near++
+		}
+	}
+	return near >= max(t.cfg.BucketSize/4, 5)
 }
 
 // diverse reports whether all of p's address groups have room for it.

@@ -1,6 +1,11 @@
 package routing
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"math/bits"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // Snapshot is the live part of a table at one moment. It never changes, so any
 // goroutine may read it.
@@ -31,33 +36,36 @@ func (s *Snapshot) Nearest(dst []*kadt.Peer, key kadt.Key, n int, except kadt.Ke
 
 // appendSorted appends peers, closest to key first, until dst is limit long.
 func appendSorted(dst, peers []*kadt.Peer, key kadt.Key, limit int, except kadt.Key) []*kadt.Peer {
-	type ranked struct {
-		distance uint64
-		peer     *kadt.Peer
-	}
-	var room [32]ranked
-	sorted := room[:0]
-	head, exceptHead := key.Head(), except.Head()
+	// The distances are fetched in a loop of their own, where the waits for memory
+	// overlap. A peer's rank is then how many are less, which takes no guessing.
+	var room [32]uint64
+	distances, head := room[:0], key.Head()
 	for _, p := range peers {
-		own := p.Key().Head()
-		if own == exceptHead && p.Key() == except {
-			continue
+		distances = append(distances, p.Key().Head()^head)
+	}
+	start := len(dst)
+	dst = append(dst, peers[:min(len(peers), limit-start+1)]...)
+	sorted := dst[start:]
+	for i, distance := range distances {
+		var rank, ties uint64
+		for _, other := range distances {
+			_, less := bits.Sub64(other, distance, 0)
+			_, same := bits.Sub64(other^distance, 1, 0)
+			rank, ties = rank+less, ties+same
 		}
-		next := ranked{own ^ head, p}
-		i := len(sorted)
-		sorted = append(sorted, next)
-		for ; i > 0 && sorted[i-1].distance >= next.distance; i-- {
-			if sorted[i-1].distance == next.distance && key.CompareDistance(sorted[i-1].peer.Key(), p.Key()) < 0 {
-				break
+		for j := 0; ties > 1 && j < len(peers); j++ {
+			if distances[j] == distance && key.CompareDistance(peers[j].Key(), peers[i].Key()) < 0 {
+				rank++
 			}
-			sorted[i] = sorted[i-1]
 		}
-		sorted[i] = next
+		if int(rank) < len(sorted) {
+			sorted[rank] = peers[i]
+		}
 	}
-	for _, r := range sorted[:min(len(sorted), limit-len(dst))] {
-		dst = append(dst, r.peer)
+	if slices.Contains(distances, except.Head()^head) {
+		dst = dst[:start+len(slices.DeleteFunc(sorted, func(p *kadt.Peer) bool { return p.Key() == except }))]
 	}
-	return dst
+	return dst[:min(len(dst), limit)]
 }
 
 // Buckets returns the peers by the length of the prefix that they share with

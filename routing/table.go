@@ -90,11 +90,11 @@ func (t *Table) GetNode(key kadt.Key) (*kadt.Peer, bool) {
 	return nil, false
 }
 
-// NearestNodes returns the n live peers closest to key. If there are too few,
+// NearestNodes returns the n live peers closest to key. If there are fewer than k,
 // the closest suspects follow: after an outage they are all that we have.
 func (t *Table) NearestNodes(key kadt.Key, n int) []*kadt.Peer {
-	peers := t.Snapshot().Nearest(make([]*kadt.Peer, 0, min(n, t.size)), key, n, t.self.Key)
-	if len(peers) >= n || t.suspects == 0 {
+	peers := t.Snapshot().Nearest(make([]*kadt.Peer, 0, min(n+1, t.size)), key, n, t.self.Key)
+	if len(peers) >= min(n, t.cfg.BucketSize) || t.suspects == 0 {
 		return peers
 	}
 	var suspects []*kadt.Peer
@@ -183,6 +183,12 @@ func (t *Table) seat(p *kadt.Peer, e entry) {
 	b := t.bucketOf(p.Key())
 	b.dropSpare(p.Key())
 	e.tag, e.groups = tagOf(p.Key()), groupBits(p.Groups()...)
+	if k := t.cfg.BucketSize; len(b.peers) == cap(b.peers) { // doubling would overshoot k
+		b.peers = append(make([]*kadt.Peer, 0, min(4*len(b.peers)+4, k)), b.peers...)
+	}
+	if len(b.entries) == cap(b.entries) {
+		b.entries = append(make([]entry, 0, cap(b.peers)), b.entries...)
+	}
 	// Appending leaves alone the part of the array that snapshots see.
 	b.peers, b.entries = append(b.peers, p), append(b.entries, e)
 	t.size++

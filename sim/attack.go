@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -55,7 +56,7 @@ func (a Attack) validate(w World) error {
 		return fmt.Errorf("Attack.Kind is %q: want %s, %s or %s", a.Kind, Censor, Eclipse, Misroute)
 	}
 	if w.Join && a.Kind != Eclipse {
-		errs = append(errs, fmt.Errorf("Join is true: want false, since %s attackers start inside converged tables", a.Kind))
+		errs = append(errs, fieldError("Join", "is true: want false, since %s attackers start inside converged tables", a.Kind))
 	}
 	return errors.Join(errs...)
 }
@@ -83,18 +84,7 @@ func (a *adversary) recruit(n *Network) {
 	}
 	switch attack := n.world.Attack; attack.Kind {
 	case Censor:
-		for i := range attack.Keys {
-			key, used := kadt.KeyOf(Key(i)), map[[2]byte]bool{}
-			radius := a.radius(key)
-			for range attack.Identities {
-				subnet := n.newSubnet()
-				for used[subnet] && len(used) < 256 { // a LAN has no more
-					subnet = n.newSubnet()
-				}
-				used[subnet] = true
-				enlist(func(head uint64) bool { return head^key.Head() < radius }, n.addrIn(subnet))
-			}
-		}
+		a.surround(enlist)
 	case Eclipse:
 		subnets := make([][2]byte, attack.Subnets)
 		for i := range subnets {
@@ -109,6 +99,35 @@ func (a *adversary) recruit(n *Network) {
 		}
 	}
 	a.members.sort()
+}
+
+// surround places a censor's identities. Each hash is tried for all keys.
+func (a *adversary) surround(enlist func(func(uint64) bool, kadt.Addr)) {
+	type site struct {
+		head, radius uint64
+		wanted       int
+	}
+	n, attack := a.net, a.net.world.Attack
+	var sites []site
+	for i := range attack.Keys {
+		key := kadt.KeyOf(Key(i))
+		sites = append(sites, site{key.Head(), a.radius(key), attack.Identities})
+	}
+	for used := map[[2]byte]bool{}; len(sites) > 0; {
+		subnet := n.newSubnet()
+		for tries := 0; used[subnet] && tries < 100; tries++ { // they can run out
+			subnet = n.newSubnet()
+		}
+		used[subnet] = true
+		var hit int
+		enlist(func(head uint64) bool {
+			hit = slices.IndexFunc(sites, func(s site) bool { return head^s.head < s.radius })
+			return hit >= 0
+		}, n.addrIn(subnet))
+		if sites[hit].wanted--; sites[hit].wanted == 0 {
+			sites = slices.Delete(sites, hit, hit+1)
+		}
+	}
 }
 
 // radius is the distance from key within which a censor's identities lie.

@@ -38,6 +38,8 @@ type Network struct {
 	byHead    map[uint64]*Node
 	bootstrap []*kadt.Peer
 	adversary adversary
+	// awake holds the processes of a world without upkeep, in order of waking.
+	awake []*process
 	// split says that the nodes' sides cannot reach each other.
 	split bool
 

@@ -15,8 +15,12 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// journalLimit bounds a simulated node's journal.
-const journalLimit = 1 << 30
+const (
+	// journalLimit bounds a simulated node's journal.
+	journalLimit = 1 << 30
+	// maxAwake bounds the idle processes of a world without upkeep.
+	maxAwake = 20_000
+)
 
 var errDown = errors.New("the node is down")
 
@@ -27,8 +31,12 @@ type process struct {
 	core    *core.Core
 	server  serve.Server
 	serving bool
+	// asker sent the request that is being answered.
+	asker *Node
 	// founding marks a converged node that has not asked for bootstrap peers yet.
 	founding bool
+	// used says that the core has done more than answer from a converged table.
+	used bool
 	// alarm is when the process is next woken for a deadline.
 	alarm kadt.Time
 	// trips holds the sends that have no outcome yet.
@@ -73,10 +81,25 @@ func (node *Node) wake() *process {
 	if p.step(restored); resume != nil {
 		p.step(kadt.Event{Kind: kadt.Kept, Page: resume})
 	}
-	if !restored.Yes {
+	if p.used = !restored.Yes || node.spec != nil; !restored.Yes {
 		n.adversary.besiege(p)
+	} else if n.world.NoUpkeep {
+		n.makeRoomFor(p)
 	}
 	return p
+}
+
+// makeRoomFor puts the process that woke longest ago back to sleep, if too many
+// are awake and it is still as it woke. Its table is drawn again when next needed.
+func (n *Network) makeRoomFor(p *process) {
+	if n.awake = append(n.awake, p); len(n.awake) <= maxAwake {
+		return
+	}
+	oldest := n.awake[0]
+	if n.awake = n.awake[1:]; oldest.alive() && !oldest.used && oldest.node.disk == nil {
+		oldest.node.halt()
+		oldest.node.converged = true
+	}
 }
 
 // halt ends the node's process, if it has one.
@@ -92,6 +115,7 @@ func (node *Node) halt() {
 		p.ops[id].end(&kadt.Result{Err: errDown})
 	}
 	p.endJournal()
+	*p = process{node: node} // the agenda may still point at it
 }
 
 func (p *process) endJournal() {
@@ -129,6 +153,7 @@ func (p *process) step(ev kadt.Event) {
 	n := p.node.net
 	n.commands = p.core.Step(n.now, ev, n.commands[:0])
 	n.steps++
+	p.used = p.used || len(n.commands) > 0 && ev.Kind != kadt.Supplied || ev.Kind == kadt.Start
 	n.trace.Word(uint64(n.now) ^ p.node.seed)
 	n.trace.Event(&ev)
 	if p.journal != nil {
@@ -207,6 +232,9 @@ func (p *process) supply() {
 // locate gives a server the addresses of itself, and of peers that are connected
 // to it.
 func (p *process) locate(id peer.ID) *kadt.Peer {
+	if p.asker.ID() == id {
+		return p.asker.peer
+	}
 	other := p.node.net.byHead[kadt.KeyOf(string(id)).Head()]
 	if other != nil && (other == p.node || other.process != nil && other.process.connections.to(p.node) != nil) {
 		return other.peer

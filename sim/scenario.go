@@ -101,7 +101,7 @@ func (s Scenario) Validate() error {
 // schedule puts a fault on the agenda.
 func (f Fault) schedule(n *Network) {
 	n.After(f.At, func() {
-		struck := func(node *Node) bool { return n.chance(f.Share) }
+		struck := func(*Node) bool { return n.chance(f.Share) }
 		if f.Kind == Partition {
 			n.Partition(struck)
 			n.After(f.For, n.Heal)

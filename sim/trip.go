@@ -174,7 +174,7 @@ func (t *trip) serve(answerer *process, back time.Duration) {
 }
 
 func (p *process) answer(from *Node, request, reply *kadt.Message) error {
-	if request.Type != kadt.FindNode {
+	if p.asker = from; request.Type != kadt.FindNode {
 		p.server.Store = p.node.store()
 	}
 	return p.server.Answer(context.Background(), p.node.net.now, p.core.Snapshot(), from.peer, request, reply)

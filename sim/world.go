@@ -118,7 +118,7 @@ func (w World) Validate() error {
 		errs = append(errs, fmt.Errorf("StaleFar is %v: want no more than StaleNear, which is %v", w.StaleFar, w.StaleNear))
 	}
 	if len(w.Regions) == 0 || len(w.Regions) > 255 {
-		errs = append(errs, fmt.Errorf("Regions has %d entries: want 1 to 255", len(w.Regions)))
+		errs = append(errs, fieldError("Regions", "has %d entries: want 1 to 255", len(w.Regions)))
 	}
 	for i, r := range w.Regions {
 		field := fmt.Sprintf("Regions[%d]", i)
@@ -131,6 +131,11 @@ func (w World) Validate() error {
 		}
 	}
 	return errors.Join(errs...)
+}
+
+// fieldError starts with the field, by which a reader of files finds the line.
+func fieldError(field, format string, args ...any) error {
+	return fmt.Errorf(field+" "+format, args...)
 }
 
 func within[T cmp.Ordered](field string, value, least, most T) error {

@@ -3,6 +3,7 @@ package core
 import (
 	"errors"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -23,20 +24,23 @@ type Params struct {
 
 // Core is one node's protocol logic. It is not safe for concurrent use.
 type Core struct {
-	params Params
-	self   kadt.Target
-	rng    *rand.Rand
-	table  *routing.Table
+	// now and out belong to the step under way.
+	now kadt.Time
+	out []kadt.Command
+	// inbox holds the events that machines have caused for each other, so that
+	// no machine is entered twice. It is empty between steps.
+	inbox []delivery
 
-	admission *routing.Admission
-	probe     *routing.Probe
-	bootstrap *routing.Bootstrap
-	refresh   *routing.Refresh
-	mode      *routing.ModeSwitch
-	sweep     *query.Sweep
-	// upkeep holds the machines above, which live as long as the core.
-	upkeep [upkeepMachines]process
-	// upkeepDue is the first of their deadlines.
+	// The table and the machines are held by value, because every step looks at all of them.
+	table     routing.Table
+	admission routing.Admission
+	probe     routing.Probe
+	bootstrap routing.Bootstrap
+	refresh   routing.Refresh
+	mode      routing.ModeSwitch
+	sweep     query.Sweep
+	// upkeep has a process for each of them, and upkeepDue their first deadline.
+	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
 	// joins and rounds are the bootstrap's and the refresh's counts, as far as we
 	// have acted on them.
@@ -45,13 +49,9 @@ type Core struct {
 	operations operations
 	requests   requests
 
-	// now and out belong to the step under way.
-	now kadt.Time
-	out []kadt.Command
-	// inbox holds the events that machines have caused for each other, so that
-	// no machine is entered twice. It is empty between steps.
-	inbox   []delivery
-	scratch []kadt.Command
+	params Params
+	self   kadt.Target
+	rng    *rand.Rand
 }
 
 // The indices of Core.upkeep.
@@ -84,17 +84,17 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	}
 	cfg := &c.params.Config
 	c.rng = rand.New(rand.NewPCG(params.Seed, c.self.Key.Head()))
-	c.table = routing.NewTable(c.self, params.Swarm, cfg)
-	c.admission = routing.NewAdmission(c.table)
-	c.probe = routing.NewProbe(now, c.table, c.rng)
-	c.bootstrap = routing.NewBootstrap(now, c.table, c.rng)
-	c.refresh = routing.NewRefresh(c.table, c.rng)
-	c.mode = routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
-	c.sweep = query.NewSweep(cfg, c.sizeOnceJoined)
-	for i, m := range [upkeepMachines]kadt.Machine{c.admission, c.probe, c.bootstrap, c.refresh, c.mode, c.sweep} {
+	c.table = *routing.NewTable(c.self, params.Swarm, cfg)
+	c.admission = *routing.NewAdmission(&c.table)
+	c.probe = *routing.NewProbe(now, &c.table, c.rng)
+	c.bootstrap = *routing.NewBootstrap(now, &c.table, c.rng)
+	c.refresh = *routing.NewRefresh(&c.table, c.rng)
+	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
+	c.sweep = *query.NewSweep(cfg, c.sizeOnceJoined)
+	for i, m := range [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep} {
 		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
 	}
-	c.requests.patience = newPatience(cfg)
+	c.requests.patience, c.requests.salt = newPatience(cfg), c.rng.Uint64()|1
 	return c, nil
 }
 
@@ -194,16 +194,18 @@ func (c *Core) deliver() {
 	c.inbox = c.inbox[:0]
 }
 
-// feed steps one machine, and acts on its commands.
+// feed steps one machine, and acts on its commands. Those for the driver stay in
+// c.out, where the machine has put them.
 func (c *Core) feed(p *process, ev *kadt.Event) {
 	if p.done {
 		return
 	}
-	c.scratch = p.machine.Step(c.now, *ev, c.scratch[:0])
-	for i := range c.scratch {
-		cmd := &c.scratch[i]
-		cmd.Op = p.id
-		switch {
+	kept := len(c.out)
+	c.out = p.machine.Step(c.now, *ev, c.out)
+	end := len(c.out)
+	for i := kept; i < end; i++ {
+		cmd := &c.out[i]
+		switch cmd.Op = p.id; {
 		case cmd.Kind == kadt.Send:
 			c.submit(p, cmd)
 		case cmd.Kind == kadt.Run:
@@ -213,8 +215,9 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 		case cmd.Kind == kadt.Return && p.parent != nil:
 			c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: cmd.Result})
 		default:
-			c.out = append(c.out, *cmd)
+			c.out[kept] = *cmd
+			kept++
 		}
 	}
-	clear(c.scratch)
+	c.out = slices.Delete(c.out, kept, end)
 }

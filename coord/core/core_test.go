@@ -196,7 +196,8 @@ func warmLookup(d *driver, reply *kadt.Message) func() bool {
 func TestAWarmStepThatHandlesAReplyAllocatesNothing(t *testing.T) {
 	d, reply := newDriver(t, 1000, nil), &kadt.Message{Type: kadt.FindNode}
 	for range 5 {
-		for step := warmLookup(d, reply); step(); {
+		for step, going := warmLookup(d, reply), true; going; {
+			going = step()
 		}
 	}
 	step := warmLookup(d, reply)

@@ -1,6 +1,13 @@
 package core
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // maxConnections bounds the connected peers that the core keeps track of. Any
 // beyond it count as not connected, which costs only dial budget.
@@ -19,6 +26,9 @@ type link struct {
 	// request that may admit the peer was out when it came.
 	unseen bool
 
+	// roundTrip is about how long the last reply took, less its dial, or zero.
+	roundTrip time.Duration
+
 	// claimed counts the requests that hold one of the peer's slots; sent, those
 	// of them that are on their way; and overdue, those of them that are slow.
 	claimed, sent, overdue int
@@ -26,15 +36,21 @@ type link struct {
 	parked queue
 }
 
+// fingerprint is a key that maps handle much faster. Without the salt, nobody can
+// make two identities that share one.
+func (rs *requests) fingerprint(key kadt.Key) uint64 {
+	return key.Head()*rs.salt + binary.BigEndian.Uint64(key[8:])
+}
+
 func (c *Core) link(key kadt.Key) *link {
 	rs := &c.requests
-	l := rs.links[key]
+	l := rs.links[rs.fingerprint(key)]
 	if l == nil {
 		if rs.links == nil {
-			rs.links = map[kadt.Key]*link{}
+			rs.links = map[uint64]*link{}
 		}
 		l = rs.spareLinks.take()
-		l.key, rs.links[key] = key, l
+		l.key, rs.links[rs.fingerprint(key)] = key, l
 	}
 	return l
 }
@@ -42,7 +58,7 @@ func (c *Core) link(key kadt.Key) *link {
 // prune forgets a link that has nothing to remember.
 func (c *Core) prune(l *link) {
 	if !l.connected && l.claimed == 0 {
-		delete(c.requests.links, l.key)
+		delete(c.requests.links, c.requests.fingerprint(l.key))
 		c.requests.spareLinks.give(l)
 	}
 }
@@ -58,27 +74,50 @@ func (c *Core) setConnected(l *link, connected bool) {
 	}
 }
 
+// quickest returns the n connected peers whose last replies came soonest.
+func (c *Core) quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
+	roundTrip := func(p *kadt.Peer) time.Duration {
+		if l := c.requests.links[c.requests.fingerprint(p.Key())]; l != nil && l.connected {
+			return l.roundTrip
+		}
+		return 0
+	}
+	known := slices.DeleteFunc(slices.Clone(peers), func(p *kadt.Peer) bool { return roundTrip(p) == 0 })
+	slices.SortStableFunc(known, func(a, b *kadt.Peer) int { return cmp.Compare(roundTrip(a), roundTrip(b)) })
+	return known[:min(n, len(known))]
+}
+
 // observe takes what the host says about a peer.
 func (c *Core) observe(ev *kadt.Event) {
-	l := c.link(ev.Peer.Key())
-	switch ev.Kind {
-	case kadt.Connected, kadt.Disconnected:
-		c.setConnected(l, ev.Kind == kadt.Connected)
-	case kadt.Identified:
-		l.identity, l.server, l.inbound = ev.Peer, ev.Yes, ev.Inbound
-		if _, seated := c.table.GetNode(l.key); l.server && !seated && l.sent > 0 {
-			l.unseen = true
-		} else {
-			c.introduce(l)
-		}
-	default:
+	key := ev.Peer.Key()
+	l := c.requests.links[c.requests.fingerprint(key)]
+	switch {
+	case ev.Kind == kadt.Connected:
+		l = c.link(key)
+		c.setConnected(l, true)
+		c.prune(l)
+	case ev.Kind == kadt.Heard:
 		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Heard, Peer: ev.Peer})
 		// A server that was turned away, or missed its check, gets another try.
-		if _, seated := c.table.GetNode(l.key); l.server && !seated && l.claimed == 0 {
+		if l != nil && l.server && l.claimed == 0 && !c.seated(key) {
 			c.introduce(l)
 		}
+	case ev.Kind == kadt.Identified && l == nil:
+		c.feed(&c.upkeep[admission], &kadt.Event{Kind: kadt.Identified, Peer: ev.Peer, Yes: ev.Yes, Inbound: ev.Inbound})
+	case ev.Kind == kadt.Identified:
+		l.identity, l.server, l.inbound = ev.Peer, ev.Yes, ev.Inbound
+		if l.unseen = l.server && l.sent > 0 && !c.seated(key); !l.unseen {
+			c.introduce(l)
+		}
+	case l != nil:
+		c.setConnected(l, false)
+		c.prune(l)
 	}
-	c.prune(l)
+}
+
+func (c *Core) seated(key kadt.Key) bool {
+	_, ok := c.table.GetNode(key)
+	return ok
 }
 
 // introduce shows admission what a peer has said of itself.

@@ -55,16 +55,22 @@ func (c *Core) start(ev *kadt.Event) {
 	}
 	ops.waiting = append(ops.waiting, p)
 	c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Rejoin})
+	c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Rejoin})
 }
 
 // launch gives an operation its machine.
 func (c *Core) launch(p *process) {
 	cfg, seeds := &c.params.Config, p.task.Via
 	if seeds == nil {
-		seeds = c.table.NearestNodes(p.task.Target.Key, cfg.BucketSize*cfg.Paths)
+		// A crowd around the key can fill one bucket, so the seeds go beyond that.
+		seeds = c.table.NearestNodes(p.task.Target.Key, cfg.BucketSize*max(cfg.Paths, 2))
+	}
+	var quick []*kadt.Peer
+	if p.priority == foreground {
+		quick = c.quickest(seeds[:min(len(seeds), cfg.BucketSize)], cfg.Alpha/3)
 	}
 	p.machine = query.New(c.now, p.task, query.Setting{
-		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: seeds,
+		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: seeds, Quick: quick,
 		Size: c.refresh.Size(), Spares: c.requests.patience.spares(), Salt: c.rng.Uint64(),
 	})
 	p.requests, p.timer = make([]*request, 0, 2*cfg.BucketSize), -1

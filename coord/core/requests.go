@@ -58,7 +58,9 @@ type requests struct {
 	// All of a class wait equally long, so order of sending is order of deadline.
 	timely, overdue [classes]queue
 
-	links       map[kadt.Key]*link
+	// links is by fingerprint, and salt is its secret.
+	links       map[uint64]*link
+	salt        uint64
 	connections int
 
 	spareRequests pool[request]
@@ -95,10 +97,10 @@ func (c *Core) send(r *request) {
 	r.link.sent++
 
 	// The table's peers are the core's to give up on, not the host's.
-	_, seated := c.table.GetNode(r.link.key)
+	insist := r.insist || r.class != warm && c.seated(r.link.key)
 	c.out = append(c.out, kadt.Command{
 		Kind: kadt.Send, Op: r.owner.id, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch,
-		Yes: r.insist || seated,
+		Yes: insist,
 	})
 }
 
@@ -123,7 +125,11 @@ func (c *Core) outcome(from *kadt.Event) {
 		ev.Peer = from.Peer
 	}
 	if ev.Kind == kadt.Replied && r.class != bulk && r.message != nil {
-		c.requests.patience.sample(r.class, c.now.Sub(r.sentAt))
+		took := c.now.Sub(r.sentAt)
+		c.requests.patience.sample(r.class, took)
+		if r.link.roundTrip = took; r.class == cold {
+			r.link.roundTrip /= 2
+		}
 	}
 	if r.owner != nil && r.owner.task != nil && !r.overdue && r.class != bulk {
 		c.requests.patience.count(false)

@@ -6,10 +6,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"time"
+
 	"github.com/kadenza-dht/kadenza/internal/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
-	"time"
 )
 
 // simulate plays one lane in the simulator. As on the real stack, the requests are

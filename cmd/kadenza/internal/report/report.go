@@ -122,7 +122,7 @@ func (p *Page) addLatency() {
 	p.Charts = append(p.Charts, distributions("Latency", "The share of calls that had returned by each time.", latencies, 1))
 }
 
-// distributions draws cumulative distributions, and leaves the slowest hundredth
+// distributions draws cumulative distributions, and leaves the slowest few
 // off the axis.
 func distributions(title, note string, spreads map[string]sim.Spread, least int) *drawing {
 	chart := plot{title: title, note: note, x: "milliseconds", y: "% of calls"}
@@ -136,7 +136,7 @@ func distributions(title, note string, spreads map[string]sim.Spread, least int)
 		for i := 0; i < len(values); i += min(max(len(values)/300, 1), max(len(values)-1-i, 1)) {
 			s.points = append(s.points, point{values[i], s.points[len(s.points)-1].y}, point{values[i], 100 * float64(i+1) / float64(len(values))})
 		}
-		all, chart.maxX = append(all, s), max(chart.maxX, values[len(values)*99/100])
+		all, chart.maxX = append(all, s), max(chart.maxX, values[(len(values)-1)*97/100])
 	}
 	return chart.lines(all...)
 }

@@ -72,7 +72,7 @@ func classify(e *sim.Exchange, t *sim.Trace) key {
 	switch {
 	case e.Outcome == "aborted" || e.Outcome == "" && e.Sent > t.Latency/2:
 		return key{"no longer needed", "#c3cad4"}
-	case e.Outcome == "":
+	case e.Outcome == "" || e.Outcome != "replied" && e.Ended-e.Sent > time.Second:
 		return key{"stalled", orange}
 	case e.Outcome != "replied":
 		return key{"failed", red}

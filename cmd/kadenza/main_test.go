@@ -1,0 +1,138 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
+)
+
+// binary is the command, built once for all tests.
+var binary string
+
+func TestMain(m *testing.M) {
+	dir, err := os.MkdirTemp("", "kadenza")
+	if err == nil {
+		binary = filepath.Join(dir, "kadenza")
+		build := exec.Command("go", "build", "-o", binary, ".")
+		build.Stderr = os.Stderr
+		err = build.Run()
+	}
+	code := 1
+	if err == nil {
+		code = m.Run()
+	}
+	if err = errors.Join(err, os.RemoveAll(dir)); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+	}
+	os.Exit(code)
+}
+
+// shell runs the binary in a folder that is its home too.
+type shell struct {
+	t   *testing.T
+	dir string
+	env []string
+}
+
+func newShell(t *testing.T) *shell { return &shell{t: t, dir: t.TempDir()} }
+
+func (s *shell) command(args ...string) *exec.Cmd {
+	cmd := exec.Command(binary, args...)
+	cmd.Dir, cmd.Env = s.dir, append(append(os.Environ(), "HOME="+s.dir), s.env...)
+	return cmd
+}
+
+// run demands an exit code, and returns standard output and standard error.
+func (s *shell) run(code int, args ...string) (stdout, stderr string) {
+	s.t.Helper()
+	var out, errs bytes.Buffer
+	cmd := s.command(args...)
+	cmd.Stdout, cmd.Stderr = &out, &errs
+	_ = cmd.Run() // the exit code says it
+	require.Equal(s.t, code, cmd.ProcessState.ExitCode(), "%v\n%s%s", args, &out, &errs)
+	return out.String(), errs.String()
+}
+
+func (s *shell) fails(code int, want string, args ...string) {
+	s.t.Helper()
+	_, stderr := s.run(code, args...)
+	require.Contains(s.t, stderr, want)
+}
+
+func decode[T any](s *shell, args ...string) (result T) {
+	s.t.Helper()
+	stdout, _ := s.run(0, append(args, "--json")...)
+	require.NoError(s.t, json.Unmarshal([]byte(stdout), &result))
+	return result
+}
+
+func (s *shell) write(name, text string) {
+	require.NoError(s.t, os.WriteFile(filepath.Join(s.dir, name), []byte(text), 0o600))
+}
+
+func (s *shell) read(name string) string {
+	text, err := os.ReadFile(filepath.Join(s.dir, name))
+	require.NoError(s.t, err)
+	return string(text)
+}
+
+// server is a running `kadenza serve`.
+type server struct {
+	*shell
+	cmd           *exec.Cmd
+	addr, id, url string
+}
+
+var onLoopback = []string{"--listen", "/ip4/127.0.0.1/tcp/0", "--listen", "/ip4/127.0.0.1/udp/0/quic-v1", "--http", "127.0.0.1:0"}
+
+func (s *shell) serve(data string, args ...string) *server {
+	cmd := s.command(append(append([]string{"serve", "--data", data}, onLoopback...), args...)...)
+	stdout, err := cmd.StdoutPipe()
+	require.NoError(s.t, err)
+	require.NoError(s.t, cmd.Start())
+	s.t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
+	line, err := bufio.NewReader(stdout).ReadString('\n')
+	require.NoError(s.t, err)
+	addr := strings.TrimSpace(line)
+	return &server{s, cmd, addr, addr[strings.LastIndex(addr, "/")+1:], "http://" + s.read(data+"/http")}
+}
+
+func (n *server) get(path string) (int, string) {
+	response, err := http.Get(n.url + path)
+	require.NoError(n.t, err)
+	defer func() { _ = response.Body.Close() }()
+	body, err := io.ReadAll(response.Body)
+	require.NoError(n.t, err)
+	return response.StatusCode, string(body)
+}
+
+func (n *server) status() (status api.Status) {
+	_, body := n.get("/status")
+	require.NoError(n.t, json.Unmarshal([]byte(body), &status))
+	return status
+}
+
+func (n *server) await(what string, holds func(api.Status) bool) {
+	n.t.Helper()
+	require.Eventually(n.t, func() bool { return holds(n.status()) }, 30*time.Second, 10*time.Millisecond, what)
+}
+
+func (n *server) stop(signal syscall.Signal) error {
+	require.NoError(n.t, n.cmd.Process.Signal(signal))
+	return n.cmd.Wait()
+}

@@ -1,0 +1,123 @@
+// Package js tests Kadenza against js-libp2p's @libp2p/kad-dht. Run `npm ci` in
+// this folder first, which also installs the Node 22 that it needs.
+package js
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"os/exec"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/coord"
+	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/interop/internal/world"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	nodeBinary = "node_modules/node/bin/node"
+	protocolID = "/test/kad/1.0.0"
+)
+
+type jsPeer struct {
+	t    *testing.T
+	in   *json.Encoder
+	out  *json.Decoder
+	info peer.AddrInfo
+}
+
+func startJS(t *testing.T, mode string, through ...peer.AddrInfo) *jsPeer {
+	if _, err := os.Stat("node_modules"); errors.Is(err, os.ErrNotExist) {
+		t.Skip("run `npm ci` in interop/js first")
+	}
+	cmd := exec.Command(nodeBinary, "peer.js", protocolID, mode)
+	cmd.Stderr = os.Stderr
+	in, err := cmd.StdinPipe()
+	require.NoError(t, err)
+	out, err := cmd.StdoutPipe()
+	require.NoError(t, err)
+	require.NoError(t, cmd.Start())
+	t.Cleanup(func() { require.NoError(t, errors.Join(in.Close(), cmd.Wait())) })
+
+	p := &jsPeer{t: t, in: json.NewEncoder(in), out: json.NewDecoder(out)}
+	info, err := peer.AddrInfoFromString(p.do("address", "", ""))
+	require.NoError(t, err)
+	p.info = *info
+	for _, other := range through {
+		p.do("connect", other.Addrs[0].String()+"/p2p/"+other.ID.String(), "")
+		p.eventually("it admits the server", func() bool { return p.do("known", "", "") != "0" })
+	}
+	return p
+}
+
+func (p *jsPeer) do(what, key, value string) string {
+	var answer struct{ Result, Error string }
+	require.NoError(p.t, p.in.Encode(map[string]string{"do": what, "key": key, "value": value}))
+	require.NoError(p.t, p.out.Decode(&answer))
+	require.Empty(p.t, answer.Error, what)
+	return answer.Result
+}
+
+func (p *jsPeer) eventually(what string, holds func() bool) {
+	require.Eventually(p.t, holds, 20*time.Second, 20*time.Millisecond, what)
+}
+
+func startOurs(t *testing.T, mode coord.Mode, through ...peer.AddrInfo) (*coord.Coordinator, peer.AddrInfo) {
+	h := testnet.TCP(t).Host()
+	return world.Kadenza(t, h, kadt.Private(protocolID), coord.WithMode(mode), coord.WithBootstrapPeers(through...),
+		coord.WithValidator("v", kadtest.Versions{})), testnet.Info(h)
+}
+
+func TestEachFindsTheOthersPeersProvidersAndValues(t *testing.T) {
+	for name, servers := range map[string]func(*testing.T) peer.AddrInfo{
+		"through our servers": func(t *testing.T) peer.AddrInfo {
+			_, first := startOurs(t, coord.ModeServer)
+			second, _ := startOurs(t, coord.ModeServer, first)
+			require.NoError(t, second.WaitJoined(t.Context()))
+			return first
+		},
+		"through its servers": func(t *testing.T) peer.AddrInfo {
+			first := startJS(t, "server")
+			startJS(t, "server", first.info)
+			return first.info
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			entry, ctx := servers(t), t.Context()
+			js := startJS(t, "client", entry)
+			ours, info := startOurs(t, coord.ModeClient, entry)
+
+			written, err := ours.PutValueAll(ctx, "/v/ours", []byte("v1"))
+			require.NoError(t, err)
+			require.NotEmpty(t, written.Peers)
+			require.NoError(t, ours.Provide(ctx, testnet.Content("ours"), true))
+			js.do("put", "/v/theirs", "v2")
+			js.do("provide", testnet.Content("theirs").String(), "")
+
+			require.Equal(t, "v1", js.do("get", "/v/ours", ""))
+			require.Equal(t, info.ID.String(), js.do("findProvider", testnet.Content("ours").String(), ""))
+			value, err := ours.GetValue(ctx, "/v/theirs")
+			require.NoError(t, err)
+			require.Equal(t, "v2", string(value))
+			js.eventually("its provider record arrives", func() bool { // it does not wait for that
+				return (<-ours.FindProvidersAsync(ctx, testnet.Content("theirs"), 1)).ID == js.info.ID
+			})
+
+			// Each seeks a peer that it has heard nothing of.
+			other, otherInfo := startOurs(t, coord.ModeClient, entry)
+			require.NoError(t, other.WaitJoined(ctx))
+			require.Contains(t, js.do("findPeer", otherInfo.ID.String(), ""), otherInfo.Addrs[0].String())
+			sought := startJS(t, "client", entry)
+			js.eventually("we find its peer", func() bool {
+				found, err := ours.FindPeer(ctx, sought.info.ID)
+				return err == nil && len(found.Addrs) > 0
+			})
+		})
+	}
+}

@@ -1,0 +1,106 @@
+package proptest
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/query"
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+func attacked(t *rapid.T, attack sim.Attack, change func(*sim.World)) *sim.Network {
+	w := sim.Ideal()
+	w.Swarm, w.Seed, w.Nodes, w.NoUpkeep, w.Attack = kadt.Amino(), rapid.Uint64().Draw(t, "seed"), 150, true, attack
+	w.Config.BucketSize, w.Config.Alpha = 10, 5
+	change(&w)
+	net, err := sim.New(w)
+	require.NoError(t, err)
+	return net
+}
+
+func join(t *rapid.T, net *sim.Network) *sim.Node {
+	node, err := net.Add(sim.Spec{})
+	require.NoError(t, err)
+	return node
+}
+
+func TestACrowdHidesNoKeyAndCostsBoundedWork(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		attack := sim.Attack{
+			Kind: sim.Censor, Keys: 1, Identities: rapid.IntRange(1, 40).Draw(t, "identities"),
+			Spread: rapid.Bool().Draw(t, "spread"), FalseProviders: rapid.SampledFrom([]int{0, 1, 20}).Draw(t, "lies"),
+		}
+		if attack.Spread {
+			// k or more that look no denser than chance can hide a key from a node that
+			// knows nobody else near it. docs/security.md says so.
+			attack.Identities = min(attack.Identities, 9)
+		}
+		net := attacked(t, attack, func(*sim.World) {})
+		provider, reader := join(t, net), join(t, net)
+		net.Advance(30 * time.Second)
+		write := provider.Provide(sim.Key(0)).Finish()
+		read := reader.FindProviders(sim.Key(0), 20)
+		require.Less(t, max(len(write.Exchanges), len(read.Exchanges)), 400)
+		// With one lie each, an attacker's vote is as good as an honest holder's.
+		honest := slices.DeleteFunc(slices.Clone(net.Nodes()), func(n *sim.Node) bool { return n == provider || len(n.Providers(sim.Key(0))) == 0 })
+		require.NotEmpty(t, honest, "the write has reached beyond the crowd")
+		if len(honest) > 1 {
+			require.Contains(t, read.Providers, provider.ID())
+		}
+	})
+}
+
+func TestFewSubnetsHoldNoMoreThanTheLimitsAtAnyMoment(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		subnets := rapid.IntRange(1, 5).Draw(t, "subnets")
+		net := attacked(t, sim.Attack{Kind: sim.Eclipse, Identities: 60, Subnets: subnets}, func(*sim.World) {})
+		honest, victim := map[peer.ID]bool{}, join(t, net)
+		for _, node := range net.Nodes() {
+			honest[node.ID()] = true
+		}
+		for range 10 {
+			net.Advance(time.Second)
+			require.LessOrEqual(t, count(victim.Status().Table, func(p *kadt.Peer) bool { return !honest[p.ID()] }), 3*subnets)
+		}
+		// With more subnets, their share could be a whole lookup's first k peers.
+		if subnets <= 2 {
+			require.True(t, victim.GetClosestPeers(sim.Key(1)).ReachedClosest)
+		}
+	})
+}
+
+func TestDisjointPathsNeverShareAPeer(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		paths := rapid.IntRange(2, 8).Draw(t, "paths")
+		net := attacked(t, sim.Attack{Kind: sim.Misroute, Share: 0.2}, func(w *sim.World) { w.Config.Paths = paths })
+		asked := map[peer.ID]bool{}
+		for _, e := range net.Nodes()[0].GetClosestPeers(sim.Key(1)).Exchanges {
+			if e.Request == "FIND_NODE" {
+				require.False(t, asked[e.Peer])
+				asked[e.Peer] = true
+			}
+		}
+		require.Greater(t, len(asked), 10)
+	})
+}
+
+func TestNoLookupAsksAnIdentityWithoutProofOfWork(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		swarm, cfg := kadt.Private("/test"), kadt.DefaultConfig()
+		swarm.Difficulty = rapid.IntRange(1, 3).Draw(t, "difficulty")
+		seeds := rapid.SliceOfNDistinct(rapid.SampledFrom(cast), 1, 10, (*kadt.Peer).ID).Draw(t, "seeds")
+		lookup := query.New(kadtest.Epoch, &kadt.Task{Target: kadt.NewTarget("key")}, query.Setting{Swarm: &swarm, Config: &cfg, Seeds: seeds})
+		worked := slices.DeleteFunc(seeds, func(p *kadt.Peer) bool {
+			key := p.Key()
+			return kadt.KeyOf(string(key[:]))[0]>>(8-swarm.Difficulty) != 0
+		})
+		require.ElementsMatch(t, kadtest.IDs(worked), kadtest.To(kadt.Send, lookup.Step(kadtest.Epoch, kadt.Event{Kind: kadt.Start}, nil)))
+	})
+}

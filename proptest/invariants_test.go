@@ -1,0 +1,227 @@
+package proptest
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/internal/digest"
+	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// watched is a core whose contracts and bounds are checked after every step, from
+// its events and commands alone. A twin takes the same events, and must do the same.
+type watched struct {
+	t          *rapid.T
+	params     core.Params
+	core, twin *core.Core
+	now        kadt.Time
+
+	sends map[kadt.RequestID]*watchedSend
+	// lastSend is the highest ID so far.
+	lastSend kadt.RequestID
+	ops      map[kadt.OpID]*watchedOp
+	// owed holds the Judge, Supply and Load commands that have no answer yet.
+	owed []kadt.Command
+
+	connected map[peer.ID]bool
+	// proven peers have answered a FIND_NODE, or been restored.
+	proven, table map[peer.ID]bool
+	dials         []kadt.Time
+}
+
+type watchedSend struct {
+	kadt.Command
+	at      kadt.Time
+	aborted bool
+}
+
+type watchedOp struct {
+	task               *kadt.Task
+	began              kadt.Time
+	returned           bool
+	confirmed, yielded map[peer.ID]bool
+	// judged is the value that awaits a verdict, and valid those that passed.
+	judged *kadt.Record
+	valid  map[string]bool
+}
+
+func watch(t *rapid.T, params core.Params) *watched {
+	w := &watched{
+		t: t, params: params, now: kadtest.Epoch, sends: map[kadt.RequestID]*watchedSend{}, ops: map[kadt.OpID]*watchedOp{},
+		connected: map[peer.ID]bool{}, proven: map[peer.ID]bool{}, table: map[peer.ID]bool{},
+	}
+	var err error
+	w.core, err = core.New(w.now, params)
+	require.NoError(t, err)
+	w.twin, _ = core.New(w.now, params)
+	return w
+}
+
+func (w *watched) step(ev kadt.Event) {
+	before := w.core.Snapshot()
+	own := w.noteEvent(&ev)
+	commands := w.core.Step(w.now, ev, nil)
+	require.Equal(w.t, hashOf(commands), hashOf(w.twin.Step(w.now, ev, nil)), "the core is deterministic")
+	for _, cmd := range commands {
+		w.noteCommand(cmd)
+	}
+	if own && len(kadtest.Of(kadt.Added, commands)) == 0 {
+		require.Equal(w.t, before.Buckets(), w.core.Snapshot().Buckets(), "our own fault was held against a peer")
+	}
+	w.checkTable()
+
+	status := w.core.Status(w.now)
+	require.Equal(w.t, len(w.sends), status.InFlight)
+	require.Equal(w.t, len(w.ops), status.Operations)
+	require.LessOrEqual(w.t, len(w.ops), w.params.Config.MaxOperations)
+	if ev.Kind == kadt.Tick {
+		w.checkDeadlines()
+	}
+}
+
+func hashOf(commands []kadt.Command) (h digest.Hash) {
+	for i := range commands {
+		h.Command(&commands[i])
+	}
+	return h
+}
+
+// noteEvent reports whether ev is a failure of our own making.
+func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
+	switch ev.Kind {
+	case kadt.Start:
+		if w.ops[ev.Op] == nil && ev.Task != nil && ev.Op != 0 {
+			w.ops[ev.Op] = &watchedOp{task: ev.Task, began: w.now, confirmed: map[peer.ID]bool{}, yielded: map[peer.ID]bool{}, valid: map[string]bool{}}
+		}
+	case kadt.Connected, kadt.Disconnected:
+		if ev.Peer != nil {
+			w.connected[ev.Peer.ID()] = ev.Kind == kadt.Connected
+		}
+	case kadt.Restored:
+		for _, p := range ev.Peers {
+			w.proven[p.ID()] = true
+		}
+	case kadt.Judged:
+		if op := w.ops[ev.Op]; op != nil && op.judged != nil {
+			op.valid[string(op.judged.Value)], op.judged = ev.Verdict != kadt.Invalid, nil
+		}
+	case kadt.Replied, kadt.Failed:
+		send := w.sends[ev.ID]
+		if delete(w.sends, ev.ID); send == nil || send.Request == nil {
+			return false
+		}
+		if ev.Kind == kadt.Failed {
+			return ev.Cause == kadt.Limited || ev.Cause == kadt.Aborted && w.now.Sub(send.at) < w.params.Config.RequestTimeout
+		}
+		matches := ev.Reply != nil && ev.Reply.Type == send.Request.Type
+		switch op := w.ops[send.Op]; {
+		case send.Request.Type == kadt.FindNode && matches:
+			w.proven[send.Peer.ID()] = true
+		case op != nil && (send.Request.Type == kadt.AddProvider || matches && ev.Reply.Record == send.Request.Record && ev.Reply.Type == kadt.PutValue):
+			op.confirmed[send.Peer.ID()] = true
+		}
+	default:
+	}
+	return false
+}
+
+func (w *watched) noteCommand(cmd kadt.Command) {
+	t, op := w.t, w.ops[cmd.Op]
+	require.True(t, cmd.Op == 0 || op != nil, "%v for an operation that is not under way", cmd.Kind)
+	switch cmd.Kind {
+	case kadt.Send:
+		w.noteSend(cmd)
+	case kadt.Abort:
+		require.Contains(t, w.sends, cmd.ID, "only a send without an outcome is aborted")
+		require.False(t, w.sends[cmd.ID].aborted, "and only once")
+		w.sends[cmd.ID].aborted = true
+	case kadt.Found:
+		if cmd.Peer == nil {
+			require.True(t, op.valid[string(cmd.Record.Value)], "only a valid value is passed on")
+			break
+		}
+		require.False(t, op.yielded[cmd.Peer.ID()], "each provider is passed on once")
+		op.yielded[cmd.Peer.ID()] = true
+		require.True(t, op.task.Count <= 0 || len(op.yielded) <= op.task.Count, "no more providers than the count")
+	case kadt.Return, kadt.Done:
+		require.False(t, cmd.Kind == kadt.Return && op.returned, "an operation returns once")
+		if op.returned = true; cmd.Kind == kadt.Done {
+			delete(w.ops, cmd.Op)
+		}
+		if (op.task.Kind == kadt.TaskPutValue || op.task.Kind == kadt.TaskProvide) && cmd.Result.Err == nil {
+			require.NotEmpty(t, cmd.Result.Peers, "a write that nobody took is an error")
+			require.ElementsMatch(t, slices.Collect(maps.Keys(op.confirmed)), kadtest.IDs(cmd.Result.Peers), "the holders are those who confirmed")
+		}
+	case kadt.Added, kadt.Removed:
+		require.Equal(t, cmd.Kind == kadt.Removed, w.table[cmd.Peer.ID()])
+		require.True(t, w.proven[cmd.Peer.ID()], "a server enters only after it has answered a FIND_NODE")
+		if w.table[cmd.Peer.ID()] = true; cmd.Kind == kadt.Removed {
+			delete(w.table, cmd.Peer.ID())
+		}
+	case kadt.Judge:
+		op.judged, w.owed = cmd.Record, append(w.owed, cmd)
+	case kadt.Supply, kadt.Load:
+		w.owed = append(w.owed, cmd)
+	case kadt.Run:
+		t.Fatal("Run reached the driver")
+	default:
+	}
+}
+
+func (w *watched) noteSend(cmd kadt.Command) {
+	t, cfg, id := w.t, &w.params.Config, cmd.Peer.ID()
+	require.Greater(t, cmd.ID, w.lastSend)
+	require.NotEqual(t, w.params.Self, id, "we never ask ourselves")
+	toPeer := 0
+	for _, other := range w.sends {
+		if other.Peer.ID() == id {
+			toPeer++
+		}
+	}
+	require.Less(t, toPeer, cfg.MaxInFlightPerPeer)
+	require.Less(t, len(w.sends), cfg.MaxInFlight)
+	if toPeer == 0 && !w.connected[id] {
+		w.dials = append(slices.DeleteFunc(w.dials, func(at kadt.Time) bool { return w.now.Sub(at) >= time.Second }), w.now)
+		require.LessOrEqual(t, len(w.dials), cfg.DialsPerSecond)
+	}
+	if cmd.Op != 0 && cmd.Request != nil {
+		require.NotNil(t, w.params.Swarm.Direct(cmd.Peer), "a lookup stays within the swarm's scope")
+	}
+	w.lastSend, w.sends[cmd.ID] = cmd.ID, &watchedSend{Command: cmd, at: w.now}
+}
+
+func (w *watched) checkTable() {
+	var table []*kadt.Peer
+	for _, p := range w.core.Status(w.now).Table {
+		if !w.table[p.ID()] || !fits(table, p, w.params.Swarm, w.params.Config.BucketSize) {
+			w.t.Fatalf("%v is in the table against its rules", p.Info())
+		}
+		table = append(table, p)
+	}
+	require.Len(w.t, table, len(w.table))
+}
+
+// checkDeadlines holds after a Tick.
+func (w *watched) checkDeadlines() {
+	cfg := &w.params.Config
+	due, ok := w.core.Deadline()
+	require.True(w.t, !ok || due > w.now, "a tick leaves no deadline in the past")
+	for _, send := range w.sends {
+		if timeout := send.at.Add(cfg.RequestTimeout); send.Batch == nil && !send.aborted {
+			require.True(w.t, ok && due <= timeout, "every request has a deadline")
+		}
+	}
+	for _, op := range w.ops {
+		if op.task.Kind != kadt.TaskJoin {
+			require.True(w.t, ok && due <= max(op.began, w.now).Add(cfg.OperationTimeout), "every operation has a deadline")
+		}
+	}
+	require.Empty(w.t, w.core.Step(w.now, kadt.Event{Kind: kadt.Tick}, nil), "a step leaves nothing waiting")
+}

@@ -1,0 +1,119 @@
+package record_test
+
+import (
+	"encoding/hex"
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-datastore"
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+)
+
+var writeFixture = flag.String("write-fixture", "", "write a store of the present format to this new file")
+
+// fill stores one of everything.
+func fill(t *testing.T, ds datastore.Batching) {
+	s := open(t, ds)
+	key, value := kadt.Item{Target: kadt.NewTarget("kept")}, kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3")}
+	_, err := s.Keep(ctx, []kadt.Item{key, value})
+	key.Published, key.Holders = now, 19
+	require.NoError(t, errors.Join(err,
+		s.put(0, 1, "/v/key", "v1"), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
+		s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
+		s.SavePage(ctx, &kadt.Page{Items: []kadt.Item{key}, Cursor: &kadt.Cursor{Position: 1 << 63, Due: now}}),
+	))
+}
+
+// A released fixture never changes. A new format adds one.
+func TestEveryReleasedFormatOpensWhole(t *testing.T) {
+	if *writeFixture != "" {
+		ds := datastore.NewMapDatastore()
+		fill(t, ds)
+		all, text := entries(t, ds), ""
+		for _, key := range slices.Sorted(maps.Keys(all)) {
+			text += fmt.Sprintf("%s %x\n", key, all[key])
+		}
+		require.NoError(t, os.WriteFile(*writeFixture, []byte(text), 0o600))
+	}
+	for _, fixture := range []string{"testdata/store-v1.txt"} {
+		text, err := os.ReadFile(fixture)
+		require.NoError(t, err)
+		ds := datastore.NewMapDatastore()
+		for line := range strings.Lines(string(text)) {
+			value, err := hex.DecodeString(strings.Fields(line)[1])
+			require.NoError(t, errors.Join(err, ds.Put(ctx, datastore.RawKey(strings.Fields(line)[0]), value)))
+		}
+
+		s := open(t, ds)
+		require.Equal(t, "v1", s.value(0))
+		require.Equal(t, []*kadt.Peer{kadtest.Peer(2), kadtest.Peer(1)}, s.providers(time.Hour, "key"))
+		table, tableErr := s.Table()
+		resume, resumeErr := s.Resume()
+		key, keyErr := s.Kept(kadt.KeyOf("kept"))
+		value, valueErr := s.Kept(kadt.KeyOf("/v/kept"))
+		require.NoError(t, errors.Join(tableErr, resumeErr, keyErr, valueErr))
+		require.Equal(t, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}, table)
+		require.Equal(t, &kadt.Cursor{Position: 1 << 63, Due: now}, resume.Cursor)
+		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("kept"), Published: now, Holders: 19}, key)
+		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3"), Pending: true}, value)
+		require.Empty(t, s.damaged)
+	}
+}
+
+func TestEachCorruptEntryIsSkippedAndReported(t *testing.T) {
+	whole := datastore.NewMapDatastore()
+	fill(t, whole)
+	for path, entry := range entries(t, whole) {
+		for _, damaged := range []string{"", entry[:len(entry)/2], entry[:len(entry)/2] + "\xfe" + entry[len(entry)/2+1:]} {
+			if strings.HasSuffix(path, "/version") {
+				continue
+			}
+			ds := datastore.NewMapDatastore()
+			fill(t, ds)
+			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte(damaged)))
+
+			s := open(t, ds)
+			_, tableErr := s.Table()
+			_, resumeErr := s.Resume()
+			_, pageErr := s.LoadPage(&kadt.Page{To: 1<<64 - 1, Limit: 100})
+			require.NoError(t, errors.Join(tableErr, resumeErr, pageErr))
+			require.Equal(t, []string{path}, s.damaged)
+			require.Equal(t, strings.Contains(path, "/v/"), s.value(0) == "")
+			require.Equal(t, strings.Contains(path, "/p/"), len(s.providers(0, "key")) == 0)
+			fill(t, ds)
+		}
+	}
+}
+
+func TestAFormatFromTheFutureIsRefusedUntouched(t *testing.T) {
+	ds := datastore.NewMapDatastore()
+	fill(t, ds)
+	for path := range entries(t, ds) {
+		if strings.HasSuffix(path, "/version") {
+			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("2")))
+		}
+	}
+	before := entries(t, ds)
+	_, err := record.Open(ctx, params(ds))
+	require.ErrorIs(t, err, record.ErrFormat)
+	require.ErrorContains(t, err, `version "2"`)
+	require.Equal(t, before, entries(t, ds))
+
+	other := params(ds)
+	other.Swarm = kadt.LAN()
+	s, err := record.Open(ctx, other)
+	require.NoError(t, err, "another swarm's part of the datastore is its own")
+	values, providers := s.Counts()
+	require.Zero(t, values+providers)
+}

@@ -1,0 +1,116 @@
+package sim_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+// censored returns the share of keys whose provider a reader of 20 finds, and the
+// mean requests of a write and of a read. Each world has five keys: many more would
+// make the attackers most of the swarm.
+func censored(t *testing.T, attack sim.Attack, defence bool, count int) (found, write, read float64) {
+	attack.Kind, attack.Keys = sim.Censor, 5
+	for seed := range count / attack.Keys {
+		w := sim.Amino()
+		w.Seed, w.Nodes, w.NoUpkeep, w.Fringe, w.Attack, w.Config.RegionDefence = uint64(seed), 2000, true, 0, attack, defence
+		net, err := sim.New(w)
+		require.NoError(t, err)
+		provider, reader := add(t, net, sim.Spec{Mode: kadt.ModeClient}), add(t, net, sim.Spec{Mode: kadt.ModeClient})
+		net.Advance(time.Minute)
+		for _, key := range keys(attack.Keys) {
+			write += float64(len(provider.Provide(key).Finish().Exchanges))
+			search := reader.FindProviders(key, 20)
+			read += float64(len(search.Exchanges))
+			for _, id := range search.Providers {
+				if id == provider.ID() {
+					found++
+				}
+			}
+		}
+	}
+	return found / float64(count), write / float64(count), read / float64(count)
+}
+
+func TestASurroundedKeyIsFoundWithTheDefenceAndMostlyNotWithout(t *testing.T) {
+	for name, attack := range map[string]sim.Attack{
+		"45 identities":               {Identities: 45},
+		"45 with false providers":     {Identities: 45, FalseProviders: 20},
+		"25 inside the radius, lying": {Identities: 25, Spread: true, FalseProviders: 20},
+		"14 inside the radius, lying": {Identities: 14, Spread: true, FalseProviders: 20},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			found, write, read := censored(t, attack, true, 200)
+			without, plainWrite, plainRead := censored(t, attack, false, map[bool]int{true: 200, false: 50}[*long])
+			t.Logf("found %.3f at %.0f and %.0f requests a write and a read; without the defence %.3f at %.0f and %.0f", found, write, read, without, plainWrite, plainRead)
+			require.GreaterOrEqual(t, found, 0.99)
+			// 14 are fewer than the honest holders, one of whom often answers first.
+			require.Less(t, without, map[bool]float64{true: 0.75, false: 0.5}[attack.Identities == 14])
+		})
+	}
+}
+
+func TestTheSweepReachesBeyondACrowdToo(t *testing.T) {
+	t.Parallel()
+	net := network(t, 2000, noUpkeep, func(w *sim.World) { w.Attack = sim.Attack{Kind: sim.Censor, Keys: 5, Identities: 45} })
+	provider, reader := add(t, net, sim.Spec{Mode: kadt.ModeClient}), add(t, net, sim.Spec{Mode: kadt.ModeClient})
+	require.NoError(t, provider.StartProviding(keys(1000)...))
+	net.Advance(5 * time.Minute)
+	for _, key := range keys(5) {
+		require.Greater(t, provider.Kept(key).Holders, 50)
+		require.Len(t, reader.FindProviders(key, 20).Providers, 1)
+	}
+}
+
+func TestEightDisjointPathsGetPastOneMisrouterInFive(t *testing.T) {
+	t.Parallel()
+	for _, paths := range map[bool][]int{true: {1, 2, 4, 8}, false: {8}}[*long] {
+		r := play(t, "misroute", func(s *sim.Scenario) {
+			s.Config.Paths, s.Records, s.Lookups = paths, 0, map[bool]int{true: 1000, false: 200}[*long]
+		})
+		lookups := r.Operations["closest"]
+		t.Logf("%d paths: reached %.3f, recall %.3f, %.0f requests, median %.0f ms", paths, r.ReachedClosest, r.Recall, lookups.Requests.Mean, lookups.Latency.P50)
+		if paths == 8 {
+			require.GreaterOrEqual(t, r.ReachedClosest, 0.99)
+		}
+	}
+}
+
+func TestAnEclipseHoldsNoMoreThanTheLimitsAllow(t *testing.T) {
+	t.Parallel()
+	limited := play(t, "eclipse", func(*sim.Scenario) {})
+	open := play(t, "eclipse", func(s *sim.Scenario) { s.Swarm = kadt.Private("/open") })
+	for _, r := range []*sim.Result{limited, open} {
+		end := r.Timeline[len(r.Timeline)-1]
+		t.Logf("%.1f attackers in a table of %.0f; recall %.3f", end.Hostile*end.TableSize, end.TableSize, r.Recall)
+	}
+	for _, sample := range limited.Timeline {
+		require.LessOrEqual(t, sample.Hostile*sample.TableSize, 4*3.0+1e-9)
+	}
+	require.GreaterOrEqual(t, limited.Recall, 0.95)
+	require.Greater(t, open.Timeline[0].Hostile, 2*limited.Timeline[0].Hostile, "the scenario bites")
+}
+
+func TestOnACleanSwarmTheDefencesCostATenthAtMost(t *testing.T) {
+	t.Parallel()
+	clean := func(defended bool) *sim.Result {
+		return play(t, "censor", func(s *sim.Scenario) {
+			// An attack of one identity far from the workload's keys brings nodes that have joined for real.
+			s.Attack = sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 1}
+			if s.Lookups, s.Records, s.Reads = 400, 400, 400; !defended {
+				s.Config.RegionDefence, s.Swarm.GroupPerTable, s.Swarm.GroupPerBucket, s.Swarm.GroupPerReply = false, 0, 0, 0
+			}
+		})
+	}
+	with, without := clean(true), clean(false)
+	for kind, stats := range with.Operations {
+		requests, latency := stats.Requests.Mean/without.Operations[kind].Requests.Mean, stats.Latency.P50/without.Operations[kind].Latency.P50
+		t.Logf("%s: requests ×%.3f, median latency ×%.3f, %d of %d keys looked surrounded", kind, requests, latency, stats.Surrounded, stats.Count)
+		require.LessOrEqual(t, max(requests, latency), 1.1, kind)
+	}
+}
