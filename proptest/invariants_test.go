@@ -152,6 +152,10 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 		require.True(t, op.task.Count <= 0 || len(op.yielded) <= op.task.Count, "no more providers than the count")
 	case kadt.Return, kadt.Done:
 		require.False(t, cmd.Kind == kadt.Return && op.returned, "an operation returns once")
+		if cmd.Kind == kadt.Return && op.task.Kind != kadt.TaskGetValue {
+			closest := min(w.params.Config.BucketSize, len(op.confirmed)+w.freshWrites(cmd.Op))
+			require.Greater(t, 2*len(op.confirmed), closest, "a write returns at a majority")
+		}
 		if op.returned = true; cmd.Kind == kadt.Done {
 			delete(w.ops, cmd.Op)
 		}
@@ -173,6 +177,18 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 		t.Fatal("Run reached the driver")
 	default:
 	}
+}
+
+// freshWrites counts an operation's writes that cannot be overdue yet.
+func (w *watched) freshWrites(op kadt.OpID) (n int) {
+	cfg := &w.params.Config
+	for _, send := range w.sends {
+		// One that had to wait for its peer's slots may be overdue from the start.
+		if send.Op == op && send.Request.Type != kadt.FindNode && w.now.Sub(send.at) < cfg.MinPatience && cfg.MaxInFlightPerPeer > 2 {
+			n++
+		}
+	}
+	return n
 }
 
 func (w *watched) noteSend(cmd kadt.Command) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
@@ -30,6 +31,7 @@ func swarmHeals(t *rapid.T) {
 	// Whole kinds of fault are switched off, so that the others get their turn.
 	faults := rapid.SliceOfNDistinct(rapid.SampledFrom([]string{"lossy", "partition", "outage", "stop"}), 0, 4, rapid.ID).Draw(t, "kinds")
 	var writes []*sim.Op
+	tables := map[*sim.Node][]peer.ID{}
 	for i := range rapid.IntRange(1, 12).Draw(t, "turns") {
 		switch rapid.SampledFrom(append(faults, "put", "provide")).Draw(t, "turn") {
 		case "lossy":
@@ -37,7 +39,10 @@ func swarmHeals(t *rapid.T) {
 		case "partition":
 			net.Partition(func(*sim.Node) bool { return rapid.Bool().Draw(t, "apart") })
 		case "outage":
-			anyNode.Draw(t, "node").SetOffline(true)
+			node := anyNode.Draw(t, "node")
+			node.SetOffline(true)
+			net.Advance(time.Minute) // what was under way ends
+			tables[node] = kadtest.IDs(node.Status().Table)
 		case "stop":
 			anyNode.Draw(t, "node").Stop()
 		case "put":
@@ -51,6 +56,9 @@ func swarmHeals(t *rapid.T) {
 	net.SetFaults(0, 0, 0)
 	net.Heal()
 	for i, node := range nodes {
+		if table, ok := tables[node]; ok && node.Up() {
+			require.ElementsMatch(t, table, kadtest.IDs(node.Status().Table), "our own outage has cost peers their seats")
+		}
 		node.SetOffline(false)
 		if i < 4 || rapid.Bool().Draw(t, "comes back") { // the bootstrap peers always do
 			node.Start()
@@ -92,5 +100,23 @@ func checkSurvives(t *rapid.T, net *sim.Network, write *sim.Op, reader *sim.Node
 		require.Equal(t, "v1", string(reader.GetValue(key).Result.Value))
 	} else if findable {
 		require.Len(t, reader.FindProviders(key, 0).Providers, 1)
+	}
+}
+
+// splitHealsInOnePeriod keeps two sides apart until they have forgotten each other.
+func splitHealsInOnePeriod(t *rapid.T) {
+	w := sim.Ideal()
+	w.Seed, w.Nodes = rapid.Uint64().Draw(t, "seed"), rapid.IntRange(12, 24).Draw(t, "nodes")
+	w.Config.BucketSize, w.Config.Alpha, w.Config.RandomLookups = 4, 2, 0
+	net, err := sim.New(w)
+	require.NoError(t, err)
+	// The sides are the halves of the keyspace, or else have nothing to do with it.
+	bit := rapid.SampledFrom([]int{0, 255}).Draw(t, "bit")
+	net.Partition(func(node *sim.Node) bool { return kadt.KeyOf(string(node.ID())).Bit(bit) == 1 })
+	net.Advance(2 * w.Config.RefreshInterval)
+	net.Heal()
+	net.Advance(w.Config.RefreshInterval + time.Minute)
+	for i, node := range net.Nodes() {
+		require.EqualValues(t, 1, node.GetClosestPeers(sim.Key(i)).Recall)
 	}
 }

@@ -77,3 +77,25 @@ func tableMatchesModel(t *rapid.T) {
 		},
 	})
 }
+
+// admissionKeepsTheRules has peers answer, move and leave until buckets overflow
+// and spares take over.
+func admissionKeepsTheRules(t *rapid.T) {
+	cfg, swarm := configs.Draw(t, "config"), kadt.Amino()
+	table := routing.NewTable(cast[0].Target(), swarm, &cfg)
+	admission, findNode := routing.NewAdmission(table), &kadt.Message{Type: kadt.FindNode}
+	for _, p := range rapid.SliceOfN(peers, 60, 60).Draw(t, "peers") {
+		ev := kadt.Event{Kind: kadt.Replied, Peer: p, Request: findNode}
+		switch seated := table.Peers(); rapid.IntRange(0, 5).Draw(t, "event") {
+		case 4:
+			ev = kadt.Event{Kind: kadt.Identified, Peer: p, Yes: true}
+		case 5:
+			ev = kadt.Event{Kind: kadt.Failed, Cause: kadt.NotServer, Peer: rapid.SampledFrom(append(seated, p)).Draw(t, "leaver")}
+		}
+		admission.Step(kadtest.Epoch, ev, nil)
+		seated := table.Peers()
+		for i, p := range seated {
+			require.True(t, fits(seated[:i], p, swarm, cfg.BucketSize))
+		}
+	}
+}
