@@ -46,11 +46,10 @@ func TestASurroundedKeyIsFoundWithTheDefenceAndMostlyNotWithout(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			found, write, read := censored(t, attack, true, 200)
-			without, plainWrite, plainRead := censored(t, attack, false, map[bool]int{true: 200, false: 50}[*long])
+			without, plainWrite, plainRead := censored(t, attack, false, map[bool]int{true: 200, false: 25}[*long || attack.Spread])
 			t.Logf("found %.3f at %.0f and %.0f requests a write and a read; without the defence %.3f at %.0f and %.0f", found, write, read, without, plainWrite, plainRead)
 			require.GreaterOrEqual(t, found, 0.99)
-			// 14 are fewer than the honest holders, one of whom often answers first.
-			require.Less(t, without, map[bool]float64{true: 0.75, false: 0.5}[attack.Identities == 14])
+			require.Less(t, without, 0.5)
 		})
 	}
 }

@@ -221,3 +221,22 @@ func BenchmarkStepReply(b *testing.B) {
 		}
 	}
 }
+
+func TestAHundredThousandPeersThatEachCallOnceLeaveNothingBehind(t *testing.T) {
+	d := newDriver(t, 10, nil)
+	for i := range 100_000 {
+		p := kadt.NewPeer(kadtest.ID(100+i), kadtest.Peer(1).Addrs()...)
+		d.now = d.now.Add(10 * time.Millisecond)
+		d.step(kadt.Event{Kind: kadt.Connected, Peer: p})
+		checks := d.step(kadt.Event{Kind: kadt.Identified, Peer: p, Yes: i%2 == 0, Inbound: true})
+		d.step(kadt.Event{Kind: kadt.Heard, Peer: p})
+		d.step(kadt.Event{Kind: kadt.Disconnected, Peer: p})
+		for _, check := range checks {
+			d.step(kadt.Event{Kind: kadt.Failed, ID: check.ID})
+		}
+	}
+	status := d.Status(d.now)
+	require.EqualValues(t, 50_000, status.TurnedAway["not a server"])
+	require.Zero(t, status.Tracked+status.InFlight+status.Queued)
+	require.Len(t, status.Table, 10)
+}
