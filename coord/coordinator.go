@@ -7,12 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/benbjohnson/clock"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/kadenza-dht/kadenza/coord/core"
@@ -95,6 +97,9 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 	if err := c.apply(options); err != nil {
 		return nil, err
 	}
+	if c.swarm.Mode != ModeClient && slices.Contains(c.host.Mux().Protocols(), protocol.ID(c.swarm.Protocol)) {
+		return nil, fmt.Errorf("the host serves %s already: close that node first", c.swarm.Protocol)
+	}
 	c.logger = c.logger.With("swarm", c.swarm.Protocol)
 
 	var seed [8]byte
@@ -121,7 +126,7 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	c.metrics = newMetrics(c)
 	c.store, err = record.Open(storeLife, record.Params{
 		Self: c.host.ID(), Swarm: c.swarm, Config: &c.config, Datastore: c.datastore, Validators: c.validators,
-		Damaged: c.damaged,
+		Addresses: c.self, Damaged: c.damaged,
 	})
 	if err != nil {
 		return err
@@ -228,6 +233,9 @@ func (c *Coordinator) closedOr(err error) error {
 	}
 	return err
 }
+
+// self returns this node at its present addresses.
+func (c *Coordinator) self() *kadt.Peer { return c.adapter.Locate(c.host.ID()) }
 
 // wallTime is the time that stored records go by.
 func (c *Coordinator) wallTime() kadt.Time { return kadt.Time(c.clock.Now().UnixNano()) }

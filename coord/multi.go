@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -22,7 +21,9 @@ import (
 // keeps to its own swarm's addresses, so no private one reaches a public swarm.
 //
 // A call succeeds if it does in any swarm. Once one has, it does not wait for
-// swarms that the host has not joined: a LAN is often empty.
+// swarms that the host has not joined, since a LAN is often empty; a write still
+// goes to those that join in time. Nothing is "not found" while a swarm that should
+// have answered has not.
 type Multi struct{ nodes []*Coordinator }
 
 var (
@@ -44,97 +45,6 @@ func Combine(nodes ...*Coordinator) (*Multi, error) {
 		}
 	}
 	return &Multi{nodes: slices.Clone(nodes)}, nil
-}
-
-// finding is what one node came up with, or its end.
-type finding[T any] struct {
-	value T
-	node  int
-	end   bool
-	err   error
-}
-
-// gather runs ask on all nodes at once, and passes their findings to take until
-// it has enough. It returns nil if any node succeeded.
-func gather[T any](ctx context.Context, m *Multi, ask func(context.Context, *Coordinator, func(T)) error, take func(*Coordinator, T) (enough bool)) error {
-	ctx, cancel := context.WithCancel(ctx)
-	findings := make(chan finding[T])
-	var running sync.WaitGroup
-	for i, node := range m.nodes {
-		running.Go(func() {
-			err := ask(ctx, node, func(value T) { findings <- finding[T]{value: value, node: i} })
-			findings <- finding[T]{node: i, end: true, err: err}
-		})
-	}
-	defer running.Wait()
-	defer cancel()
-
-	errs, waiting, succeeded, enough := make([]error, len(m.nodes)), slices.Clone(m.nodes), false, false
-	for left := len(m.nodes); left > 0; {
-		f := <-findings
-		if !f.end {
-			enough = enough || take(m.nodes[f.node], f.value)
-		} else {
-			left--
-			errs[f.node], waiting[f.node], succeeded = f.err, nil, succeeded || f.err == nil
-		}
-		if enough || succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
-			cancel()
-		}
-	}
-	if succeeded || enough {
-		return nil
-	}
-	return m.blame(errs)
-}
-
-// hasPeers is false for a nil node.
-func (c *Coordinator) hasPeers() bool {
-	return c != nil && slices.ContainsFunc(c.table.Load().Buckets(), func(b []*kadt.Peer) bool { return len(b) > 0 })
-}
-
-// blame keeps the bare errors that callers compare with ==.
-func (m *Multi) blame(errs []error) error {
-	for _, bare := range []error{ErrClosed, context.Canceled, context.DeadlineExceeded, p2prouting.ErrNotFound} {
-		if slices.Contains(errs, bare) {
-			return bare
-		}
-	}
-	for i, err := range errs {
-		errs[i] = fmt.Errorf("%s: %w", m.nodes[i].swarm.Protocol, err)
-	}
-	return errors.Join(errs...)
-}
-
-// some runs a call that yields nothing, and must succeed on one node.
-func (m *Multi) some(ctx context.Context, do func(context.Context, *Coordinator) error) error {
-	return gather(ctx, m, func(ctx context.Context, c *Coordinator, _ func(struct{})) error { return do(ctx, c) }, nil)
-}
-
-// all runs a call that must succeed on every node.
-func (m *Multi) all(do func(*Coordinator) error) error {
-	errs := make([]error, len(m.nodes))
-	var running sync.WaitGroup
-	for i, node := range m.nodes {
-		running.Go(func() { errs[i] = do(node) })
-	}
-	running.Wait()
-	return errors.Join(errs...)
-}
-
-// first returns the first success.
-func first[T any](ctx context.Context, m *Multi, do func(context.Context, *Coordinator) (T, error)) (result T, err error) {
-	err = gather(ctx, m, func(ctx context.Context, c *Coordinator, yield func(T)) error {
-		value, err := do(ctx, c)
-		if err == nil {
-			yield(value)
-		}
-		return err
-	}, func(_ *Coordinator, value T) bool {
-		result = value
-		return true
-	})
-	return result, err
 }
 
 // Close closes every node.
@@ -160,12 +70,13 @@ func (m *Multi) Provide(ctx context.Context, content cid.Cid, announce bool) err
 	if !announce {
 		return m.all(func(c *Coordinator) error { return c.Provide(ctx, content, false) })
 	}
-	return m.some(ctx, func(ctx context.Context, c *Coordinator) error { return c.Provide(ctx, content, true) })
+	return m.write(ctx, func(ctx context.Context, c *Coordinator) error { return c.Provide(ctx, content, true) })
 }
 
 // PutValue is [Coordinator.PutValue] in every swarm that knows the namespace.
 func (m *Multi) PutValue(ctx context.Context, key string, value []byte, opts ...p2prouting.Option) error {
-	return m.some(ctx, func(ctx context.Context, c *Coordinator) error { return c.PutValue(ctx, key, value, opts...) })
+	value = bytes.Clone(value) // a swarm may get to it after we have returned
+	return m.write(ctx, func(ctx context.Context, c *Coordinator) error { return c.PutValue(ctx, key, value, opts...) })
 }
 
 // FindPeer returns the first swarm's answer to [Coordinator.FindPeer].
@@ -193,9 +104,9 @@ func (m *Multi) SearchValue(ctx context.Context, key string, opts ...p2prouting.
 		}
 	}
 	if len(errs) == len(m.nodes) {
-		return nil, m.blame(errs)
+		return nil, m.blame(ctx, errs)
 	}
-	return stream(ctx, m.nodes[0], func(emit func([]byte)) error { return m.search(ctx, key, opts, emit) }), nil
+	return stream(ctx, m.open(), func(emit func([]byte)) error { return m.search(ctx, key, opts, emit) }), nil
 }
 
 func (m *Multi) search(ctx context.Context, key string, opts []p2prouting.Option, emit func([]byte)) error {
@@ -213,7 +124,7 @@ func (m *Multi) search(ctx context.Context, key string, opts []p2prouting.Option
 
 // FindProvidersAsync yields up to count providers of all swarms, each once.
 func (m *Multi) FindProvidersAsync(ctx context.Context, content cid.Cid, count int) <-chan peer.AddrInfo {
-	return stream(ctx, m.nodes[0], func(emit func(peer.AddrInfo)) error {
+	return stream(ctx, m.open(), func(emit func(peer.AddrInfo)) error {
 		seen := map[peer.ID]bool{}
 		return gather(ctx, m, func(ctx context.Context, c *Coordinator, yield func(peer.AddrInfo)) error {
 			return c.findProviders(ctx, content, count, yield)

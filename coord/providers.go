@@ -36,7 +36,7 @@ func (c *Coordinator) provide(ctx context.Context, content cid.Cid, announce, wh
 	if err != nil {
 		return &kadt.Result{}, err
 	}
-	self := c.adapter.Locate(c.host.ID())
+	self := c.self()
 	if err := c.store.AddProvider(ctx, c.wallTime(), target.Preimage, self); err != nil || !announce {
 		return &kadt.Result{}, c.closedOr(err)
 	}

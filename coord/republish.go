@@ -61,7 +61,11 @@ func (c *Coordinator) StartRepublishing(ctx context.Context, key string, value [
 
 // StopRepublishing undoes [Coordinator.StartRepublishing].
 func (c *Coordinator) StopRepublishing(ctx context.Context, key string) error {
-	return c.editKept(ctx, []multihash.Multihash{[]byte(key)}, c.store.Drop)
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	return c.closedOr(c.store.Drop(ctx, []kadt.Item{{Target: kadt.NewTarget(key), Value: []byte{}}}))
 }
 
 // Publication says when a kept key was last published, and to how many peers.
@@ -117,5 +121,5 @@ func (c *Coordinator) keep(ctx context.Context, items []kadt.Item) error {
 func (c *Coordinator) loadPage(request *kadt.Page) {
 	page, err := c.store.LoadPage(request)
 	c.storeFailed(err)
-	c.post(input{event: kadt.Event{Kind: kadt.Loaded, Page: page, Peer: c.adapter.Locate(c.host.ID()), Yes: err == nil}})
+	c.post(input{event: kadt.Event{Kind: kadt.Loaded, Page: page, Peer: c.self(), Yes: err == nil}})
 }

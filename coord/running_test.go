@@ -1,14 +1,20 @@
 package coord_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore/failstore"
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
 	ma "github.com/multiformats/go-multiaddr"
@@ -19,6 +25,7 @@ import (
 	"github.com/kadenza-dht/kadenza/coord"
 	"github.com/kadenza-dht/kadenza/internal/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter"
 	"github.com/kadenza-dht/kadenza/netadapter/pb"
 	"github.com/kadenza-dht/kadenza/sim"
 )
@@ -247,5 +254,102 @@ func TestAJournalStopsAtItsLimitAndNeverHoldsUpTheNode(t *testing.T) {
 			require.True(t, replayed.Identical)
 			require.Contains(t, replayed.Ending, want)
 		}
+	})
+}
+
+func TestAKeptKeyIsPublishedWhateverWentWrongBefore(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		var failing atomic.Value
+		server, ctx, keys := w.node(shortLives), t.Context(), hashes(2)
+		n := w.node(asClient, through(server), shortLives, coord.WithDatastore(failstore.NewFailstore(memoryStore(), func(op string) error {
+			return map[bool]error{true: errors.New("disk trouble")}[failing.CompareAndSwap(op, "")]
+		})))
+		require.NoError(t, n.WaitJoined(ctx))
+		failing.Store("sync")
+		require.Error(t, n.StartProviding(ctx, keys[0]))
+		require.NoError(t, n.StartProviding(ctx, keys[0]))
+		require.NoError(t, n.StartProviding(ctx, keys[1]))
+		failing.Store("put") // the note that it was published
+		time.Sleep(time.Second)
+		require.NoError(t, n.StartRepublishing(ctx, "/v/key", []byte("v1")))
+		time.Sleep(testnet.RoundTrip / 2)
+		require.NoError(t, n.PutValue(ctx, "/v/key", []byte("v2")))
+
+		time.Sleep(5 * time.Minute)
+		require.Equal(t, []int{2, 1, 0}, []int{server.Status().ProviderRecords, server.Status().Values, n.Status().Pending})
+	})
+}
+
+func TestAKeptValueNeverRollsBackAndAKeptKeyIsServedByItsProvider(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		server, ctx := w.node(shortLives), t.Context()
+		keeper, owner := w.node(asClient, through(server), shortLives), w.node(asClient, through(server))
+		require.NoError(t, keeper.StartRepublishing(ctx, "/v/key", []byte("v2")))
+		require.NoError(t, keeper.StopProviding(ctx, []byte("/v/key")), "which is not what stops a value")
+		time.Sleep(5 * time.Minute)
+		require.ErrorIs(t, keeper.StartRepublishing(ctx, "/v/key", []byte("v1")), coord.ErrStale)
+
+		require.NoError(t, owner.PutValue(ctx, "/v/key", []byte("v3")))
+		time.Sleep(90 * time.Second)
+		require.Contains(t, keeper.Status().Warning, "1 keys are pending", "the server refuses v2")
+		_, err := keeper.GetValue(ctx, "/v/key")
+		require.NoError(t, err)
+		time.Sleep(5 * time.Minute)
+		held, _ := server.GetValue(ctx, "/v/key", routing.Offline)
+		require.Equal(t, "v3", string(held))
+		require.Empty(t, keeper.Status().Warning)
+
+		require.NoError(t, server.StartProviding(ctx, testnet.Content("a").Hash()))
+		require.Equal(t, []peer.AddrInfo{server.info()}, drain(owner.FindProvidersAsync(ctx, testnet.Content("a"), 0)))
+	})
+}
+
+func TestTheCallerDoesNotWaitBehindASweepAtOnePeer(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		slow := w.scripted(1, func(_ host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
+			if request.GetType() == pb.Message_PUT_VALUE {
+				time.Sleep(time.Second)
+			}
+			return nil, false, false
+		})
+		n := w.node(coord.WithBootstrapPeers(slow...))
+		for i := range 100 {
+			require.NoError(t, n.StartRepublishing(t.Context(), fmt.Sprint("/v/", i), []byte("v1")))
+		}
+		time.Sleep(1500 * time.Millisecond)
+		require.Greater(t, n.Status().Queued, 50)
+		require.Less(t, took(func() { _, _ = n.GetClosestPeers(t.Context(), "key") }), 2*testnet.RoundTrip)
+	})
+}
+
+func TestCombinedSwarmsThatAreLateEmptyDownOrClosed(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		h, ctx, content := w.Host(), t.Context(), testnet.Content("a")
+		quick := w.nodeOn(h, through(w.node()))
+		_, err := coord.New(netadapter.New(h, w.swarm))
+		require.ErrorContains(t, err, "serves "+protocolID+" already")
+		w.swarm = kadt.Private("/empty")
+		empty := w.nodeOn(h)
+		w.swarm = kadt.Private("/late")
+		server := w.node()
+		late := w.nodeOn(h, coord.WithBootstrapFunc(func(context.Context) ([]peer.AddrInfo, error) {
+			time.Sleep(500 * time.Millisecond)
+			return []peer.AddrInfo{server.info()}, nil
+		}))
+		all, err := coord.Combine(quick.Coordinator, empty.Coordinator, late.Coordinator)
+		require.NoError(t, err)
+
+		require.NoError(t, all.Provide(ctx, content, true))
+		time.Sleep(time.Second)
+		require.Equal(t, 1, server.Status().ProviderRecords)
+		require.Less(t, took(func() { _, err = all.GetValue(ctx, "/v/missing") }), time.Second)
+		require.Equal(t, routing.ErrNotFound, err)
+
+		require.NoError(t, server.host.Close())
+		_, err = all.GetValue(ctx, "/v/missing")
+		require.ErrorIs(t, err, coord.ErrNoPeers)
+		require.NotErrorIs(t, err, routing.ErrNotFound)
+		require.NoError(t, quick.Close())
+		require.Len(t, drain(all.FindProvidersAsync(ctx, content, 0)), 1)
 	})
 }

@@ -79,7 +79,7 @@ func (c *Coordinator) Status() Status {
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
 	if inner.Behind > 0 && s.Kept > 0 {
 		s.Behind = inner.Behind
-		s.Warning = fmt.Sprintf("republishing is %v behind its schedule", inner.Behind.Round(time.Second))
+		s.Warning = fmt.Sprintf("republishing is %v behind its schedule, and %d keys are pending", inner.Behind.Round(time.Second), s.Pending)
 	}
 	for _, p := range inner.Table {
 		i := c.actor.self.CommonPrefixLength(p.Key())

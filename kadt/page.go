@@ -26,8 +26,8 @@ type Page struct {
 	Job int
 	// From and To are the first and the last head to load.
 	From, To uint64
-	// Before selects the items that were published before it and are not
-	// pending. Zero selects the pending ones.
+	// Before selects the items that were published before it, besides the pending
+	// ones. Zero selects those alone.
 	Before Time
 	// Limit bounds the items. A value counts as [ValueWeight] and once for each KiB.
 	Limit int

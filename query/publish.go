@@ -107,8 +107,8 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 	items := p.task.Items[:p.covered()]
 	p.deliveries, p.result.Holders = map[deliveryKey]*delivery{}, make([]int, len(items))
 	messages, batches := make([]kadt.Message, len(items)), make([]delivery, len(near))
-	for i, item := range items {
-		m := &messages[i]
+	for _, i := range renewalsFirst(items) {
+		item, m := items[i], &messages[i]
 		if *m = (kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}); item.Value != nil {
 			*m = putRequest(item.Target.Preimage, item.Value)
 		}
@@ -127,6 +127,17 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 		}
 	}
 	return out
+}
+
+// renewalsFirst orders the items' indices. A server at its quota resets the stream
+// at the first new key, and that must not cost the records that it has.
+func renewalsFirst(items []kadt.Item) []int {
+	order := make([]int, len(items))
+	for i := range order {
+		order[i] = i
+	}
+	slices.SortStableFunc(order, func(a, b int) int { return min(items[b].Holders, 1) - min(items[a].Holders, 1) })
+	return order
 }
 
 func (p *publish) send(to *kadt.Peer, first *kadt.Message, d *delivery, out []kadt.Command) []kadt.Command {

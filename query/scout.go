@@ -98,7 +98,7 @@ func (s *scout) ask(crowd cell, out []kadt.Command) []kadt.Command {
 	if len(l.candidates) < shown || l.alpha == 0 || !l.closedIn() {
 		return out
 	}
-	if crowd.low == 0 && crowd.high > 0 && !s.askedOutsiders {
+	if crowd.low == 0 && crowd.high > 0 && !s.askedOutsiders && l.taken == nil {
 		out = s.askOutsiders(crowd, out)
 	}
 	front := l.front(l.width + l.spares)
@@ -142,8 +142,10 @@ func (s *scout) cover(v survey, c cell, inside []candidate, out []kadt.Command) 
 	if witness := s.witness(c, func(w *candidate) bool { return w.state == answered }); within == 0 && witness != nil && (all == 0 || c.holds(witness.distance)) {
 		out = s.send(c, inside, witness, out)
 	}
+	// On one of several paths, only a peer that has answered it is its own.
+	own := func(w *candidate) bool { return w.state == answered || w.viable() && s.lookup.taken == nil }
 	for ; v.crowd != (cell{}) && beyond < outerWitnesses; beyond++ {
-		if witness := s.witness(c, func(w *candidate) bool { return w.viable() && v.trusts(c, w.distance) }); witness != nil {
+		if witness := s.witness(c, func(w *candidate) bool { return own(w) && v.trusts(c, w.distance) }); witness != nil {
 			out = s.send(c, inside, witness, out)
 		}
 	}

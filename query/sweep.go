@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"math"
 	"math/bits"
 	"slices"
@@ -51,15 +52,18 @@ type Sweep struct {
 	// jobs is nil until there are keys.
 	jobs   []job
 	cursor kadt.Cursor
+	// young says that the cycle has not begun. Its first region has only new keys.
+	young bool
 
 	express []uint64
 	// The pass goes on from passNext for passLeft more heads, if passing.
 	passing            bool
 	passNext, passLeft uint64
 
-	retryAt kadt.Time
-	retry   time.Duration
-	shrink  int
+	// failingSince is when some keys first reached nobody, or zero.
+	failingSince, retryAt kadt.Time
+	retry                 time.Duration
+	shrink                int
 }
 
 // job works through a range of keys a page at a time.
@@ -76,10 +80,10 @@ func NewSweep(cfg *kadt.Config, size func() float64) *Sweep {
 	return &Sweep{cfg: cfg, size: size, retryAt: kadt.Never, retry: minRetry}
 }
 
-// Behind is how far the cycle lags, or zero while that is within a sixteenth of
-// the interval.
+// Behind is how far the cycle lags, or for how long some keys have reached nobody.
+// It is zero while that is within a sixteenth of the interval.
 func (s *Sweep) Behind(now kadt.Time) time.Duration {
-	if lag := now.Sub(s.cursor.Due); s.jobs != nil && lag > s.cfg.RepublishInterval/16 {
+	if lag := now.Sub(min(s.cursor.Due, cmp.Or(s.failingSince, now))); s.jobs != nil && lag > s.cfg.RepublishInterval/16 {
 		return lag
 	}
 	return 0
@@ -105,6 +109,9 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	if now >= s.retryAt {
 		s.retryAt, s.passing, s.passLeft = kadt.Never, true, math.MaxUint64
 	}
+	if s.retryAt == kadt.Never && !s.passing && !slices.ContainsFunc(s.jobs, func(j job) bool { return j.busy && j.lane == pass }) {
+		s.failingSince, s.retry = 0, minRetry
+	}
 	for i := range s.jobs {
 		if now >= s.startTime(&s.jobs[i]) {
 			out = s.start(now, i, out)
@@ -128,7 +135,7 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 			s.jobs = append(s.jobs, job{lane: lane})
 		}
 		// A cursor from the future means that the clock was set back.
-		if s.cursor = (kadt.Cursor{Due: now}); page.Cursor != nil {
+		if s.cursor, s.young = (kadt.Cursor{Due: now}), page.Cursor == nil; !s.young {
 			s.cursor = kadt.Cursor{Position: page.Cursor.Position, Due: min(page.Cursor.Due, now.Add(s.cfg.RepublishInterval>>minCycleDepth))}
 		}
 	}
@@ -184,7 +191,10 @@ func (s *Sweep) start(now kadt.Time, i int, out []kadt.Command) []kadt.Command {
 		// However long we were away, one round makes up for it.
 		s.cursor.Due = max(s.cursor.Due, now.Add(-s.cfg.RepublishInterval))
 		j.page.From, j.page.To = s.cursor.Position, s.regionEnd(s.cursor.Position, minCycleDepth)
-		j.page.Before = max(s.cursor.Due, 1)
+		if j.page.Before = max(s.cursor.Due, 1); s.young {
+			s.young = false
+			return s.end(j, nil, out)
+		}
 	}
 	return s.load(j, out)
 }
@@ -237,8 +247,8 @@ func (s *Sweep) finished(now kadt.Time, j *job, result *kadt.Result, out []kadt.
 	if slices.Contains(holders, 0) {
 		s.retryLater(now)
 		s.shrink = min(s.shrink+1, maxShrink) // the batches may be too much for our link
-	} else if s.shrink = max(s.shrink-1, 0); s.retryAt == kadt.Never && !s.passing {
-		s.retry = minRetry
+	} else {
+		s.shrink = max(s.shrink-1, 0)
 	}
 
 	last := items[len(items)-1].Target.Key.Head()
@@ -250,7 +260,7 @@ func (s *Sweep) finished(now kadt.Time, j *job, result *kadt.Result, out []kadt.
 }
 
 func (s *Sweep) retryLater(now kadt.Time) {
-	if s.retryAt == kadt.Never {
+	if s.failingSince = cmp.Or(s.failingSince, now); s.retryAt == kadt.Never {
 		s.retryAt = now.Add(min(s.retry, s.cfg.RepublishInterval/4))
 		s.retry = min(2*s.retry, maxRetry)
 	}

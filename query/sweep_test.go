@@ -58,7 +58,7 @@ func TestRegionsAreSpreadEvenlyFromTheSavedPosition(t *testing.T) {
 func TestANewKeyGoesAheadOfTheBacklogAndIsRetriedIfNobodyTookIt(t *testing.T) {
 	s, item := newSweep(new(10_000.0)), kadt.Item{Target: target, Pending: true}
 	backlog := s.Step(kadtest.Epoch, kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{}}, nil)
-	require.Len(t, backlog, 5, "four regions of pending keys, and the cycle's")
+	require.Len(t, kadtest.Of(kadt.Load, backlog), 4, "four regions of pending keys")
 
 	load := s.Step(kadtest.Epoch, kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{Items: []kadt.Item{item}}}, nil)[0]
 	require.Equal(t, target.Key.Head(), load.Page.From)

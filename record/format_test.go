@@ -110,6 +110,12 @@ func TestAFormatFromTheFutureIsRefusedUntouched(t *testing.T) {
 	require.ErrorContains(t, err, `version "2"`)
 	require.Equal(t, before, entries(t, ds))
 
+	for path := range before {
+		require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte{0}))
+	}
+	_, err = record.Open(ctx, params(ds))
+	require.ErrorContains(t, err, "is damaged")
+
 	other := params(ds)
 	other.Swarm = kadt.LAN()
 	s, err := record.Open(ctx, other)

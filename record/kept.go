@@ -17,7 +17,7 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 	var fresh []kadt.Item
 	count := 0
 	err := s.editKept(ctx, true, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
-		if old != nil && old.Value == nil && item.Value == nil {
+		if old != nil && !old.Pending && old.Value == nil && item.Value == nil {
 			return old
 		}
 		if count++; count <= named {
@@ -39,9 +39,15 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 	}
 }
 
-// Drop stops republishing items. It sorts them.
+// Drop stops republishing items: values for those whose Value is not nil, and
+// otherwise provider records. It sorts them.
 func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
-	return s.editKept(ctx, true, items, func(*kadt.Item, kadt.Item) *kadt.Item { return nil })
+	return s.editKept(ctx, true, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		if old != nil && (old.Value == nil) != (item.Value == nil) {
+			return old
+		}
+		return nil
+	})
 }
 
 // SavePage carries out a [kadt.Save] command. It leaves alone an item that has
@@ -76,7 +82,7 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 		}
 		for _, item := range items {
 			head := item.Target.Key.Head()
-			if head < page.From || head > page.To || item.Pending != (page.Before == 0) || !item.Pending && item.Published >= page.Before {
+			if head < page.From || head > page.To || !item.Pending && (page.Before == 0 || item.Published >= page.Before) {
 				continue
 			}
 			if page.More = len(page.Items) > 0 && weight >= page.Limit; page.More {
@@ -114,7 +120,11 @@ func (s *Store) Resume() (*kadt.Page, error) {
 
 // Kept returns the item with this key, or nil.
 func (s *Store) Kept(key kadt.Key) (*kadt.Item, error) {
-	items, err := readShelf(s.get(s.shelfPath(shelfOf(key.Head()))))
+	n := shelfOf(key.Head())
+	if s.shelfCount(n).items == 0 {
+		return nil, nil
+	}
+	items, err := readShelf(s.get(s.shelfPath(n)))
 	if i, ok := searchItems(items, key); ok {
 		return &items[i], nil
 	}

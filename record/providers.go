@@ -25,8 +25,16 @@ func (s *Store) expiredProvider(now, announced kadt.Time) bool {
 }
 
 // Providers appends the providers of key to dst, freshest first, each with its
-// addresses unless those have expired.
+// addresses unless those have expired. If we keep announcing the key, we come first.
 func (s *Store) Providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kadt.Peer, error) {
+	item, err := s.Kept(key)
+	if err != nil {
+		return dst, err
+	}
+	own := item != nil && item.Value == nil && s.params.Addresses != nil
+	if own {
+		dst = append(dst, s.params.Addresses())
+	}
 	entry, err := s.get(s.pathOf(providersFolder, key))
 	if entry == nil {
 		return dst, err
@@ -35,7 +43,7 @@ func (s *Store) Providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kad
 	defer s.mu.RUnlock()
 	for r := unseal(entry); r.more(); {
 		id, announced := r.provider()
-		if r.err != nil || s.expiredProvider(now, announced) {
+		if r.err != nil || s.expiredProvider(now, announced) || own && string(id) == string(s.params.Self) {
 			continue
 		}
 		if a := s.accounts[peer.ID(id)]; a != nil && a.peer != nil && now.Sub(a.stated) < s.params.Config.AddressLifetime {
@@ -95,7 +103,7 @@ func (s *Store) roomForProvider(tx *transaction, id peer.ID, freed int) error {
 		return nil
 	case tx.used(id).providers >= cfg.MaxProviderRecordsPerPeer:
 		return fmt.Errorf("%w: MaxProviderRecordsPerPeer is %d", ErrQuota, cfg.MaxProviderRecordsPerPeer)
-	case s.total.plus(tx.total).providers-freed >= cfg.MaxProviderRecords:
+	case tx.usedByOthers().providers-freed >= cfg.MaxProviderRecords:
 		return fmt.Errorf("%w: MaxProviderRecords is %d", ErrQuota, cfg.MaxProviderRecords)
 	default:
 		return nil

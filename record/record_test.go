@@ -124,6 +124,7 @@ func TestQuotasHoldAcrossARestartAndExpiryFreesThem(t *testing.T) {
 		c.MaxProviderRecords, c.MaxProviderRecordsPerPeer, c.MaxValues, c.MaxValuesPerPeer = 3, 2, 4, 3
 	}
 	s := open(t, ds, limits)
+	require.NoError(t, errors.Join(s.announce(0, 0, "own"), s.put(0, 0, "/v/own", "v1")), "our own records use up nobody's room")
 	require.NoError(t, errors.Join(s.announce(0, 1, "a"), s.announce(0, 1, "b"), s.announce(0, 2, "a")))
 	require.NoError(t, errors.Join(s.put(0, 1, "/v/a", "v"+strings.Repeat("1", 2500)), s.put(0, 2, "/v/b", "v1")))
 
@@ -134,7 +135,6 @@ func TestQuotasHoldAcrossARestartAndExpiryFreesThem(t *testing.T) {
 		require.ErrorIs(t, s.put(0, 3, "/v/c", "v1"), record.ErrQuota)
 		require.NoError(t, errors.Join(s.announce(0, 1, "a"), s.put(0, 2, "/v/b", "v2")), "renewing needs no room")
 	}
-	require.NoError(t, s.announce(0, 0, "own"), "our own records are exempt")
 	require.NoError(t, s.Collect(ctx, now.Add(48*time.Hour)))
 	require.Len(t, entries(t, ds), 1, "only the version is left")
 	require.NoError(t, errors.Join(s.announce(48*time.Hour, 1, "c"), s.put(48*time.Hour, 1, "/v/c", "v1")))
@@ -188,7 +188,7 @@ func TestPagesComeInOrderAndASaveRespectsLaterChanges(t *testing.T) {
 	require.NoError(t, s.SavePage(ctx, page))
 	kept, pending := s.KeptCounts()
 	require.Equal(t, []int{490, 450}, []int{kept, pending})
-	for before, want := range map[kadt.Time]int{now: 0, now + 1: 40} {
+	for before, want := range map[kadt.Time]int{0: 450, now: 450, now + 1: 490} {
 		page, err = s.LoadPage(&kadt.Page{To: 1<<64 - 1, Before: before, Limit: 1000})
 		require.NoError(t, err)
 		require.Len(t, page.Items, want)

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -31,9 +32,11 @@ var (
 // Params describes a store. The swarm and the configuration must be valid.
 type Params struct {
 	// Self is exempt from the quotas.
-	Self   peer.ID
-	Swarm  kadt.Swarm
-	Config *kadt.Config
+	Self peer.ID
+	// Addresses, if set, returns ourselves as a provider of the keys that are kept.
+	Addresses func() *kadt.Peer
+	Swarm     kadt.Swarm
+	Config    *kadt.Config
 	// Datastore is in memory if nil. The store does not close it.
 	Datastore  datastore.Batching
 	Validators Validators
@@ -106,6 +109,9 @@ func (s *Store) checkVersion() error {
 		return fmt.Errorf("reading the datastore: %w", err)
 	case stored == nil:
 		s.writer.unversioned = true
+	case len(stored) == 0 || len(bytes.Trim(stored, "0123456789")) > 0:
+		return fmt.Errorf("%w: the entry %s should hold a version, and is damaged: restore it, or use another datastore",
+			ErrFormat, s.path(versionEntry))
 	case string(stored) != strconv.Itoa(formatVersion):
 		return fmt.Errorf("%w: it has version %.20q and this release reads version %d; use a later release, or another datastore",
 			ErrFormat, stored, formatVersion)

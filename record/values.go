@@ -36,8 +36,13 @@ func (v *value) usage(sign int) usage {
 	return usage{values: sign, valueUnits: sign * max((len(v.Value)+1023)/1024, 1)}
 }
 
+// expiredValue is false for a value that we keep alive, whatever its age.
 func (s *Store) expiredValue(now kadt.Time, v *value) bool {
-	return now.Sub(v.Received) >= s.params.Config.ValueLifetime
+	if now.Sub(v.Received) < s.params.Config.ValueLifetime {
+		return false
+	}
+	item, err := s.Kept(kadt.KeyOf(v.Key))
+	return err == nil && (item == nil || item.Value == nil)
 }
 
 // GetValue returns the record under key, or nil. The caller must not change it.
@@ -103,7 +108,7 @@ func (s *Store) roomForValue(tx *transaction, old, v *value) error {
 		return nil
 	case forPeer > 0 && tx.used(v.from).valueUnits+forPeer > cfg.MaxValuesPerPeer:
 		return fmt.Errorf("%w: MaxValuesPerPeer is %d", ErrQuota, cfg.MaxValuesPerPeer)
-	case inAll > 0 && s.total.plus(tx.total).valueUnits+inAll > cfg.MaxValues:
+	case inAll > 0 && tx.usedByOthers().valueUnits+inAll > cfg.MaxValues:
 		return fmt.Errorf("%w: MaxValues is %d", ErrQuota, cfg.MaxValues)
 	default:
 		return nil

@@ -129,6 +129,12 @@ func (tx *transaction) used(id peer.ID) usage {
 	return tx.usage[id]
 }
 
+// usedByOthers returns the same for all peers but ourselves.
+func (tx *transaction) usedByOthers() usage {
+	own := tx.used(tx.store.params.Self)
+	return tx.store.total.plus(tx.total).plus(usage{-own.providers, -own.values, -own.valueUnits})
+}
+
 func (tx *transaction) book(id peer.ID, change usage) {
 	tx.usage[id], tx.total = tx.usage[id].plus(change), tx.total.plus(change)
 }

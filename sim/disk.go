@@ -31,7 +31,7 @@ func (node *Node) store() *record.Store {
 	}
 	params := record.Params{
 		Self: node.ID(), Swarm: n.world.Swarm, Config: new(node.params().Config),
-		Datastore: d.datastore, Validators: n.world.Validators,
+		Datastore: d.datastore, Validators: n.world.Validators, Addresses: func() *kadt.Peer { return node.peer },
 	}
 	store, err := record.Open(context.Background(), params)
 	if n.fail(node, err); err != nil {
@@ -103,9 +103,9 @@ func (node *Node) StartRepublishing(key string, value []byte) error {
 
 // StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing].
 func (node *Node) StopPublishing(keys ...string) error {
-	items := make([]kadt.Item, len(keys))
-	for i, key := range keys {
-		items[i].Target = kadt.NewTarget(key)
+	var items []kadt.Item
+	for _, key := range keys {
+		items = append(items, kadt.Item{Target: kadt.NewTarget(key)}, kadt.Item{Target: kadt.NewTarget(key), Value: []byte{}})
 	}
 	return node.store().Drop(context.Background(), items)
 }

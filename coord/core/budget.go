@@ -54,34 +54,44 @@ func (l *lanes) next(backgroundAllowed bool) *request {
 // enqueue claims a slot at the request's peer, or waits for one.
 func (c *Core) enqueue(r *request) {
 	l := r.link
-	if l.claimed < c.params.Config.MaxInFlightPerPeer {
-		l.claimed++
-		c.requests.ready.queues[r.priority].push(r)
-		return
-	}
-	if l.parked.push(r); l.overdue == l.claimed {
+	l.parked.queues[r.priority].push(r)
+	if c.fillSlots(l); r.parked() && l.overdue == l.claimed {
 		c.reportOverdue(r)
+	}
+}
+
+func (r *request) parked() bool { return r.queue == &r.link.parked.queues[r.priority] }
+
+func (c *Core) fillSlots(l *link) {
+	for limit := c.params.Config.MaxInFlightPerPeer; l.claimed < limit; l.claimed++ {
+		r := l.parked.next(l.upkeep < (limit+1)/2)
+		if r == nil {
+			return
+		}
+		if c.requests.ready.queues[r.priority].push(r); r.priority == background {
+			l.upkeep++
+		}
 	}
 }
 
 // dequeue takes a request out of the budget, and passes its slot on.
 func (c *Core) dequeue(r *request) {
-	l, parked := r.link, r.queue == &r.link.parked
+	l, parked := r.link, r.parked()
 	if r.leave(); parked {
 		return
 	}
-	l.claimed--
-	if next := l.parked.head; next != nil {
-		c.enqueue(next)
+	if l.claimed--; r.priority == background {
+		l.upkeep--
 	}
+	c.fillSlots(l)
 	c.prune(l)
 }
 
 // reportStalled tells those who wait for a peer that all its slots are overdue,
 // so that they need not each find that out in turn.
 func (c *Core) reportStalled(l *link) {
-	if l.overdue == l.claimed {
-		for r := l.parked.head; r != nil; r = r.next {
+	for i := 0; i < len(l.parked.queues) && l.overdue == l.claimed; i++ {
+		for r := l.parked.queues[i].head; r != nil; r = r.next {
 			c.reportOverdue(r)
 		}
 	}

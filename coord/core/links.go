@@ -32,8 +32,10 @@ type link struct {
 	// claimed counts the requests that hold one of the peer's slots; sent, those
 	// of them that are on their way; and overdue, those of them that are slow.
 	claimed, sent, overdue int
+	// upkeep counts the slots that upkeep holds, which is half of them at most.
+	upkeep int
 	// parked holds the requests that wait for a slot.
-	parked queue
+	parked lanes
 }
 
 // fingerprint is a key that maps handle much faster. Without the salt, nobody can

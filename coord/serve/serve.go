@@ -106,7 +106,7 @@ func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) 
 		return err
 	}
 	const header = 16 // the length prefix, the type and the key's tag
-	room := s.Config.MaxProviderReply - header - len(reply.Key)
+	room := min(s.Config.MaxProviderReply, s.Config.MaxFrameSize) - header - len(reply.Key)
 	var forProviders, forCloser int
 	for _, p := range reply.Closer {
 		forCloser += wireSize(p)

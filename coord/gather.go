@@ -1,0 +1,151 @@
+package coord
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	p2prouting "github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// finding is what one node came up with, or its end.
+type finding[T any] struct {
+	value T
+	node  int
+	end   bool
+	err   error
+}
+
+// gather runs ask on all nodes at once, and passes their findings to take until
+// it has enough. It returns nil if any node succeeded.
+func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *Coordinator, func(T)) error, take func(*Coordinator, T) (enough bool)) error {
+	ctx, cancel := context.WithCancel(caller)
+	findings := make(chan finding[T])
+	var running sync.WaitGroup
+	for i, node := range m.nodes {
+		running.Go(func() {
+			err := ask(ctx, node, func(value T) { findings <- finding[T]{value: value, node: i} })
+			findings <- finding[T]{node: i, end: true, err: err}
+		})
+	}
+	defer running.Wait()
+	defer cancel()
+
+	errs, waiting, succeeded, enough := make([]error, len(m.nodes)), slices.Clone(m.nodes), false, false
+	for left := len(m.nodes); left > 0; {
+		f := <-findings
+		if !f.end {
+			enough = enough || take(m.nodes[f.node], f.value)
+		} else {
+			left--
+			errs[f.node], waiting[f.node], succeeded = f.err, nil, succeeded || f.err == nil
+		}
+		if enough || succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) ||
+			slices.Contains(errs, p2prouting.ErrNotFound) && !slices.ContainsFunc(waiting, (*Coordinator).expectsPeers) {
+			cancel()
+		}
+	}
+	if succeeded || enough {
+		return nil
+	}
+	return m.blame(caller, errs)
+}
+
+// hasPeers is false for a nil node.
+func (c *Coordinator) hasPeers() bool {
+	return c != nil && slices.ContainsFunc(c.table.Load().Buckets(), func(b []*kadt.Peer) bool { return len(b) > 0 })
+}
+
+// expectsPeers is false for a nil node, and for one with nobody to join.
+func (c *Coordinator) expectsPeers() bool {
+	return c != nil && c.life.Err() == nil && (len(c.bootstrap) > 0 || c.supply != nil || c.hasPeers() || c.Status().Peers > 0)
+}
+
+// blame makes one error of each node's. It keeps bare those that callers compare
+// with ==.
+func (m *Multi) blame(ctx context.Context, errs []error) error {
+	var failures []error
+	missing, closed := slices.Contains(errs, p2prouting.ErrNotFound), true
+	for i, err := range errs {
+		closed = closed && errors.Is(err, ErrClosed)
+		excused := errors.Is(err, p2prouting.ErrNotFound) || errors.Is(err, ErrInvalid) || !m.nodes[i].expectsPeers()
+		if !missing || !excused {
+			failures = append(failures, fmt.Errorf("%s: %w", m.nodes[i].swarm.Protocol, err))
+		}
+	}
+	switch {
+	case closed:
+		return ErrClosed
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case failures == nil:
+		return p2prouting.ErrNotFound
+	default:
+		return errors.Join(failures...)
+	}
+}
+
+// write runs do on all nodes, and returns when one has succeeded and the others
+// have too, or have no peers yet. Those go on by themselves.
+func (m *Multi) write(ctx context.Context, do func(context.Context, *Coordinator) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	outcomes := make(chan finding[struct{}], len(m.nodes))
+	detached, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, cancel)()
+	for i, node := range m.nodes {
+		if err := node.enter(); err != nil {
+			outcomes <- finding[struct{}]{node: i, err: err}
+			continue
+		}
+		go func() {
+			defer node.running.Done()
+			outcomes <- finding[struct{}]{node: i, err: do(detached, node)}
+		}()
+	}
+	errs, waiting, succeeded := make([]error, len(m.nodes)), slices.Clone(m.nodes), false
+	for range m.nodes {
+		f := <-outcomes
+		errs[f.node], waiting[f.node], succeeded = f.err, nil, succeeded || f.err == nil
+		if succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
+			return nil
+		}
+	}
+	return m.blame(ctx, errs)
+}
+
+// open returns a node that has not been closed, if there is one.
+func (m *Multi) open() *Coordinator {
+	return m.nodes[max(slices.IndexFunc(m.nodes, func(c *Coordinator) bool { return c.life.Err() == nil }), 0)]
+}
+
+// all runs a call that must succeed on every node.
+func (m *Multi) all(do func(*Coordinator) error) error {
+	errs := make([]error, len(m.nodes))
+	var running sync.WaitGroup
+	for i, node := range m.nodes {
+		running.Go(func() { errs[i] = do(node) })
+	}
+	running.Wait()
+	return errors.Join(errs...)
+}
+
+// first returns the first success.
+func first[T any](ctx context.Context, m *Multi, do func(context.Context, *Coordinator) (T, error)) (result T, err error) {
+	err = gather(ctx, m, func(ctx context.Context, c *Coordinator, yield func(T)) error {
+		value, err := do(ctx, c)
+		if err == nil {
+			yield(value)
+		}
+		return err
+	}, func(_ *Coordinator, value T) bool {
+		result = value
+		return true
+	})
+	return result, err
+}
