@@ -71,6 +71,7 @@ func TestARestartNeedsNoBootstrapPeerAndKeepsRecordsWithTheirAddresses(t *testin
 		servers, store, content, ctx := w.servers(2, shortLives), coord.WithDatastore(memoryStore()), testnet.Content("a"), t.Context()
 		n := w.node(through(servers[0]), store, shortLives)
 		require.NoError(t, n.StartProviding(ctx, hashes(1)...))
+		time.Sleep(time.Second)
 		provider := w.node(asClient, through(n))
 		_, err := provider.ProvideAll(ctx, content)
 		require.NoError(t, err)
@@ -89,8 +90,11 @@ func TestARestartNeedsNoBootstrapPeerAndKeepsRecordsWithTheirAddresses(t *testin
 		require.Equal(t, testnet.Entry(providerInfo).GetAddrs(), reply.GetProviderPeers()[0].GetAddrs())
 		require.Equal(t, 1, n.Status().Values)
 
-		time.Sleep(3 * time.Minute)
-		require.Equal(t, []peer.AddrInfo{n.info()}, drain(servers[0].FindProvidersAsync(ctx, cid.NewCidV1(cid.Raw, hashes(1)[0]), 0)))
+		for _, pause := range []time.Duration{time.Second, 3 * time.Minute} {
+			time.Sleep(pause)
+			found := drain(servers[0].FindProvidersAsync(ctx, cid.NewCidV1(cid.Raw, hashes(1)[0]), 1))
+			require.Equal(t, []peer.AddrInfo{n.info()}, found, "its key is announced at its new address at once, and stays so")
+		}
 	})
 }
 

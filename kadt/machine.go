@@ -93,6 +93,8 @@ const (
 	// Loaded answers [Load] with Page filled in, and ourselves as Peer. Without
 	// Yes the store could not be read.
 	Loaded
+	// Moved gives ourselves as Peer, at the host's present addresses.
+	Moved
 )
 
 // The events that the core makes for its machines. It ignores them as input.
@@ -110,7 +112,7 @@ func (k EventKind) String() string {
 		return name(k-Overdue, "Overdue", "Finished")
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
-		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded")
+		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved")
 }
 
 // Cause says why a request failed.

@@ -17,6 +17,8 @@ type Cursor struct {
 	// Position is the head of the next key to publish, and Due is when.
 	Position uint64
 	Due      Time
+	// Announced is ourselves, at the addresses that servers have been given.
+	Announced *Peer
 }
 
 // Page is a run of items in the order of their keys. The items live in the

@@ -44,7 +44,7 @@ type Adapter struct {
 
 // Node is what an adapter reports to. Its functions are called concurrently.
 type Node struct {
-	// Deliver takes an event about a connection, a peer or our reachability.
+	// Deliver takes an event about a connection, a peer, our addresses or our reachability.
 	// It may block, unless the event is [kadt.Heard].
 	Deliver func(kadt.Event)
 	// Answer fills in the reply to a request. An error resets the stream.
@@ -73,7 +73,7 @@ func (a *Adapter) Open(cfg *kadt.Config, node Node) error {
 	}
 	events, err := a.host.EventBus().Subscribe([]any{
 		new(event.EvtPeerConnectednessChanged), new(event.EvtPeerIdentificationCompleted),
-		new(event.EvtLocalReachabilityChanged),
+		new(event.EvtLocalReachabilityChanged), new(event.EvtLocalAddressesUpdated),
 	})
 	if err != nil {
 		return fmt.Errorf("subscribing to the host's events: %w", err)

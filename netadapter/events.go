@@ -71,6 +71,7 @@ func (a *Adapter) connected(id peer.ID) bool {
 // watch turns the host's events into ours.
 func (a *Adapter) watch(events event.Subscription) {
 	defer func() { _ = events.Close() }()
+	a.node.Deliver(kadt.Event{Kind: kadt.Moved, Peer: a.Locate(a.host.ID())})
 	for _, conn := range a.host.Network().Conns() {
 		id := conn.RemotePeer()
 		a.node.Deliver(kadt.Event{Kind: kadt.Connected, Peer: kadt.NewPeer(id)})
@@ -93,6 +94,8 @@ func (a *Adapter) watch(events event.Subscription) {
 				a.connectedness(ev.Peer)
 			case event.EvtPeerIdentificationCompleted:
 				a.identified(ev)
+			case event.EvtLocalAddressesUpdated:
+				a.node.Deliver(kadt.Event{Kind: kadt.Moved, Peer: a.Locate(a.host.ID())})
 			case event.EvtLocalReachabilityChanged:
 				a.node.Deliver(kadt.Event{Kind: kadt.Reachability, Yes: ev.Reachability == network.ReachabilityPublic})
 			}

@@ -20,7 +20,7 @@ import (
 const maxDetail = 300
 
 // failure puts an error into the core's terms. conn is nil if the dial failed.
-func failure(ctx context.Context, id kadt.RequestID, conn network.Conn, err error) kadt.Event {
+func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.Conn, err error) kadt.Event {
 	ev := kadt.Event{Kind: kadt.Failed, ID: id}
 	switch {
 	case ctx.Err() != nil:
@@ -28,7 +28,7 @@ func failure(ctx context.Context, id kadt.RequestID, conn network.Conn, err erro
 		return ev
 	case errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}),
 		errors.Is(err, &network.StreamError{ErrorCode: network.StreamProtocolNegotiationFailed, Remote: true}):
-		ev.Cause = kadt.NotServer
+		ev.Cause, ev.Detail = kadt.NotServer, "it does not offer "+a.swarm.Protocol
 		return ev
 	case errors.Is(err, network.ErrResourceLimitExceeded), errors.Is(err, swarm.ErrSwarmClosed),
 		errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):

@@ -28,7 +28,7 @@ func (a *Adapter) Send(ctx context.Context, cmd kadt.Command) kadt.Event {
 		conn, err = a.attempt(ctx, &cmd, &ev)
 	}
 	if err != nil {
-		return failure(ctx, cmd.ID, conn, err)
+		return a.failure(ctx, cmd.ID, conn, err)
 	}
 	if ev.Peer = a.identity.get(cmd.Peer.ID()); ev.Peer == nil && conn.Stat().Direction == network.DirOutbound {
 		ev.Peer = a.peerAt(cmd.Peer.ID(), []ma.Multiaddr{conn.RemoteMultiaddr()})

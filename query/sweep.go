@@ -59,6 +59,13 @@ type Sweep struct {
 	// The pass goes on from passNext for passLeft more heads, if passing.
 	passing            bool
 	passNext, passLeft uint64
+	// passBefore, if set, makes the pass take all keys that were published before it.
+	passBefore kadt.Time
+
+	// self has our present addresses, and nextMove is the earliest time at which a
+	// change of them is announced.
+	self     *kadt.Peer
+	nextMove kadt.Time
 
 	// failingSince is when some keys first reached nobody, or zero.
 	failingSince, retryAt kadt.Time
@@ -94,6 +101,8 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	switch ev.Kind {
 	case kadt.Kept:
 		s.kept(now, ev.Page)
+	case kadt.Moved:
+		s.self = ev.Peer
 	case kadt.Loaded:
 		if i := ev.Page.Job; i >= 0 && i < len(s.jobs) && s.jobs[i].busy && s.jobs[i].task == nil {
 			out = s.loaded(now, &s.jobs[i], &ev, out)
@@ -106,11 +115,20 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		}
 	default:
 	}
+	if s.jobs != nil && s.cursor.Announced == nil {
+		s.cursor.Announced = s.self
+	}
+	if now >= s.moveTime() {
+		s.passing, s.passLeft, s.passBefore = true, math.MaxUint64, now
+		s.cursor.Announced, s.nextMove = s.self, now.Add(s.cfg.RepublishInterval/16)
+	}
 	if now >= s.retryAt {
 		s.retryAt, s.passing, s.passLeft = kadt.Never, true, math.MaxUint64
 	}
 	if s.retryAt == kadt.Never && !s.passing && !slices.ContainsFunc(s.jobs, func(j job) bool { return j.busy && j.lane == pass }) {
-		s.failingSince, s.retry = 0, minRetry
+		if s.failingSince, s.retry = 0, minRetry; s.passBefore != 0 {
+			s.passBefore, out = 0, append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Cursor: new(s.cursor)}})
+		}
 	}
 	for i := range s.jobs {
 		if now >= s.startTime(&s.jobs[i]) {
@@ -122,11 +140,25 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 
 // Deadline implements [kadt.Machine].
 func (s *Sweep) Deadline() (kadt.Time, bool) {
-	due := s.retryAt
+	due := min(s.retryAt, s.moveTime())
 	for i := range s.jobs {
 		due = min(due, s.startTime(&s.jobs[i]))
 	}
 	return due.Due()
+}
+
+// moveTime is when to announce all keys again because none of the addresses that
+// servers have for us is ours any longer.
+func (s *Sweep) moveTime() kadt.Time {
+	if s.self == nil || s.cursor.Announced == nil || len(s.self.Addrs()) == 0 {
+		return kadt.Never
+	}
+	for _, addr := range s.self.Addrs() {
+		if slices.Contains(s.cursor.Announced.Addrs(), addr) {
+			return kadt.Never
+		}
+	}
+	return s.nextMove
 }
 
 func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
@@ -136,7 +168,8 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 		}
 		// A cursor from the future means that the clock was set back.
 		if s.cursor, s.young = (kadt.Cursor{Due: now}), page.Cursor == nil; !s.young {
-			s.cursor = kadt.Cursor{Position: page.Cursor.Position, Due: min(page.Cursor.Due, now.Add(s.cfg.RepublishInterval>>minCycleDepth))}
+			s.cursor = *page.Cursor
+			s.cursor.Due = min(s.cursor.Due, now.Add(s.cfg.RepublishInterval>>minCycleDepth))
 		}
 	}
 	if len(page.Items) == 0 || len(s.express)+len(page.Items) > maxExpress {
@@ -184,7 +217,7 @@ func (s *Sweep) start(now kadt.Time, i int, out []kadt.Command) []kadt.Command {
 	case express:
 		j.page.From, j.page.To, s.express = s.express[0], s.express[0], s.express[1:]
 	case pass:
-		j.page.From, j.page.To = s.passNext, s.regionEnd(s.passNext, 0)
+		j.page.From, j.page.To, j.page.Before = s.passNext, s.regionEnd(s.passNext, 0), s.passBefore
 		length := j.page.To - j.page.From
 		s.passing, s.passNext, s.passLeft = length < s.passLeft, j.page.To+1, s.passLeft-length-1
 	case cycle:
@@ -271,7 +304,7 @@ func (s *Sweep) end(j *job, items []kadt.Item, out []kadt.Command) []kadt.Comman
 	save := &kadt.Page{Items: items}
 	if j.lane == cycle {
 		share, _ := bits.Mul64(uint64(s.cfg.RepublishInterval), j.page.To-s.cursor.Position)
-		s.cursor = kadt.Cursor{Position: j.page.To + 1, Due: s.cursor.Due.Add(time.Duration(share + 1))}
+		s.cursor.Position, s.cursor.Due = j.page.To+1, s.cursor.Due.Add(time.Duration(share+1))
 		save.Cursor = new(s.cursor)
 	}
 	if *j = (job{lane: j.lane}); len(items) == 0 && save.Cursor == nil {

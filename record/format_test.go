@@ -31,7 +31,7 @@ func fill(t *testing.T, ds datastore.Batching) {
 	require.NoError(t, errors.Join(err,
 		s.put(0, 1, "/v/key", "v1"), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
 		s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
-		s.SavePage(ctx, &kadt.Page{Items: []kadt.Item{key}, Cursor: &kadt.Cursor{Position: 1 << 63, Due: now}}),
+		s.SavePage(ctx, &kadt.Page{Items: []kadt.Item{key}, Cursor: &kadt.Cursor{Position: 1 << 63, Due: now, Announced: kadtest.Peer(0)}}),
 	))
 }
 
@@ -64,7 +64,7 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 		value, valueErr := s.Kept(kadt.KeyOf("/v/kept"))
 		require.NoError(t, errors.Join(tableErr, resumeErr, keyErr, valueErr))
 		require.Equal(t, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}, table)
-		require.Equal(t, &kadt.Cursor{Position: 1 << 63, Due: now}, resume.Cursor)
+		require.Equal(t, &kadt.Cursor{Position: 1 << 63, Due: now, Announced: kadtest.Peer(0)}, resume.Cursor)
 		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("kept"), Published: now, Holders: 19}, key)
 		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3"), Pending: true}, value)
 		require.Empty(t, s.damaged)

@@ -62,9 +62,12 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 	if err != nil || page.Cursor == nil {
 		return err
 	}
-	entry := seal(appendTime(binary.BigEndian.AppendUint64(nil, page.Cursor.Position), page.Cursor.Due))
+	entry := appendTime(binary.BigEndian.AppendUint64(nil, page.Cursor.Position), page.Cursor.Due)
+	if page.Cursor.Announced != nil {
+		entry = appendPeer(entry, page.Cursor.Announced)
+	}
 	return s.write(ctx, false, func(tx *transaction) error {
-		tx.entries[s.path(cursorEntry)] = entry
+		tx.entries[s.path(cursorEntry)] = seal(entry)
 		return nil
 	})
 }
@@ -110,8 +113,12 @@ func (s *Store) Resume() (*kadt.Page, error) {
 		return page, err
 	}
 	r := unseal(entry)
-	if position, due := r.time(), r.time(); r.err == nil {
-		*page.Cursor = kadt.Cursor{Position: uint64(position), Due: due}
+	cursor := kadt.Cursor{Position: uint64(r.time()), Due: r.time()}
+	if r.more() {
+		cursor.Announced = r.peer()
+	}
+	if r.err == nil {
+		*page.Cursor = cursor
 	} else {
 		s.damaged(path.String())
 	}

@@ -51,7 +51,7 @@ func (a Attack) validate(w World) error {
 	case Eclipse:
 		errs = append(errs, within("Attack.Identities", a.Identities, 1, 100_000), within("Attack.Subnets", a.Subnets, 1, 10_000))
 	case Misroute:
-		errs = append(errs, within("Attack.Share", a.Share, 0, 0.9))
+		errs = append(errs, within("Attack.Share", a.Share, 0.001, 0.9))
 	default:
 		return fmt.Errorf("Attack.Kind is %q: want %s, %s or %s", a.Kind, Censor, Eclipse, Misroute)
 	}

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"io"
 	"maps"
 	"math/rand/v2"
 	"time"
@@ -40,6 +41,9 @@ type Network struct {
 	adversary adversary
 	// awake holds the processes of a world without upkeep, in order of waking.
 	awake []*process
+	// journal, until it is begun, is for nodes[journalNode].
+	journal     io.Writer
+	journalNode int
 	// split says that the nodes' sides cannot reach each other.
 	split bool
 
@@ -51,10 +55,9 @@ type Network struct {
 
 // New builds a world. If its nodes join for real, they have done so when it
 // returns.
-func New(w World) (*Network, error) { return build(w, func(*Network) {}) }
+func New(w World) (*Network, error) { return build(w, nil, 0) }
 
-// build calls ready when the nodes exist and none has run.
-func build(w World, ready func(*Network)) (*Network, error) {
+func build(w World, journal io.Writer, journalNode int) (*Network, error) {
 	if err := w.Validate(); err != nil {
 		return nil, err
 	}
@@ -62,8 +65,8 @@ func build(w World, ready func(*Network)) (*Network, error) {
 	maps.Copy(validators, w.Validators)
 	w.Validators = validators
 	n := &Network{world: w, rng: rand.New(rand.NewPCG(w.Seed, 0)), now: epoch, byHead: make(map[uint64]*Node, w.Nodes)}
+	n.journal, n.journalNode = journal, journalNode
 	n.populate()
-	ready(n)
 	n.startFounders()
 	n.startChurn()
 	return n, nil

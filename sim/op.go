@@ -97,8 +97,10 @@ func (op *Op) end(result *kadt.Result) {
 			found++
 		}
 	}
-	if op.Recall = 1; honest > 0 {
+	if honest > 0 {
 		op.Recall = float64(found) / float64(honest)
+	} else if result.Err == nil {
+		op.Recall = 1
 	}
 	if op.then != nil {
 		op.then(op)

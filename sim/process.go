@@ -67,6 +67,10 @@ func (node *Node) wake() *process {
 		}
 	}
 
+	if n.journal != nil && n.journalNode < len(n.nodes) && n.nodes[n.journalNode] == node {
+		p.journal, n.journal = journal.NewWriter(n.journal, journalLimit, n.now, params), nil
+	}
+
 	restored := kadt.Event{Kind: kadt.Restored, Yes: node.converged}
 	var resume *kadt.Page
 	if node.converged {

@@ -27,6 +27,8 @@ type Replayed struct {
 	// words why it stops.
 	Complete bool   `json:"complete"`
 	Ending   string `json:"ending,omitempty"`
+	// Damaged says that it stops at a frame that is corrupt, rather than missing.
+	Damaged bool `json:"damaged"`
 
 	// Operations describes the caller's operations by kind, and Traces has each.
 	Operations map[string]Stats `json:"operations"`
@@ -73,6 +75,7 @@ func Replay(in io.Reader) (*Replayed, error) {
 		step, err := reader.Next()
 		if errors.Is(err, io.EOF) {
 			r.Identical, r.Complete, r.Ending = true, reader.Ending == journal.Closed, reader.Ending.String()
+			r.Damaged = reader.Ending == journal.Damaged
 			break
 		} else if err != nil {
 			return nil, err

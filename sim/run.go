@@ -31,7 +31,7 @@ type run struct {
 	began time.Duration
 	// callers make the calls, or any node if there are none.
 	callers []*Node
-	calls   int
+	called  map[kadt.TaskKind]bool
 	open    int
 	// published holds the records' writes.
 	published []*Op
@@ -49,8 +49,8 @@ func Run(ctx context.Context, s Scenario) (result *Result, err error) {
 			result, err = nil, fmt.Errorf("%w: panic: %v", ErrFailed, cause)
 		}
 	}()
-	r := &run{Scenario: s}
-	if r.net, err = build(s.World, r.chooseJournal); err != nil {
+	r := &run{Scenario: s, called: map[kadt.TaskKind]bool{}}
+	if r.net, err = build(s.World, s.Journal, s.JournalNode); err != nil {
 		return nil, err
 	}
 	if err := r.prepare(); err != nil {
@@ -79,28 +79,18 @@ func Run(ctx context.Context, s Scenario) (result *Result, err error) {
 	}
 	n.Advance(r.began + s.Duration - n.Elapsed())
 	r.drain()
-	if s.Journal != nil && n.nodes[s.JournalNode].process != nil {
+	if n.journal != nil {
+		return nil, fmt.Errorf("JournalNode is %d: that node never ran, of the %d that there were", s.JournalNode, len(n.nodes))
+	} else if s.Journal != nil && n.nodes[s.JournalNode].process != nil {
 		n.nodes[s.JournalNode].process.endJournal()
 	}
 	result = r.result()
 	return result, r.judge(result)
 }
 
-func (r *run) chooseJournal(n *Network) {
-	if r.Journal != nil {
-		node := n.nodes[r.JournalNode]
-		if node.spec = (&Spec{Journal: r.Journal}); node.role == client {
-			node.spec.Mode = kadt.ModeClient
-		}
-	}
-}
-
 // prepare does what comes before the measured time.
 func (r *run) prepare() error {
 	n := r.net
-	if r.Journal != nil {
-		n.nodes[r.JournalNode].wake()
-	}
 	if r.Attack.Kind == Censor || r.Attack.Kind == Eclipse {
 		for range newcomers {
 			node, err := n.Add(Spec{})
@@ -148,7 +138,7 @@ func (r *run) spread(count int, do func(i int)) {
 // call starts a task on a node other than except.
 func (r *run) call(task kadt.Task, except *Node, then func(*Op)) *Op {
 	r.open++
-	return r.caller(except).begin(task, func(op *Op) {
+	return r.caller(task.Kind, except).begin(task, func(op *Op) {
 		r.open--
 		if r.tally.add(op); then != nil {
 			then(op)
@@ -156,15 +146,15 @@ func (r *run) call(task kadt.Task, except *Node, then func(*Op)) *Op {
 	})
 }
 
-func (r *run) caller(except *Node) *Node {
+func (r *run) caller(kind kadt.TaskKind, except *Node) *Node {
 	n, pool := r.net, r.callers
-	if r.calls++; r.Journal != nil && r.calls%10 == 0 {
-		pool = n.nodes[r.JournalNode : r.JournalNode+1]
-	}
 	if pool == nil {
 		pool = n.nodes
 	}
 	node := pool[n.rng.IntN(len(pool))]
+	if !r.called[kind] && pool[0] != except {
+		node, r.called[kind] = pool[0], true // so that its journal has one of each
+	}
 	for tries := 0; tries < 1000 && (node == except || !node.up || node.offline); tries++ {
 		node = pool[n.rng.IntN(len(pool))]
 	}
@@ -179,7 +169,9 @@ func (r *run) lookUp(int) {
 func (r *run) read(i int) {
 	write := r.published[i%len(r.published)]
 	task := kadt.Task{Kind: kadt.TaskFindProviders, Target: write.Target, Count: r.ReadCount}
-	r.call(task, write.node, func(op *Op) { r.tally.read(op, slices.Contains(op.Providers, write.node.ID())) })
+	r.call(task, write.node, func(op *Op) {
+		r.tally.read(op, op.node != write.node && slices.Contains(op.Providers, write.node.ID()))
+	})
 }
 
 func (r *run) judge(result *Result) error {

@@ -22,8 +22,9 @@ type Scenario struct {
 	// MinRecall and MinFound make the run fail if it falls short of them.
 	MinRecall, MinFound float64
 
-	// Journal, if set, is written the journal of node JournalNode. That node makes
-	// every tenth call of the workload.
+	// Journal, if set, is written the journal of node JournalNode. That changes nothing
+	// in the run. Node 0 makes the first call of each kind, unless there is an attack on
+	// newcomers; those are numbered after the others.
 	Journal     io.Writer
 	JournalNode int
 	// Progress, if set, is called now and then with the share of the run that is
@@ -84,16 +85,17 @@ func (s Scenario) Validate() error {
 		within("Lookups", s.Lookups, 0, many), within("Records", s.Records, 0, many), within("Reads", s.Reads, 0, many),
 		within("ReadCount", s.ReadCount, 0, 1000), within("MinRecall", s.MinRecall, 0, 1), within("MinFound", s.MinFound, 0, 1),
 	}
-	if s.Journal != nil && s.Nodes > 0 {
-		errs = append(errs, within("JournalNode", s.JournalNode, 0, s.Nodes-s.Attack.misrouters(s.Nodes)+s.Clients-1))
+	if s.MinRecall > 0 && s.Lookups == 0 || s.MinFound > 0 && min(s.Records, s.Reads) == 0 {
+		errs = append(errs, fieldError("MinRecall", "needs lookups, and MinFound records and reads"))
 	}
+	errs = append(errs, within("JournalNode", s.JournalNode, 0, 2*maxNodes))
 	for i, f := range s.Faults {
 		field := fmt.Sprintf("Faults[%d]", i)
 		if f.Kind != Partition && f.Kind != Outage && f.Kind != Restart {
 			errs = append(errs, fmt.Errorf("%s.Kind is %q: want %s, %s or %s", field, f.Kind, Partition, Outage, Restart))
 		}
 		errs = append(errs, within(field+".At", f.At, 0, year), within(field+".For", f.For, time.Millisecond, year),
-			within(field+".Share", f.Share, 1e-9, 1))
+			within(field+".Share", f.Share, 0.0001, 1))
 	}
 	return errors.Join(errs...)
 }

@@ -87,7 +87,9 @@ func everyFault(s *sim.Scenario) {
 func TestOneSeedGivesOneRunAndAnotherSeedAnother(t *testing.T) {
 	t.Parallel()
 	first := play(t, "amino", everyFault)
-	require.Equal(t, first, play(t, "amino", everyFault))
+	var out bytes.Buffer
+	require.Equal(t, first, play(t, "amino", func(s *sim.Scenario) { everyFault(s); s.Journal, s.JournalNode = &out, 7 }), "a journal changes nothing")
+	require.Positive(t, out.Len())
 	require.NotEqual(t, first.TraceHash, play(t, "amino", func(s *sim.Scenario) { everyFault(s); s.Seed++ }).TraceHash)
 }
 

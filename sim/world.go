@@ -44,7 +44,8 @@ type World struct {
 	// it twice, or get it 1 to 8 s late.
 	Loss, Duplicates, Late float64
 	// Slow is the share of nodes that are another 200 to 600 ms away, and Silent
-	// that of those that take connections and never answer.
+	// that of those that take connections and never answer. The four
+	// bootstrap servers always answer, and never leave.
 	Slow, Silent float64
 	// StaleNear and StaleFar are the shares of dead entries that converged tables
 	// start with, in their unfull and their full buckets.
@@ -122,7 +123,7 @@ func (w World) Validate() error {
 	}
 	for i, r := range w.Regions {
 		field := fmt.Sprintf("Regions[%d]", i)
-		errs = append(errs, within(field+".Share", r.Share, 1e-9, 1e9))
+		errs = append(errs, within(field+".Share", r.Share, 0.0001, 100_000))
 		if len(r.RoundTrips) != len(w.Regions) {
 			errs = append(errs, fmt.Errorf("%s.RoundTrips has %d entries: want %d, one for each region", field, len(r.RoundTrips), len(w.Regions)))
 		}

@@ -52,4 +52,9 @@ func TestReportsAreSelfContainedAndKeepTextAsText(t *testing.T) {
 		}
 	}
 	s.fails(2, "not a journal", "replay", "odd.yaml")
+	s.fails(2, "is not a report", "replay", "node.journal", "--report", "node.journal")
+	s.fails(2, "is not a report", "sim", "odd.yaml", "--report", "odd.yaml")
+	s.run(0, "replay", "node.journal", "--report", "sim.html")
+	require.Zero(t, decode[sim.Result](s, "sim", "--nodes", "1", "--duration", "1m").Recall, "a lookup that fails has found nothing")
+	require.Less(t, decode[sim.Result](s, "sim", "partition", "--nodes", "50", "--duration", "1m").Recall, 0.9, "the cut moves with the duration")
 }

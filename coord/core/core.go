@@ -148,6 +148,8 @@ func (c *Core) route(ev *kadt.Event) {
 		if ev.Page != nil {
 			c.feed(&c.upkeep[sweep], &kadt.Event{Kind: ev.Kind, Page: ev.Page, Peer: ev.Peer, Yes: ev.Yes})
 		}
+	case kadt.Moved:
+		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
 	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
 		c.broadcast(&kadt.Event{Kind: ev.Kind, Peers: ev.Peers, Yes: ev.Yes})
 	default:

@@ -249,5 +249,6 @@ func (c *codec) page(p *kadt.Page) {
 	optional(c, &p.Cursor, func(cursor *kadt.Cursor) {
 		number(c, &cursor.Position)
 		number(c, &cursor.Due)
+		c.peer(&cursor.Announced)
 	})
 }

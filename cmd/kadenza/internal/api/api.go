@@ -50,8 +50,8 @@ func Addrs(h host.Host) []string {
 // Handler returns all routes. The registry is served, and gets the API's own metrics.
 func Handler(h host.Host, dht *coord.Coordinator, registry *prometheus.Registry) http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("/routing/v1/", limited(server.Handler(router{dht},
-		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout))))
+	mux.Handle("/routing/v1/", limited(withStatusCodes(server.Handler(router{dht},
+		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout)))))
 	// A DHT takes announcements from the provider alone.
 	mux.HandleFunc("PUT /routing/v1/providers/", func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, errNoProvide.Error(), http.StatusNotImplemented)

@@ -62,7 +62,7 @@ func (r router) FindProviders(ctx context.Context, content cid.Cid, _ int) (iter
 	if status := r.dht.Status(); !status.Joined {
 		found, err := r.dht.FindProviders(ctx, content, maxProviders)
 		if err != nil {
-			return nil, err
+			return nil, noted(ctx, err)
 		}
 		return iter.ToResultIter(iter.Map(iter.FromSlice(found), func(info peer.AddrInfo) types.Record { return peerRecord(info) })), nil
 	}
@@ -74,7 +74,7 @@ func (r router) FindPeers(ctx context.Context, id peer.ID, _ int) (iter.ResultIt
 	// The asker may have transports that we lack, so addresses alone are an answer.
 	info, err := r.dht.FindPeer(ctx, id)
 	if len(info.Addrs) == 0 && err != nil {
-		return nil, err
+		return nil, noted(ctx, err)
 	}
 	return peerRecords(info), nil
 }
@@ -83,7 +83,7 @@ func (r router) GetClosestPeers(ctx context.Context, key cid.Cid) (iter.ResultIt
 	var result coord.Result
 	_, err := r.dht.GetClosestPeers(coord.OnResult(ctx, func(r coord.Result) { result = r }), string(key.Hash()))
 	if len(result.Peers) == 0 && err != nil {
-		return nil, err
+		return nil, noted(ctx, err)
 	}
 	return peerRecords(result.Peers...), nil
 }
@@ -91,7 +91,7 @@ func (r router) GetClosestPeers(ctx context.Context, key cid.Cid) (iter.ResultIt
 func (r router) GetIPNS(ctx context.Context, name ipns.Name) (*ipns.Record, error) {
 	value, err := r.dht.GetValue(ctx, string(name.RoutingKey()))
 	if err != nil {
-		return nil, err
+		return nil, noted(ctx, err)
 	}
 	return ipns.UnmarshalRecord(value)
 }
@@ -101,7 +101,7 @@ func (r router) PutIPNS(ctx context.Context, name ipns.Name, record *ipns.Record
 	if err != nil {
 		return fmt.Errorf("encoding the record: %w", err)
 	}
-	return r.dht.PutValue(ctx, string(name.RoutingKey()), value)
+	return noted(ctx, r.dht.PutValue(ctx, string(name.RoutingKey()), value))
 }
 
 //nolint:staticcheck // the interface demands the deprecated call

@@ -46,7 +46,7 @@ func (a *app) crawlCommand() *cobra.Command {
 						a.printf("down %s # %s", c.line(), c.Problem)
 					}
 				})
-				a.notef("%d servers, of which %d answer.", len(servers), up)
+				a.notef("Servers: %d, of which up: %d.", len(servers), up)
 				if err == nil && up == 0 {
 					err = fmt.Errorf("no bootstrap peer answers as a server of %s", m.swarm.Protocol)
 				}

@@ -19,6 +19,9 @@ type keySink func(context.Context, ...multihash.Multihash) error
 
 // streamKeyList passes the CIDs of a file to take, and counts them.
 func streamKeyList(ctx context.Context, path string, swarm kadt.Swarm, take keySink) (count int, err error) {
+	if path == "-" {
+		path = os.Stdin.Name()
+	}
 	file, err := os.Open(path)
 	if err != nil {
 		return 0, usageError{err}
@@ -50,7 +53,7 @@ func streamKeyList(ctx context.Context, path string, swarm kadt.Swarm, take keyS
 // checkKeyList reads a list through, so that one with a bad line is not half
 // taken. A pipe can be read only once, and is checked as it comes.
 func checkKeyList(ctx context.Context, path string, swarm kadt.Swarm) error {
-	if info, err := os.Stat(path); path == "" || err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+	if info, err := os.Stat(path); path == "" || path == "-" || err == nil && !info.Mode().IsRegular() && !info.IsDir() {
 		return nil
 	}
 	_, err := streamKeyList(ctx, path, swarm, func(context.Context, ...multihash.Multihash) error { return nil })
@@ -67,6 +70,7 @@ func (d *daemon) applyKeyLists(ctx context.Context, dht *coord.Coordinator, swar
 		}
 		count, err := streamKeyList(ctx, list.path, swarm, list.take)
 		if err != nil {
+			d.logger.Warn("the list was not taken whole: pass it again", "file", list.path)
 			return err
 		}
 		d.logger.Info(list.done, "keys", count, "file", list.path)

@@ -77,6 +77,9 @@ func (a *app) getCommand() *cobra.Command {
 				if err != nil {
 					return fmt.Errorf("the record is signed, but cannot be read: %w", err)
 				}
+				if p, err := path.NewPath(args[0]); err == nil && len(p.Segments()) > 2 {
+					r.Value += "/" + strings.Join(p.Segments()[2:], "/")
+				}
 				r.Surrounded = result.Surrounded
 				a.printf("%s", input.Printable(r.Value, false))
 				return a.printJSON(r)
@@ -153,7 +156,7 @@ func (a *app) publish(ctx context.Context, dht *coord.Coordinator, p publication
 		r.Holders = append(r.Holders, toJSON(holder))
 	}
 	a.printf("%s", r.Name)
-	a.notef("It points to %s with sequence %d until %s, and %d servers hold it.",
+	a.notef("It points to %s with sequence %d until %s. Servers that hold it: %d.",
 		input.Printable(r.Value, false), r.Sequence, r.ValidUntil.Format(time.RFC3339), len(r.Holders))
 	return a.printJSON(r)
 }

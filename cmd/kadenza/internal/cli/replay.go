@@ -27,6 +27,9 @@ func (a *app) replayCommand() *cobra.Command {
 		Example: "  kadenza replay node.journal --list\n  kadenza replay node.journal --explain 7 --report node.html",
 		Args:    oneArgument("the journal"),
 		RunE: func(_ *cobra.Command, args []string) error {
+			if err := checkReport(reportFile); err != nil {
+				return err
+			}
 			file, err := os.Open(args[0])
 			if err != nil {
 				return usageError{err}
@@ -38,6 +41,8 @@ func (a *app) replayCommand() *cobra.Command {
 			}
 			if !r.Identical {
 				err = fmt.Errorf("the replay differs at %s", r.Difference)
+			} else if r.Damaged {
+				err = fmt.Errorf("the journal is damaged after step %d", r.Steps)
 			}
 			a.printReplay(r, list)
 			var explained *sim.Trace
@@ -63,7 +68,9 @@ func (a *app) printReplay(r *sim.Replayed, list bool) {
 	if r.Identical && !r.Complete {
 		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
 	}
-	if a.printOperations(r.Operations); list {
+	if a.printOperations(r.Operations); list && len(r.Traces) == 0 {
+		a.printf("Nobody called the node. Its upkeep and republishing are replayed, but not listed.")
+	} else if list {
 		for i := range r.Traces {
 			a.printf("%s", summary(&r.Traces[i]))
 		}

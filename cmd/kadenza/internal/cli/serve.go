@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -64,7 +63,7 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.StringVar(&d.data, "data", "", "the `DIR` for the identity and the store (default ~/.kadenza)")
 	flags.StringVar(&d.http, "http", defaultHTTP, "the `HOST:PORT` of the HTTP API, or \"off\"; without a host it is on loopback")
 	flags.StringVar(&d.mode, "mode", "", "server, client or auto (default auto on amino, and otherwise server)")
-	flags.StringVar(&d.provide, "provide", "", "a `FILE` of CIDs, one on each line, to announce from now on")
+	flags.StringVar(&d.provide, "provide", "", "a `FILE` of CIDs, one on each line, to announce from now on; - is standard input")
 	flags.StringVar(&d.unprovide, "unprovide", "", "a `FILE` of CIDs to stop announcing")
 	flags.StringVar(&d.journal, "journal", "", "record the node's events in `FILE`, for replay")
 	flags.Int64Var(&d.journalMiB, "journal-limit", 256, "stop the journal at this many `MiB`")
@@ -90,6 +89,10 @@ func (d *daemon) run(cmd *cobra.Command) error {
 	identity, err := node.EnsureKey(cmd.Context(), filepath.Join(d.data, node.IdentityFile), m.swarm.Difficulty)
 	if err != nil {
 		return err
+	}
+
+	if info, err := os.Stat(filepath.Join(d.data, node.IdentityFile)); err == nil && info.Mode()&0o077 != 0 {
+		d.logger.Warn("other users can read the identity: make its mode 0600", "file", info.Name())
 	}
 
 	registry := prometheus.NewRegistry()
@@ -181,24 +184,4 @@ func (d *daemon) listenHTTP(anyPort bool) (net.Listener, error) {
 		return nil, fmt.Errorf("--http: %w", err)
 	}
 	return listener, nil
-}
-
-// createJournal keeps the last journal as FILE.old, since the run that crashed is
-// the one worth replaying. It never replaces a file of another kind.
-func createJournal(path string) (*os.File, error) {
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
-		old, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		const magic = "kadenza journal "
-		start, _ := io.ReadAll(io.LimitReader(old, int64(len(magic))))
-		if _ = old.Close(); !bytes.HasPrefix([]byte(magic), start) {
-			return nil, usagef("%s exists and is not a journal: choose another file", path)
-		}
-		if err := os.Rename(path, path+".old"); err != nil {
-			return nil, err
-		}
-	}
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 }

@@ -4,11 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"regexp"
 	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -60,8 +58,9 @@ func (a *app) simCommand() *cobra.Command {
 	flags.StringVar(&s.seeds, "seeds", "", "run each seed of the range `A..B`, on all cores; --json then prints a line for each")
 	flags.StringVar(&s.report, "report", "", "write a self-contained HTML report to `FILE`")
 	flags.StringVar(&s.journal, "journal", "", "write one node's journal to `FILE`, for replay")
-	flags.IntVar(&s.flags.JournalNode, "journal-node", 0, "the number of that node")
+	flags.IntVar(&s.flags.JournalNode, "journal-node", 0, "the number of that node; 0 makes the first call of each kind")
 	a.addJSON(cmd)
+	addTimeout(cmd, 0)
 	return cmd
 }
 
@@ -72,15 +71,22 @@ func (s *simulation) run(cmd *cobra.Command, args []string) error {
 		return usageError{err}
 	}
 	s.command = "kadenza sim " + shellWord(name)
+	// A built-in scenario's faults keep their place in a longer or shorter run.
+	if _, err := input.BuiltIn(name); err == nil && s.flags.Duration >= time.Second {
+		stretch := float64(s.flags.Duration) / float64(scenario.Duration)
+		for i, f := range scenario.Faults {
+			scenario.Faults[i].At, scenario.Faults[i].For = time.Duration(stretch*float64(f.At)), time.Duration(stretch*float64(f.For))
+		}
+	}
 	cmd.Flags().Visit(func(f *pflag.Flag) {
 		if set := s.overrides(&scenario)[f.Name]; set != nil {
-			if set(); f.Name != "seed" {
+			if set(); f.Name != "seed" && f.Name != "journal-node" {
 				s.command += fmt.Sprintf(" --%s=%s", f.Name, f.Value)
 			}
 		}
 	})
-	if err := scenario.Validate(); err != nil {
-		return usageError{err}
+	if err := s.check(cmd, scenario); err != nil {
+		return err
 	}
 	if s.seeds == "" {
 		return s.runOne(cmd.Context(), scenario)
@@ -89,6 +95,23 @@ func (s *simulation) run(cmd *cobra.Command, args []string) error {
 		return usagef("--seeds runs many seeds: --seed, --report and --journal are for one")
 	}
 	return s.runRange(cmd.Context(), scenario)
+}
+
+// check names flags in place of fields: a file has been checked by now.
+func (s *simulation) check(cmd *cobra.Command, scenario sim.Scenario) error {
+	if err := scenario.Validate(); err != nil {
+		return usagef("%s", strings.NewReplacer("Nodes is", "--nodes is", "Duration is", "--duration is", "Lookups is", "--lookups is",
+			"Paths is", "--paths is", "MinRecall", "--min-recall", "JournalNode", "--journal-node").Replace(err.Error()))
+	}
+	if cmd.Flags().Changed("journal-node") && s.journal == "" {
+		return usagef("--journal-node needs --journal")
+	}
+	for _, fault := range scenario.Faults {
+		if fault.At >= scenario.Duration {
+			s.notef("The %s at %v never happens: the run ends at %v.", fault.Kind, fault.At, scenario.Duration)
+		}
+	}
+	return nil
 }
 
 func (s *simulation) overrides(to *sim.Scenario) map[string]func() {
@@ -128,7 +151,7 @@ func (s *simulation) reproduce(seed uint64) string {
 }
 
 func (s *simulation) runOne(ctx context.Context, scenario sim.Scenario) (err error) {
-	if err := checkWritable(s.report); err != nil {
+	if err := checkReport(s.report); err != nil {
 		return err
 	}
 	command := s.reproduce(scenario.Seed)
@@ -138,11 +161,7 @@ func (s *simulation) runOne(ctx context.Context, scenario sim.Scenario) (err err
 			return createErr
 		}
 		defer func() { err = errors.Join(err, file.Close()) }()
-		// The chosen node makes more of the calls, so the flag is part of the run.
-		scenario.Journal, command = file, command+" --journal "+shellWord(s.journal)
-		if err := scenario.Validate(); err != nil {
-			return usageError{err}
-		}
+		scenario.Journal = file
 	}
 	var clearProgress func()
 	scenario.Progress, clearProgress = s.progress()
@@ -233,47 +252,4 @@ func (s *simulation) printResult(r *sim.Result) {
 	}
 	s.printf("Tables   %.0f peers each, %.1f%% of them dead and %.1f%% hostile; %.1f%% of nearest neighbours known", end.TableSize, 100*end.Stale, 100*end.Hostile, 100*end.Neighbours)
 	s.printf("Traffic  %d requests, upkeep included, in %d steps", r.Requests, r.Steps)
-}
-
-func (a *app) printOperations(operations map[string]sim.Stats) {
-	if len(operations) == 0 {
-		return
-	}
-	a.printf("\n%-15s %7s %7s %9s %9s %5s %9s", "operation", "count", "failed", "p50 ms", "p95 ms", "hops", "requests")
-	for _, kind := range slices.Sorted(maps.Keys(operations)) {
-		o := operations[kind]
-		a.printf("%-15s %7d %7d %9.0f %9.0f %5.0f %9.1f", kind, o.Count, o.Failed, o.Latency.P50, o.Latency.P95, o.Hops.P50, o.Requests.Mean)
-	}
-	a.printf("")
-}
-
-// checkWritable fails before a long run rather than after it. It changes nothing.
-func checkWritable(path string) error {
-	if path == "" {
-		return nil
-	}
-	_, statErr := os.Stat(path)
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644)
-	if err != nil {
-		return usagef("--report: %w", err)
-	}
-	if err = file.Close(); errors.Is(statErr, os.ErrNotExist) {
-		err = os.Remove(path)
-	}
-	return err
-}
-
-func (a *app) writeReport(path string, page func() report.Page) error {
-	if path == "" {
-		return nil
-	}
-	file, err := os.Create(path)
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(page().Write(file), file.Close()); err != nil {
-		return err
-	}
-	a.notef("The report is in %s.", path)
-	return nil
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"log/slog"
@@ -110,9 +111,17 @@ func (v *visitor) withNode(cmd *cobra.Command, key string, visit func(context.Co
 		}
 		ctx := cmd.Context()
 		if v.trace {
+			// The result comes after the trace, not in the middle of it.
 			var wait func()
+			var result bytes.Buffer
+			stdout := v.stdout
 			ctx, wait = v.traceWalk(ctx, kadt.KeyOf(key))
-			defer wait()
+			v.stdout = &result
+			defer func() {
+				wait()
+				v.stdout = stdout
+				_, _ = result.WriteTo(stdout)
+			}()
 		}
 		return errors.Join(visit(ctx, dht), dht.Close())
 	})

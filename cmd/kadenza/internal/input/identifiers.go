@@ -47,7 +47,7 @@ func CID(text string) (cid.Cid, error) {
 	if hash, err := multihash.FromB58String(bare); err == nil {
 		return cid.NewCidV1(cid.Raw, hash), nil
 	}
-	return cid.Undef, fmt.Errorf("%.80q is not a CID: %w", text, err)
+	return cid.Undef, fmt.Errorf("%.80q is not a CID: %s", text, strings.ReplaceAll(err.Error(), "invalid cid: ", ""))
 }
 
 // PeerID reads a peer ID or an IPNS name in base58, 32 or 36, bare or as a /p2p/
@@ -137,8 +137,11 @@ func BootstrapPeers(values []string) ([]peer.AddrInfo, error) {
 		} else if openErr != nil {
 			return nil, openErr
 		}
+		before := len(peers)
 		if err := errors.Join(Lines(value, list, add), list.Close()); err != nil {
 			return nil, err
+		} else if len(peers) == before {
+			return nil, fmt.Errorf("%s lists no address", value)
 		}
 	}
 	return peers, nil

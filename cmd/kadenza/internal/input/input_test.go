@@ -113,7 +113,7 @@ func TestScenariosAsPeopleSaveThem(t *testing.T) {
 
 func TestAWrongScenarioGetsItsLineAndTheCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"nodes: 5\nnodez: 6":                   `line 2: "nodez" is no setting here: want one of attack, clients`,
+		"nodes: 5\nnodez: 6":                   `line 2: "nodez" is no setting here: want one of base, attack, clients`,
 		"nodes: 5\n\nnodes: 6":                 "line 3: nodes is set on line 1 already",
 		"seed: 1\nduration: 90":                `line 2: duration is "90": want a duration with its unit`,
 		"nodes: 10,000":                        `line 1: nodes is "10,000": want a whole number`,
@@ -122,7 +122,8 @@ func TestAWrongScenarioGetsItsLineAndTheCause(t *testing.T) {
 		"config:\n  beta: 2\n  alpha: 0":       "line 3: config.alpha is 0: want 1 to 100",
 		"faults:\n- {kind: outage, share: 1}":  "line 2: faults[0].for is 0s",
 		"seed: 1\nbase: mars":                  `line 2: "mars" is no built-in scenario`,
-		"nodes: 5\nconfig:\n\talpha: 1":        "line 3: not valid YAML",
+		"nodes: 5\nconfig:\n\talpha: 1":        "line 3: not valid YAML or JSON: indent with spaces",
+		"seed: 1\nname: caf\xe9":               "line 2: name is",
 		"nodes: [1]":                           "line 1: nodes: want a whole number",
 		"just words":                           "line 1: want settings",
 		"nodes: 5\n---\nnodes: 6":              "a second document",

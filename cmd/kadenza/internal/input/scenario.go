@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 
@@ -93,6 +94,9 @@ func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
 		// The parser leaves out the line if it is the first.
 		parts := regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`).FindStringSubmatch(err.Error())
 		line, _ := strconv.Atoi(parts[1])
+		if lines := strings.Split(string(text), "\n"); line > 0 && line <= len(lines) && strings.HasPrefix(strings.TrimLeft(lines[line-1], " "), "\t") {
+			parts[2] = "indent with spaces, not tabs"
+		}
 		return nil, f.at(max(line, 1), fmt.Errorf("not valid YAML or JSON: %s", parts[2]))
 	}
 	if root := document.Content[0]; root.Kind != yaml.MappingNode {
@@ -154,6 +158,9 @@ func (f *scenarioFile) fillFields(v reflect.Value, node *yaml.Node, path string)
 		field, ok := fields[plain(key.Value)]
 		if !ok {
 			var names []string
+			if path == "" {
+				names = []string{"base"}
+			}
 			for _, name := range slices.Sorted(maps.Keys(fields)) {
 				names = append(names, spelled(fields[name].Name))
 			}
@@ -175,7 +182,8 @@ func setScalar(v reflect.Value, text string) (want string, ok bool) {
 	var err error
 	switch p := v.Addr().Interface().(type) {
 	case *string:
-		*p, want = text, "a word"
+		*p = text
+		return "text in UTF-8 or UTF-16, not in a legacy code page", !strings.ContainsRune(text, utf8.RuneError)
 	case *time.Duration:
 		want = "a duration with its unit, such as 90s, 15m or 72h"
 		*p, err = time.ParseDuration(strings.ReplaceAll(text, " ", ""))
@@ -186,7 +194,7 @@ func setScalar(v reflect.Value, text string) (want string, ok bool) {
 		want = "a whole number, 0 or more"
 		*p, err = strconv.ParseUint(strings.ReplaceAll(text, "_", ""), 10, 64)
 	case *float64:
-		want = "a number such as 0.15, or 15%"
+		want = "a plain number, or for a share one such as 0.15 or 15%"
 		number, percent := strings.CutSuffix(text, "%")
 		if *p, err = strconv.ParseFloat(strings.TrimSpace(number), 64); percent {
 			*p /= 100

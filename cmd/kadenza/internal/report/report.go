@@ -12,6 +12,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipfs/boxo/ipns"
+	"github.com/multiformats/go-multihash"
+
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
@@ -136,7 +139,7 @@ func distributions(title, note string, spreads map[string]sim.Spread, least int)
 		for i := 0; i < len(values); i += min(max(len(values)/300, 1), max(len(values)-1-i, 1)) {
 			s.points = append(s.points, point{values[i], s.points[len(s.points)-1].y}, point{values[i], 100 * float64(i+1) / float64(len(values))})
 		}
-		all, chart.maxX = append(all, s), max(chart.maxX, values[(len(values)-1)*97/100])
+		all, chart.maxX = append(all, s), max(chart.maxX, spreads[name].P95*1.05, values[(len(values)-1)*97/100])
 	}
 	return chart.lines(all...)
 }
@@ -157,9 +160,20 @@ func (p *Page) addWaterfalls(traces []sim.Trace) {
 	}
 }
 
+// keyText writes a key as its owner knows it: a peer ID, a CID in version 0, a name.
+func keyText(preimage string) string {
+	if name, err := ipns.NameFromRoutingKey([]byte(preimage)); err == nil {
+		return "/ipns/" + name.String()
+	}
+	if hash, err := multihash.Cast([]byte(preimage)); err == nil && len(hash) <= 80 {
+		return hash.B58String()
+	}
+	return fmt.Sprintf("%.60q", preimage)
+}
+
 // Describe says in a line what an operation was, and how it ended.
 func Describe(t *sim.Trace) string {
-	text := fmt.Sprintf("%s %.8s…, %d requests, ", t.Kind, t.Target.Key, len(t.Exchanges))
+	text := fmt.Sprintf("%s %s, %d requests, ", t.Kind, keyText(t.Target.Preimage), len(t.Exchanges))
 	switch took := t.Latency.Round(100 * time.Microsecond); {
 	case !t.Returned:
 		return text + "had not returned"

@@ -61,6 +61,7 @@ func waterfall(title string, t *sim.Trace) *drawing {
 			d.label(left-10, y+8, "end", "id", fmt.Sprint(e.Shared))
 		}
 	}
+	slices.SortFunc(d.Legend, func(a, b key) int { return strings.Compare(a.Name, b.Name) })
 	if at := x.at(millis(t.Latency)); t.Returned {
 		d.line(ink, 1.4, "5 4", point{at, curveTop - 6}, point{at, bottom})
 		d.label(at, curveTop-12, "middle", "strong", fmt.Sprintf("returns at %.0f ms", millis(t.Latency)))
@@ -109,7 +110,7 @@ func (d *drawing) distanceCurve(exchanges []sim.Exchange, x axis, bottom, top fl
 	}
 	d.line(ink, 2, "", append(points, point{x.end, y.at(float64(best))})...)
 	d.label(points[0].x-6, points[0].y+4, "end", "strong", fmt.Sprint(replies[0].Shared))
-	d.label(x.end, y.at(float64(best))-7, "end", "strong", fmt.Sprintf("%d bits shared", best))
+	d.label(x.end, y.at(float64(best))+16, "end", "strong", fmt.Sprintf("%d bits shared", best))
 	for i, text := range []string{"Distance to the key", "of the closest peer", "that has answered"} {
 		d.label(x.start-24, top+30+15*float64(i), "end", "", text)
 	}

@@ -1,0 +1,86 @@
+package cli
+
+import (
+	"errors"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+// holdsOurs reports whether there is a file to lose at path, and fails if that is
+// not of the kind that starts with prefix.
+func holdsOurs(path, kind, prefix string) (bool, error) {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() == 0 {
+		return false, nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return false, err
+	}
+	defer func() { _ = file.Close() }()
+	if start, _ := io.ReadAll(io.LimitReader(file, int64(len(prefix)))); !strings.HasPrefix(prefix, strings.ToLower(string(start))) {
+		return false, usagef("%s exists and is not %s: choose another file", path, kind)
+	}
+	return true, nil
+}
+
+// createJournal keeps the last journal as FILE.old, since the run that crashed is
+// the one worth replaying.
+func createJournal(path string) (*os.File, error) {
+	exists, err := holdsOurs(path, "a journal", "kadenza journal ")
+	if exists {
+		err = os.Rename(path, path+".old")
+	}
+	if err != nil {
+		return nil, err
+	}
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+}
+
+// checkReport fails before a long run rather than after it. It changes nothing.
+func checkReport(path string) error {
+	if _, err := holdsOurs(path, "a report", "<!doctype html"); err != nil || path == "" {
+		return err
+	}
+	_, statErr := os.Stat(path)
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644)
+	if err != nil {
+		return usagef("--report: %w", err)
+	}
+	if err = file.Close(); errors.Is(statErr, os.ErrNotExist) {
+		err = os.Remove(path)
+	}
+	return err
+}
+
+func (a *app) writeReport(path string, page func() report.Page) error {
+	if path == "" {
+		return nil
+	}
+	file, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(page().Write(file), file.Close()); err != nil {
+		return err
+	}
+	a.notef("The report is in %s.", path)
+	return nil
+}
+
+func (a *app) printOperations(operations map[string]sim.Stats) {
+	if len(operations) == 0 {
+		return
+	}
+	a.printf("\n%-15s %7s %7s %9s %9s %5s %9s", "operation", "count", "failed", "p50 ms", "p95 ms", "hops", "requests")
+	for _, kind := range slices.Sorted(maps.Keys(operations)) {
+		o := operations[kind]
+		a.printf("%-15s %7d %7d %9.0f %9.0f %5.0f %9.1f", kind, o.Count, o.Failed, o.Latency.P50, o.Latency.P95, o.Hops.P50, o.Requests.Mean)
+	}
+	a.printf("")
+}
