@@ -100,8 +100,9 @@ func (f *findProviders) sight(providers []*kadt.Peer, out []kadt.Command) []kadt
 			continue
 		}
 		s.votes += unit / uint64(i+1) * unit / total
-		// One without an address waits, since another reply may have it.
-		if !s.sent && allowed > 0 && len(s.peer.Addrs()) > 0 {
+		// One without an address waits, since another reply may have it. A caller
+		// who wants only the first would rather look the address up.
+		if !s.sent && allowed > 0 && (len(s.peer.Addrs()) > 0 || f.task.Count == 1) {
 			allowed--
 			out = f.send(s, out)
 		}

@@ -138,3 +138,10 @@ func TestPublishSurveysOnceAndSendsEachServerOneBatch(t *testing.T) {
 		require.Equal(t, 4, h.result(kadt.Done).Holders[i])
 	}
 }
+
+func TestTheFirstProviderDoesNotWaitForAnAddress(t *testing.T) {
+	h := start(t, kadt.Task{Kind: kadt.TaskFindProviders, Count: 1}, near[:2])
+	h.answer(near[0], kadt.Message{Providers: []*kadt.Peer{kadtest.At(near[9])}})
+	require.Equal(t, ranks(9), kadtest.To(kadt.Found, h.last))
+	require.NoError(t, h.result(kadt.Done).Err)
+}

@@ -139,7 +139,7 @@ func (w *walk) setAlpha(alpha int) {
 
 // frugalAlpha is the pace of a walk that ends at its first hit. Most of its
 // requests are still out by then, and have cost their servers for nothing.
-func (w *walk) frugalAlpha() int { return (2*w.setting.Config.Alpha + 2) / 3 }
+func (w *walk) frugalAlpha() int { return (3*w.setting.Config.Alpha + 4) / 5 }
 
 // reach returns the distance within which every peer must be asked.
 func (w *walk) reach() uint64 {

@@ -302,3 +302,28 @@ func TestKeysHandedOverOnceStayFindableForThreeDaysOfChurn(t *testing.T) {
 	t.Logf("at the worst hour %d of %d keys were found", worst, count)
 	require.GreaterOrEqual(t, 1000*worst, 999*count)
 }
+
+func TestReachabilityThatFlipsEveryTwentySecondsChangesTheModeOnce(t *testing.T) {
+	net := network(t, 10)
+	node, changes := add(t, net, sim.Spec{Mode: kadt.ModeAuto}), 0
+	net.OnStep = func(_ *sim.Node, _ kadt.Event, commands []kadt.Command) {
+		changes += len(kadtest.Of(kadt.Serve, commands))
+	}
+	for i := range 90 {
+		node.SetReachable(i%2 == 1)
+		net.Advance(20 * time.Second)
+	}
+	require.Equal(t, 1, changes)
+	require.True(t, node.Status().Serving)
+}
+
+func TestAKeptValueOutlivesItsLifetimeUntilItIsDropped(t *testing.T) {
+	net := network(t, 30, noUpkeep)
+	keeper, reader := add(t, net, sim.Spec{Mode: kadt.ModeClient}), net.Nodes()[0]
+	require.NoError(t, keeper.StartRepublishing("/v/key", []byte("v1")))
+	net.Advance(100 * time.Hour)
+	require.Equal(t, "v1", string(reader.GetValue("/v/key").Finish().Result.Value))
+	require.NoError(t, keeper.StopPublishing("/v/key"))
+	net.Advance(48 * time.Hour)
+	require.ErrorIs(t, reader.GetValue("/v/key").Result.Err, kadt.ErrNotFound)
+}

@@ -48,7 +48,7 @@ type Network struct {
 	split bool
 
 	steps      uint64
-	sent       [kadt.Ping + 1]uint64
+	requests   uint64
 	commands   []kadt.Command
 	spareTrips []*trip
 }
@@ -117,9 +117,6 @@ func (n *Network) Heal() { n.split = false }
 func (n *Network) SetFaults(loss, duplicates, late float64) {
 	n.world.Loss, n.world.Duplicates, n.world.Late = loss, duplicates, late
 }
-
-// Sent counts the requests of one type that all nodes have sent. A batch is one.
-func (n *Network) Sent(t kadt.MessageType) uint64 { return n.sent[t] }
 
 // TraceHash is a hash over every event and command so far.
 func (n *Network) TraceHash() string { return fmt.Sprintf("%016x", uint64(n.trace)) }

@@ -179,12 +179,9 @@ func (t *tally) operations() map[string]Stats {
 func (r *run) result() *Result {
 	n, t := r.net, &r.tally
 	result := &Result{
-		Scenario: r.Name, Seed: r.Seed, Nodes: r.Nodes, Seconds: r.Duration.Seconds(), TraceHash: n.TraceHash(), Steps: n.steps,
+		Scenario: r.Name, Seed: r.Seed, Nodes: r.Nodes, Seconds: r.Duration.Seconds(), TraceHash: n.TraceHash(), Steps: n.steps, Requests: n.requests,
 		Recall: t.recall.value(), ReachedClosest: t.reached.value(), Found: t.found.value(),
 		Operations: t.operations(), FirstProvider: map[string]Spread{}, Timeline: t.timeline, Traces: t.traces,
-	}
-	for _, count := range n.sent {
-		result.Requests += count
 	}
 	for region, times := range t.firstProvider {
 		result.FirstProvider[region] = spreadOf(times)

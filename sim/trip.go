@@ -45,7 +45,7 @@ func (p *process) send(cmd *kadt.Command) {
 	}
 	p.trips = append(p.trips, t)
 	if cmd.Request != nil {
-		n.sent[cmd.Request.Type]++
+		n.requests++
 	}
 	if t.op = p.ops[cmd.Op]; t.op != nil {
 		t.exchange = t.op.sent(n.Elapsed(), cmd)
@@ -58,9 +58,12 @@ func (p *process) send(cmd *kadt.Command) {
 	c := p.connections.to(t.to)
 	t.dialing = c == nil || c.life != t.to.life ||
 		!p.node.reaches(t.to) && n.now.Sub(max(t.to.downSince, p.node.downSince)) > keepAlive
-	way := p.node.roundTrip(t.to) / 2
+	var way time.Duration
 	if t.dialing {
-		way += time.Duration(n.world.Handshake * float64(2*way))
+		way = time.Duration(n.world.Handshake * float64(p.node.roundTrip(t.to)))
+	}
+	if t.request != nil {
+		way += p.node.roundTrip(t.to) / 2
 	}
 	t.schedule(way)
 }

@@ -13,9 +13,20 @@ import (
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
-// simulate plays one lane in the simulator. As on the real stack, the requests are
-// those that reached a server.
+// simulate plays one lane in several worlds of the model, since that is cheap and
+// the median of one lane is noisy.
 func simulate(t *testing.T, model sim.World, operation string, count int) (seconds []float64, requests float64) {
+	worlds := sized(1, 10)
+	for range worlds {
+		model.Seed++
+		times, each := simulateOne(t, model, operation, count)
+		seconds, requests = append(seconds, times...), requests+each/float64(worlds)
+	}
+	return seconds, requests
+}
+
+// simulateOne counts the requests that reached a server, as on the real stack.
+func simulateOne(t *testing.T, model sim.World, operation string, count int) (seconds []float64, requests float64) {
 	net, err := sim.New(model)
 	require.NoError(t, err)
 	servers, names := net.Nodes(), make([]*testnet.Name, count)
