@@ -36,8 +36,8 @@ type scout struct {
 	room      [4]sortie
 }
 
-// sortie is one question about another key. Both fields of distance are
-// measured from the lookup's target.
+// sortie is one question about another key. The key and the witness are given by
+// their distances from the lookup's target.
 type sortie struct {
 	question     *kadt.Message
 	key, witness uint64
@@ -45,25 +45,25 @@ type sortie struct {
 	hop          uint8
 }
 
-// cell is the range of distances from low to high, which is a subtree.
+// cell is the range of distances from low to high. Those that are scouted are subtrees.
 type cell struct{ low, high uint64 }
 
 func (c cell) holds(distance uint64) bool { return c.low <= distance && distance <= c.high }
 
-// survey is what one pass over the cells goes by.
-type survey struct {
-	hidden cell // any range
+// outlook is what one pass over the cells goes by.
+type outlook struct {
+	hidden cell
 	// crowd, unless it is empty, is a range whose peers may be lying.
 	crowd cell
 }
 
 // trusts reports whether a peer counts as a witness from outside c.
-func (v survey) trusts(c cell, witness uint64) bool {
+func (v outlook) trusts(c cell, witness uint64) bool {
 	return !c.holds(witness) && !v.crowd.holds(witness)
 }
 
-// outcome books an event, and reports whether it was about a sortie.
-func (s *scout) outcome(ev *kadt.Event) bool {
+// outcome books an event, if it is about a sortie.
+func (s *scout) outcome(ev *kadt.Event) {
 	for i := range s.sorties {
 		sortie := &s.sorties[i]
 		if sortie.question != ev.Request || sortie.state == answered || sortie.state == failed {
@@ -84,9 +84,8 @@ func (s *scout) outcome(ev *kadt.Event) bool {
 		default:
 			sortie.state = failed
 		}
-		return true
+		return
 	}
-	return false
 }
 
 // ask sends the questions that the hidden cells still lack. It does not
@@ -109,11 +108,11 @@ func (s *scout) ask(crowd cell, out []kadt.Command) []kadt.Command {
 	if hidden.low > hidden.high {
 		return out
 	}
-	return s.cover(survey{hidden, crowd}, cell{0, math.MaxUint64}, l.candidates, out)
+	return s.cover(outlook{hidden, crowd}, cell{0, math.MaxUint64}, l.candidates, out)
 }
 
 // cover splits c, which holds the candidates inside, until the parts are cells.
-func (s *scout) cover(v survey, c cell, inside []candidate, out []kadt.Command) []kadt.Command {
+func (s *scout) cover(v outlook, c cell, inside []candidate, out []kadt.Command) []kadt.Command {
 	switch {
 	case c.high < v.hidden.low || c.low > v.hidden.high:
 		return out
