@@ -91,7 +91,7 @@ func (f *findProviders) sight(providers []*kadt.Peer, out []kadt.Command) []kadt
 		total += unit / uint64(i+1)
 	}
 	allowed := min(f.perReply, f.early-f.sent)
-	if f.task.Count > 0 && f.walk.crowded(f.walk.inner()/2) { // beyond what chance does
+	if f.task.Count > 0 && f.walk.surelySurrounded() {
 		allowed = 0
 	}
 	for i, p := range providers {

@@ -32,6 +32,7 @@ func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
 	if task.Kind == kadt.TaskPutValue {
 		st.request = putRequest(task.Target.Preimage, task.Value)
 	}
+	s.Spares = 0 // they hasten only the last peers, which the caller does not wait for
 	st.begin(now, task, s, kadt.FindNode, s.Config.BucketSize)
 	return st
 }
@@ -129,7 +130,7 @@ func (s *store) majority() bool {
 	switch {
 	case s.walk.finished() && confirmed == near:
 		return true
-	case s.walk.surrounded:
+	case s.walk.surelySurrounded():
 		return false // the crowd alone would make a majority
 	default:
 		// Overdue peers count until the walk is over, or a slow moment would

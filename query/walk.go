@@ -160,6 +160,10 @@ func (w *walk) reach() uint64 {
 // inner is the distance within which k peers are too many.
 func (w *walk) inner() uint64 { return uint64(crowding * float64(w.radius)) }
 
+// surelySurrounded reports a crowd so dense that chance never makes one, nor dead
+// entries that have not been found out yet.
+func (w *walk) surelySurrounded() bool { return w.surrounded && w.crowded(w.inner()/2) }
+
 // crowded reports whether k viable peers lie within a distance.
 func (w *walk) crowded(inner uint64) bool {
 	n := 0

@@ -1,6 +1,8 @@
 package sim_test
 
 import (
+	"cmp"
+	"slices"
 	"testing"
 	"time"
 
@@ -97,19 +99,36 @@ func TestAnEclipseHoldsNoMoreThanTheLimitsAllow(t *testing.T) {
 
 func TestOnACleanSwarmTheDefencesCostATenthAtMost(t *testing.T) {
 	t.Parallel()
-	clean := func(defended bool) *sim.Result {
+	clean := func(seed uint64, defended bool) *sim.Result {
 		return play(t, "censor", func(s *sim.Scenario) {
 			// An attack of one identity far from the workload's keys brings nodes that have joined for real.
-			s.Attack = sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 1}
+			s.Seed, s.Attack = seed, sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 1}
 			if s.Lookups, s.Records, s.Reads = 400, 400, 400; !defended {
 				s.Config.RegionDefence, s.Swarm.GroupPerTable, s.Swarm.GroupPerBucket, s.Swarm.GroupPerReply = false, 0, 0, 0
 			}
 		})
 	}
-	with, without := clean(true), clean(false)
-	for kind, stats := range with.Operations {
-		requests, latency := stats.Requests.Mean/without.Operations[kind].Requests.Mean, stats.Latency.P50/without.Operations[kind].Latency.P50
-		t.Logf("%s: requests ×%.3f, median latency ×%.3f, %d of %d keys looked surrounded", kind, requests, latency, stats.Surrounded, stats.Count)
+	// Latencies come in clusters, one for each region, so the median of one world
+	// jumps about. Several worlds are pooled.
+	type pool struct {
+		latencies  []float64
+		requests   float64
+		surrounded int
+	}
+	pools := map[bool]map[string]*pool{true: {}, false: {}}
+	for defended, kinds := range pools {
+		for seed := range uint64(4) {
+			for kind, stats := range clean(seed+1, defended).Operations {
+				p := cmp.Or(kinds[kind], &pool{})
+				p.latencies = slices.Sorted(slices.Values(append(p.latencies, stats.Latency.Sorted...)))
+				p.requests, p.surrounded, kinds[kind] = p.requests+stats.Requests.Mean, p.surrounded+stats.Surrounded, p
+			}
+		}
+	}
+	for kind, with := range pools[true] {
+		without, middle := pools[false][kind], len(with.latencies)/2
+		requests, latency := with.requests/without.requests, with.latencies[middle]/without.latencies[middle]
+		t.Logf("%s: requests ×%.3f, median latency ×%.3f, %d of %d keys looked surrounded", kind, requests, latency, with.surrounded, len(with.latencies))
 		require.LessOrEqual(t, max(requests, latency), 1.1, kind)
 	}
 }
