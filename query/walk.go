@@ -12,7 +12,7 @@ const (
 	// candidatesPerPlace sizes a lookup's list of candidates by k.
 	candidatesPerPlace = 16
 	// A key is surrounded when k peers lie within this share of the radius that
-	// should hold k. Chance does that to one key in fifty, and short of it a
+	// should hold k. Chance does that to a few keys in a hundred, and short of it a
 	// dozen of the k closest are still honest.
 	crowding = 0.6
 )

@@ -47,8 +47,12 @@ func TestASurroundedKeyIsFoundWithTheDefenceAndMostlyNotWithout(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			found, write, read := censored(t, attack, true, 200)
-			without, plainWrite, plainRead := censored(t, attack, false, map[bool]int{true: 200, false: 25}[*long || attack.Spread])
+			count := 200
+			if !*long && !attack.Spread {
+				count = 40 // placing those identities is what takes the time
+			}
+			found, write, read := censored(t, attack, true, count)
+			without, plainWrite, plainRead := censored(t, attack, false, count)
 			t.Logf("found %.3f at %.0f and %.0f requests a write and a read; without the defence %.3f at %.0f and %.0f", found, write, read, without, plainWrite, plainRead)
 			require.GreaterOrEqual(t, found, 0.99)
 			require.Less(t, without, 0.5)
