@@ -31,6 +31,7 @@ import (
 	"github.com/kadenza-dht/kadenza/internal/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
+	"github.com/kadenza-dht/kadenza/netadapter/pb"
 )
 
 func memoryStore() datastore.Batching { return dssync.MutexWrap(datastore.NewMapDatastore()) }
@@ -53,16 +54,17 @@ func ourGoroutines() (n int) {
 
 func TestCloseAtRandomMomentsTwiceAndConcurrently(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
-		servers, ctx, content := w.servers(3), context.Background(), testnet.Content("a")
-		baseline, rng := ourGoroutines(), rand.New(rand.NewPCG(1, 1))
-		require.Positive(t, baseline)
+		// The servers are scripted, so that any goroutine of ours is the closed node's.
+		servers := w.scripted(3, func(host.Host, network.Stream, *pb.Message) (*pb.Message, bool, bool) { return nil, false, false })
+		ctx, content, idler, rng := context.Background(), testnet.Content("a"), w.Host(), rand.New(rand.NewPCG(1, 1))
 		for range 12 {
 			var closed atomic.Bool
 			store := failstore.NewFailstore(memoryStore(), func(op string) error {
 				assert.False(t, closed.Load(), "%s after Close", op)
 				return nil
 			})
-			n := w.node(through(servers[0]), coord.WithDatastore(store))
+			n := w.node(coord.WithBootstrapPeers(servers[0]), coord.WithDatastore(store))
+			require.Positive(t, ourGoroutines())
 			calls := []func() error{
 				func() error { return n.PutValue(ctx, "/v/key", []byte("v1")) },
 				func() error { return n.Provide(ctx, content, true) },
@@ -73,6 +75,13 @@ func TestCloseAtRandomMomentsTwiceAndConcurrently(t *testing.T) {
 				func() error { time.Sleep(time.Millisecond); return n.StartProviding(ctx, content.Hash()) },
 			}
 			var callers, closers sync.WaitGroup
+			callers.Go(func() { // holds an inbound stream open, if it gets that far
+				if idler.Connect(ctx, n.info()) == nil {
+					if s, err := idler.NewStream(ctx, n.host.ID(), protocolID); err == nil {
+						_, _ = s.Write([]byte{9})
+					}
+				}
+			})
 			for _, call := range calls {
 				callers.Go(func() {
 					err := call()
@@ -94,8 +103,7 @@ func TestCloseAtRandomMomentsTwiceAndConcurrently(t *testing.T) {
 			require.ErrorIs(t, n.Bootstrap(ctx), coord.ErrClosed)
 			require.Contains(t, n.Status().Reason, "closed")
 			require.NotContains(t, n.host.Mux().Protocols(), protocol.ID(protocolID))
-			time.Sleep(20 * time.Second) // the servers see their own requests out
-			require.Equal(t, baseline, ourGoroutines())
+			require.Zero(t, ourGoroutines())
 		}
 	})
 }

@@ -68,7 +68,10 @@ func (c *Coordinator) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, 
 		task.Peers = []*kadt.Peer{known}
 	}
 	result, err := c.run(ctx, &call{task: task})
-	switch {
+	switch known := c.adapter.Locate(id); {
+	case len(result.Peers) > 0 && known != nil:
+		// Until identify is through, the table has only the address that answered.
+		return result.Peers[0].Merge(known).Info(), err
 	case len(result.Peers) > 0:
 		return result.Peers[0].Info(), err
 	case c.host.Network().Connectedness(id) != network.NotConnected && c.life.Err() == nil:
