@@ -198,10 +198,10 @@ func TestAnIdentityWithProofOfWorkServesAndOneWithoutDoesNot(t *testing.T) {
 	require.NoError(t, err)
 	key := kadt.KeyOf(string(id))
 	require.Zero(t, kadt.KeyOf(string(key[:]))[0])
-	n := s.serve("n", "--swarm", "/work/kad/1.0.0", "--difficulty", "8")
+	n := s.serve("n", "--swarm", "/priced/kad/1.0.0", "--difficulty", "8")
 	require.Equal(t, id.String(), n.id)
 	require.NoError(t, n.stop(syscall.SIGTERM))
-	s.fails(1, "lacks the proof of work", append([]string{"serve", "--data", "n", "--swarm", "/work/kad/1.0.0", "--difficulty", "40"}, onLoopback...)...)
+	s.fails(1, "lacks the proof of work", append([]string{"serve", "--data", "n", "--swarm", "/priced/kad/1.0.0", "--difficulty", "40"}, onLoopback...)...)
 }
 
 func TestTheDemoPassesAndEveryCommandHasHelpWithAnExample(t *testing.T) {
