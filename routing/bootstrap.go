@@ -33,11 +33,11 @@ type Bootstrap struct {
 	question *kadt.Message
 
 	contacts []contact
+	// trouble is what went wrong in supplying them, if anything.
+	trouble string
 	// presumed says that the node was restored as joined, so that the first
 	// contacts are no news.
 	presumed bool
-	// trouble is what went wrong in supplying them, if anything.
-	trouble string
 	// supplying is set while we wait for the list, and pending counts the
 	// contacts that we then wait for.
 	supplying bool

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -178,8 +179,11 @@ func (p *process) step(ev kadt.Event) {
 }
 
 // soon delivers an event after those that are due at this instant.
-func (p *process) soon(ev kadt.Event) {
-	p.node.net.After(0, func() {
+func (p *process) soon(ev kadt.Event) { p.later(0, ev) }
+
+// later delivers an event after a delay, unless the process has ended by then.
+func (p *process) later(delay time.Duration, ev kadt.Event) {
+	p.node.net.After(delay, func() {
 		if p.alive() {
 			p.step(ev)
 		}
@@ -226,11 +230,7 @@ func (p *process) supply() {
 	default:
 		ev.Peers = n.bootstrap
 	}
-	n.After(n.adversary.headStart(), func() {
-		if p.alive() {
-			p.step(ev)
-		}
-	})
+	p.later(n.adversary.headStart(), ev)
 }
 
 // locate gives a server the addresses of itself, and of peers that are connected
@@ -240,7 +240,7 @@ func (p *process) locate(id peer.ID) *kadt.Peer {
 		return p.asker.peer
 	}
 	other := p.node.net.byHead[kadt.KeyOf(string(id)).Head()]
-	if other != nil && (other == p.node || other.process != nil && other.process.connections.to(p.node) != nil) {
+	if other != nil && (other == p.node || other.connectedTo(p.node)) {
 		return other.peer
 	}
 	return nil

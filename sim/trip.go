@@ -35,9 +35,11 @@ type trip struct {
 
 func (p *process) send(cmd *kadt.Command) {
 	n := p.node.net
-	t := &trip{}
+	var t *trip
 	if last := len(n.spareTrips) - 1; last >= 0 {
 		t, n.spareTrips = n.spareTrips[last], n.spareTrips[:last]
+	} else {
+		t = new(trip)
 	}
 	*t = trip{
 		from: p, to: n.byHead[cmd.Peer.Key().Head()], slot: len(p.trips), id: cmd.ID, request: cmd.Request,
