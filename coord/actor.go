@@ -33,6 +33,8 @@ type actor struct {
 	// The core's time is offset plus the monotonic time since epoch.
 	epoch  time.Time
 	offset kadt.Time
+	// latest is the last time that now has returned.
+	latest kadt.Time
 	// alarm is when the timer fires.
 	alarm kadt.Time
 
@@ -67,7 +69,12 @@ func (a *actor) now() kadt.Time {
 	now := a.offset.Add(wall.Sub(a.epoch))
 	if leap := kadt.Time(wall.UnixNano()).Sub(now); leap > time.Minute {
 		a.offset, now = a.offset.Add(leap), now.Add(leap)
+		a.alarm = kadt.Never // the timer has not leapt, and must be set again
 	}
+	if now < a.latest { // a clock without a monotonic reading was set back
+		a.offset, now = a.offset.Add(a.latest.Sub(now)), a.latest
+	}
+	a.latest = now
 	return now
 }
 
@@ -101,9 +108,10 @@ func (a *actor) arm(timer *clock.Timer) (due bool) {
 	if !ok {
 		return false
 	}
-	if wait := deadline.Sub(a.now()); wait > 0 && deadline < a.alarm {
+	// An alarm that has passed without firing was set before the clock leapt.
+	if now := a.now(); deadline > now && (deadline < a.alarm || a.alarm <= now) {
 		a.alarm = deadline
-		timer.Reset(wait)
+		timer.Reset(deadline.Sub(now))
 	}
 	return a.now() >= deadline
 }
@@ -159,15 +167,16 @@ func (a *actor) obey(cmd kadt.Command) {
 	case kadt.Abort:
 		a.flights[cmd.ID].abort()
 	case kadt.Judge:
-		expired := a.calls[cmd.Op].expired
+		expired := cmd.Op != 0 && a.calls[cmd.Op].expired
 		a.spawn(func() kadt.Event {
-			return kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: c.validators.Judge(cmd.Record, cmd.Best, expired)}
+			return kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: c.validators.Compare(cmd.Record, cmd.Best, expired)}
 		})
 	case kadt.Supply:
 		a.spawn(c.bootstrapPeers)
 	case kadt.Found, kadt.Return, kadt.Done:
 		a.calls[cmd.Op].notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
 		if cmd.Kind == kadt.Done {
+			a.adopt(a.calls[cmd.Op], cmd.Result)
 			delete(a.calls, cmd.Op)
 		}
 	case kadt.Added:
@@ -176,6 +185,9 @@ func (a *actor) obey(cmd kadt.Command) {
 	case kadt.Removed:
 		id := cmd.Peer.ID()
 		c.hostChores.put(func() { c.adapter.Release(id) })
+	case kadt.Disconnect:
+		id := cmd.Peer.ID()
+		c.hostChores.put(func() { c.adapter.Disconnect(id) })
 	case kadt.Serve:
 		on := cmd.Yes
 		c.hostChores.put(func() { c.adapter.Serve(on) })
@@ -186,6 +198,13 @@ func (a *actor) obey(cmd kadt.Command) {
 		page := cmd.Page
 		c.storeChores.put(func() { c.storeFailed(c.store.SavePage(c.life, page)) })
 	default:
+	}
+}
+
+// adopt updates our own copy with a value that came after the caller had left.
+func (a *actor) adopt(k *call, result *kadt.Result) {
+	if k.task.Kind == kadt.TaskGetValue {
+		a.c.storeChores.put(func() { a.c.adoptValue(&k.task, result) })
 	}
 }
 

@@ -37,7 +37,7 @@ func TestBadKeysAndValuesFailBeforeAnyIO(t *testing.T) {
 			for _, key := range []string{"plain", "/unknown/key", "", "/v"} {
 				err := n.PutValue(t.Context(), key, []byte("v1"))
 				require.ErrorIs(t, err, coord.ErrInvalid)
-				require.ErrorContains(t, err, "/ipns/ or /pk/ or /v/")
+				require.ErrorContains(t, err, "/ipns/ or /pk/ or /u/ or /v/")
 				_, err = n.GetValue(t.Context(), key)
 				require.ErrorIs(t, err, coord.ErrInvalid)
 				_, err = n.SearchValue(t.Context(), key)

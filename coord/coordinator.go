@@ -47,7 +47,8 @@ type Coordinator struct {
 	gate    gate
 	metrics *metrics
 	// quietUntil is when the datastore may be complained of again.
-	quietUntil atomic.Int64
+	quietUntil   atomic.Int64
+	storeFailure atomic.Pointer[storeFailure]
 	// damagedPaths is the set of corrupt entries, and damagedCount its size.
 	damagedPaths sync.Map
 	damagedCount atomic.Int64
@@ -59,6 +60,8 @@ type Coordinator struct {
 	lastOp atomic.Uint64
 	// hostChores and storeChores are what the actor may not wait for.
 	hostChores, storeChores *mailbox[func()]
+	// unsynced has a token while the datastore holds writes that a crash may lose.
+	unsynced chan struct{}
 
 	// life ends when Close begins, and the store's life once it has flushed.
 	life            context.Context
@@ -91,7 +94,7 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 			validators: record.DefaultValidators(adapter.Host().Peerstore()),
 		},
 		inbox: make(chan input, inboxSize), hints: make(chan kadt.Event, hintsSize),
-		hostChores: newMailbox[func()](), storeChores: newMailbox[func()](),
+		hostChores: newMailbox[func()](), storeChores: newMailbox[func()](), unsynced: make(chan struct{}, 1),
 		stopped: make(chan struct{}), closed: make(chan struct{}),
 	}
 	if err := c.apply(options); err != nil {
@@ -104,7 +107,10 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 
 	var seed [8]byte
 	_, _ = rand.Read(seed[:]) // never fails
-	params := core.Params{Self: c.host.ID(), Swarm: c.swarm, Config: c.config, Seed: binary.BigEndian.Uint64(seed[:])}
+	params := core.Params{
+		Self: c.host.ID(), Swarm: c.swarm, Config: c.config, Seed: binary.BigEndian.Uint64(seed[:]),
+		HostConnections: adapter.HostConnections(),
+	}
 	if err := c.actor.init(c, params); err != nil {
 		return nil, err
 	}
@@ -126,7 +132,7 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	c.metrics = newMetrics(c)
 	c.store, err = record.Open(storeLife, record.Params{
 		Self: c.host.ID(), Swarm: c.swarm, Config: &c.config, Datastore: c.datastore, Validators: c.validators,
-		Addresses: c.self, Damaged: c.damaged,
+		Addresses: c.self, Damaged: c.damaged, Unsynced: c.syncSoon,
 	})
 	if err != nil {
 		return err
@@ -195,7 +201,7 @@ func (c *Coordinator) shutDown() error {
 	go func() {
 		<-c.stopped
 		table := c.actor.core.Status(c.actor.now()).Table
-		err := c.saveTable(table)
+		err := errors.Join(c.saveTable(table), c.syncLastWrites())
 		c.stopStore()
 		c.adapter.Close()
 		c.running.Wait()

@@ -15,7 +15,7 @@ var (
 	ErrClosed = errors.New("the DHT node is closed")
 	// ErrNoPeers says that the node could not join, or that nobody answered.
 	ErrNoPeers = kadt.ErrNoPeers
-	// ErrNotStored says that none of a key's closest peers took a write.
+	// ErrNotStored says that no majority of a key's closest peers took a write.
 	ErrNotStored = kadt.ErrNotStored
 	// ErrTimeout says that Config.OperationTimeout has passed.
 	ErrTimeout = kadt.ErrTimeout
@@ -23,6 +23,8 @@ var (
 	ErrBusy = kadt.ErrBusy
 	// ErrInvalid says that the swarm does not take a key or a value.
 	ErrInvalid = record.ErrInvalid
-	// ErrStale says that this node holds a better value under the key.
+	// ErrLimited says that a limit of our own host kept a closer peer from being asked.
+	ErrLimited = kadt.ErrLimited
+	// ErrStale says that this node or the closest servers hold a better value under the key.
 	ErrStale = record.ErrStale
 )

@@ -61,7 +61,7 @@ func (w *world) nodeOn(h host.Host, options ...coord.Option) node {
 	w.t.Helper()
 	defaults := []coord.Option{coord.WithLogger(slog.New(slog.DiscardHandler))}
 	if w.swarm.Scope == kadt.ScopeAny {
-		defaults = append(defaults, coord.WithValidator("v", kadtest.Versions{}))
+		defaults = append(defaults, coord.WithValidator("v", kadtest.Versions{}), coord.WithValidator("u", kadtest.Unranked{}))
 	}
 	dht, err := coord.New(netadapter.New(h, w.swarm), append(defaults, options...)...)
 	require.NoError(w.t, err)
@@ -105,6 +105,11 @@ func (w *world) scripted(n int, answer func(h host.Host, s network.Stream, reque
 		})
 	}
 	return infos
+}
+
+// plainly is the script of a server that does nothing special.
+func plainly(host.Host, network.Stream, *pb.Message) (reply *pb.Message, ok, handled bool) {
+	return nil, false, false
 }
 
 func byDistance(key string, peers []peer.AddrInfo) []peer.AddrInfo {

@@ -16,6 +16,8 @@ const (
 	checkInterval = 30 * time.Second
 	// complaintInterval is the least time between two warnings about the datastore.
 	complaintInterval = 10 * time.Minute
+	// syncDelay is how long writes gather before they are synced together.
+	syncDelay = time.Second
 )
 
 // startHousekeeping starts what runs by the clock and decides nothing: deleting
@@ -24,8 +26,9 @@ func (c *Coordinator) startHousekeeping() {
 	c.every(c.store.CollectInterval(), c.store.CollectInterval(), func() {
 		c.storeFailed(c.store.Collect(c.life, c.wallTime()))
 	})
+	c.running.Go(c.keepSyncing)
 	var saved []*kadt.Peer
-	var unjoined, behind bool
+	var unjoined, behind, dialsFail bool
 	c.every(firstCheck, checkInterval, func() {
 		status, ok := c.coreStatus()
 		if !ok {
@@ -42,6 +45,10 @@ func (c *Coordinator) startHousekeeping() {
 		if behind = status.Behind > 0 && kept > 0; behind && !was {
 			c.logger.Warn("republishing is behind its schedule; records may expire", "by", status.Behind.Round(time.Second))
 		}
+		if status.DialTrouble != "" && status.Joined && !dialsFail {
+			c.logger.Warn("results may miss the closest servers", "reason", status.DialTrouble)
+		}
+		dialsFail = status.DialTrouble != ""
 		// The first node of a swarm has nobody to join, and that is no trouble.
 		alone := len(c.bootstrap) == 0 && c.supply == nil && len(status.Table) == 0
 		if !status.Joined && !alone && !unjoined {
@@ -70,6 +77,41 @@ func (c *Coordinator) every(first, interval time.Duration, work func()) {
 	})
 }
 
+func (c *Coordinator) syncSoon() {
+	select {
+	case c.unsynced <- struct{}{}:
+	default:
+	}
+}
+
+// keepSyncing syncs the datastore soon after each first unsynced write. It goes by
+// real time, as a crash does.
+func (c *Coordinator) keepSyncing() {
+	for c.datastore != nil {
+		select {
+		case <-c.unsynced:
+		case <-c.life.Done():
+			return
+		}
+		select {
+		case <-time.After(syncDelay):
+		case <-c.life.Done():
+			return
+		}
+		if err := c.store.Sync(c.life); err != nil {
+			c.storeFailed(err)
+			c.syncSoon()
+		}
+	}
+}
+
+func (c *Coordinator) syncLastWrites() error {
+	if c.datastore == nil {
+		return nil
+	}
+	return c.store.Sync(context.Background())
+}
+
 // saveTable never replaces a saved table with an empty one.
 func (c *Coordinator) saveTable(peers []*kadt.Peer) error {
 	if c.datastore == nil || len(peers) == 0 {
@@ -81,12 +123,19 @@ func (c *Coordinator) saveTable(peers []*kadt.Peer) error {
 	return nil
 }
 
+// storeFailure is the datastore's last error.
+type storeFailure struct {
+	at  kadt.Time
+	err error
+}
+
 // storeFailed reports an error that no caller will see, if there is one.
 func (c *Coordinator) storeFailed(err error) {
 	if err == nil || c.life.Err() != nil {
 		return
 	}
 	now, quiet := c.wallTime(), c.quietUntil.Load()
+	c.storeFailure.Store(&storeFailure{now, err})
 	if int64(now) >= quiet && c.quietUntil.CompareAndSwap(quiet, int64(now.Add(complaintInterval))) {
 		c.logger.Error("the datastore is failing", "error", err)
 	}

@@ -65,11 +65,13 @@ func newMetrics(c *Coordinator) *metrics {
 			{desc("values", "Values held."), func(s *Status) int { return s.Values }},
 			{desc("provider_records", "Provider records held."), func(s *Status) int { return s.ProviderRecords }},
 			{desc("kept_keys", "Keys that are being republished."), func(s *Status) int { return s.Kept }},
-			{desc("pending_keys", "Kept keys that are new or reached nobody."), func(s *Status) int { return s.Pending }},
+			{desc("pending_keys", "Kept keys that are new or fell short of a majority."), func(s *Status) int { return s.Pending }},
 			{desc("republish_behind_seconds", "Lag of republishing."), func(s *Status) int { return int(s.Behind.Seconds()) }},
 			{desc("damaged_entries", "Datastore entries skipped as corrupt."), func(s *Status) int { return s.Damaged }},
 			{desc("requests_in_flight", "Requests that are out."), func(s *Status) int { return s.InFlight }},
 			{desc("requests_queued", "Requests that wait for a limit."), func(s *Status) int { return s.Queued }},
+			{desc("connections", "Connections that the node has opened, and its dials."), func(s *Status) int { return s.Connections }},
+			{desc("connection_budget", "Connections that the node allows itself."), func(s *Status) int { return s.ConnectionBudget }},
 		},
 	}
 	for t := range m.served {

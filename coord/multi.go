@@ -111,11 +111,14 @@ func (m *Multi) SearchValue(ctx context.Context, key string, opts ...p2prouting.
 
 func (m *Multi) search(ctx context.Context, key string, opts []p2prouting.Option, emit func([]byte)) error {
 	var best *kadt.Record
+	var bestFrom *Coordinator
 	return gather(ctx, m, func(ctx context.Context, c *Coordinator, yield func([]byte)) error {
 		return c.search(ctx, key, opts, yield)
 	}, func(c *Coordinator, value []byte) bool {
-		if found := (&kadt.Record{Key: key, Value: value}); best == nil || c.validators.Judge(found, best, true) == kadt.Better {
-			best = found
+		// A swarm's later word stands even if the validator does not rank it higher.
+		found := &kadt.Record{Key: key, Value: value}
+		if best == nil || c == bestFrom || c.validators.Judge(found, best, true) == kadt.Better {
+			best, bestFrom = found, c
 			emit(bytes.Clone(value))
 		}
 		return false

@@ -63,6 +63,7 @@ func (c *Coordinator) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, 
 	task := kadt.Task{Kind: kadt.TaskFindPeer, Target: kadt.NewTarget(string(id))}
 	if known := c.adapter.Locate(id); known != nil {
 		if id == c.host.ID() || len(known.Addrs()) > 0 && c.host.Network().Connectedness(id) != network.NotConnected {
+			c.adapter.Spare(id)
 			return known.Info(), nil
 		}
 		task.Peers = []*kadt.Peer{known}

@@ -15,6 +15,9 @@ import (
 // Provide records this node as a provider of content and, with announce, tells
 // the servers closest to it, once. It returns when a majority of them has
 // confirmed, and reaches the rest in the background, whatever becomes of ctx.
+//
+// A host that listens but has no address within the swarm's scope yet, as behind
+// NAT, gets half of Config.OperationTimeout to learn one.
 func (c *Coordinator) Provide(ctx context.Context, content cid.Cid, announce bool) error {
 	_, err := c.provide(ctx, content, announce, false)
 	return err
@@ -41,8 +44,8 @@ func (c *Coordinator) provide(ctx context.Context, content cid.Cid, announce, wh
 		return &kadt.Result{}, c.closedOr(err)
 	}
 	result, err := c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target, Peers: []*kadt.Peer{self}}, whole: whole})
-	if errors.Is(err, ErrNotStored) && len(self.Addrs()) == 0 {
-		err = fmt.Errorf("%w (the host has no address within the swarm's scope to announce)", err)
+	if errors.Is(err, ErrNotStored) && len(c.host.Network().ListenAddresses()) == 0 {
+		err = fmt.Errorf("%w (the host does not listen, and most servers refuse a record without an address)", err)
 	}
 	return result, err
 }

@@ -18,10 +18,11 @@ const keysPerWrite = 1 << 15
 
 // Publication says how a kept key stands.
 type Publication struct {
-	// Last is when it last reached any peer, or zero, and Holders how many.
+	// Last is when a majority of its closest servers last took it, or zero, and
+	// Holders how many did.
 	Last    time.Time
 	Holders int
-	// Pending says that it is new, or that the last attempt reached nobody.
+	// Pending says that it is new, or that the last attempt fell short.
 	Pending bool
 }
 
@@ -45,7 +46,7 @@ func (c *Coordinator) StopProviding(ctx context.Context, keys ...multihash.Multi
 }
 
 // StartRepublishing keeps a value alive, ours or anybody's, as StartProviding
-// does a key. If this node later stores or reads a better value under the key,
+// does a key. If a later value is written under the key, by this node or by another,
 // that one is republished instead.
 func (c *Coordinator) StartRepublishing(ctx context.Context, key string, value []byte) error {
 	if err := c.enter(); err != nil {
@@ -56,7 +57,7 @@ func (c *Coordinator) StartRepublishing(ctx context.Context, key string, value [
 	if err != nil {
 		return err
 	}
-	return c.closedOr(c.keep(ctx, []kadt.Item{{Target: kadt.NewTarget(key), Value: value}}))
+	return c.closedOr(c.keep(ctx, []kadt.Item{{Target: kadt.NewTarget(key), Value: value, Published: c.wallTime()}}))
 }
 
 // StopRepublishing undoes [Coordinator.StartRepublishing].

@@ -144,7 +144,8 @@ func TestAServerThatEchoesAnnouncementsConfirmsThemToo(t *testing.T) {
 func TestASlowDatastoreRefusesTheExcessAndFindNodeStaysFast(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		var commits atomic.Int32
-		server := w.node(coord.WithDatastore(failstore.NewFailstore(memoryStore(), func(op string) error {
+		// A stock host would turn away most of the 200 announcers before they reach the node.
+		server := w.nodeOn(w.Host(testnet.Unlimited()), coord.WithDatastore(failstore.NewFailstore(memoryStore(), func(op string) error {
 			if op == "put" || op == "batch-commit" {
 				commits.Add(1)
 				time.Sleep(time.Second)

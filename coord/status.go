@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -42,13 +43,15 @@ type Status struct {
 	ProviderRecords int `json:"provider_records"`
 	Damaged         int `json:"damaged"`
 	// Kept counts the keys that are being republished, and Pending those among
-	// them that are new or whose last attempt reached nobody.
+	// them that are new or whose last attempt fell short.
 	Kept    int `json:"kept"`
 	Pending int `json:"pending"`
 	// Behind is how far republishing lags behind its schedule, once that is enough
-	// to worry about. Warning then says so in words.
-	Behind  time.Duration `json:"behind_ns"`
-	Warning string        `json:"warning,omitempty"`
+	// to worry about.
+	Behind time.Duration `json:"behind_ns"`
+	// Warning says in words what is wrong although the node runs: republishing is
+	// behind, the datastore or most dials fail, or there is no address to announce.
+	Warning string `json:"warning,omitempty"`
 	// Refused counts the inbound streams that were reset, by reason, and under
 	// "operations" the calls that met Config.MaxOperations.
 	Refused map[string]uint64 `json:"refused"`
@@ -58,6 +61,11 @@ type Status struct {
 	Operations int `json:"operations"`
 	InFlight   int `json:"in_flight"`
 	Queued     int `json:"queued"`
+	// Connections counts the connections that the node has opened and its dials under
+	// way, and ConnectionBudget is how many it allows itself now. Both are zero on a
+	// host without a limit.
+	Connections      int `json:"connections"`
+	ConnectionBudget int `json:"connection_budget"`
 }
 
 // Status describes the node. After Close, Reason says so.
@@ -77,10 +85,22 @@ func (c *Coordinator) Status() Status {
 	s.Peers, s.Suspects, s.TurnedAway = len(inner.Table), inner.Suspects, inner.TurnedAway
 	s.SwarmSize, s.Depth = int(math.Round(min(inner.Size, math.MaxInt32))), inner.Depth
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
+	s.Connections, s.ConnectionBudget = inner.Connections, inner.ConnectionBudget
+	var warnings []string
 	if inner.Behind > 0 && s.Kept > 0 {
 		s.Behind = inner.Behind
-		s.Warning = fmt.Sprintf("republishing is %v behind its schedule, and %d keys are pending", inner.Behind.Round(time.Second), s.Pending)
+		warnings = append(warnings, fmt.Sprintf("republishing is %v behind its schedule, and %d keys are pending", s.Behind.Round(time.Second), s.Pending))
 	}
+	if inner.Unaddressed && s.Pending > 0 {
+		warnings = append(warnings, "the host has no address within the swarm's scope to announce")
+	}
+	if failure := c.storeFailure.Load(); failure != nil && c.wallTime().Sub(failure.at) < time.Minute {
+		warnings = append(warnings, "the datastore is failing: "+failure.err.Error())
+	}
+	if inner.DialTrouble != "" {
+		warnings = append(warnings, inner.DialTrouble)
+	}
+	s.Warning = strings.Join(warnings, "; ")
 	for _, p := range inner.Table {
 		i := c.actor.self.CommonPrefixLength(p.Key())
 		s.Buckets = append(s.Buckets, make([]int, max(i+1-len(s.Buckets), 0))...)

@@ -59,21 +59,33 @@ func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, of
 	if err != nil || offline {
 		return &kadt.Result{}, err
 	}
-	return c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: whole})
+	k := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: whole}
+	result, err := c.run(ctx, k)
+	c.adoptValue(&k.task, result)
+	// If the key is being republished, it now has a value that the sweep has not seen.
+	if item, _ := c.store.Kept(k.task.Target.Key); item != nil && item.Value != nil && item.Pending {
+		c.post(input{event: kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{Items: []kadt.Item{*item}}}})
+	}
+	return result, err
+}
+
+// adoptValue replaces our own copy, which a task began with, if its result has a
+// later value. The call stands whether or not this works.
+func (c *Coordinator) adoptValue(task *kadt.Task, result *kadt.Result) {
+	if task.Value != nil && result.Value != nil && !task.ReadOnly && !bytes.Equal(task.Value, result.Value) {
+		c.storeFailed(c.store.AdoptValue(c.life, c.wallTime(), task.Target.Preimage, task.Value, result.Value))
+	}
 }
 
 // keepValue puts a value in our own store, and returns our own copy of it.
 func (c *Coordinator) keepValue(ctx context.Context, key string, value []byte) ([]byte, error) {
-	// The reply to a read has the key twice, and closer peers besides.
-	if limit := c.config.MaxFrameSize - min(c.config.MaxFrameSize/2, 64<<10) - 2*len(key); len(value) > limit {
-		return nil, fmt.Errorf("%w: the value has %d bytes, and MaxFrameSize leaves room for %d", ErrInvalid, len(value), max(limit, 0))
-	}
 	value = append([]byte{}, value...)
 	return value, c.closedOr(c.store.PutValue(ctx, c.wallTime(), c.host.ID(), key, value))
 }
 
 // GetValue returns the best value under key, once a quorum of valid copies has
-// come or all who can have answered. Those of the closest servers that lacked it
+// come. Short of that it waits for all who can answer, and a fifth of
+// Config.RequestTimeout longer for close servers that are slow. Those of the closest servers that lacked it
 // are then sent it. If ctx ends first, it returns the best so far with the error.
 func (c *Coordinator) GetValue(ctx context.Context, key string, opts ...p2prouting.Option) (best []byte, err error) {
 	err = c.search(ctx, key, opts, func(value []byte) { best = value })
@@ -137,10 +149,7 @@ func (c *Coordinator) search(ctx context.Context, key string, opts []p2prouting.
 	}
 
 	result, err := c.run(ctx, k)
-	if err == nil && own != nil && !bytes.Equal(own.Value, result.Value) {
-		// We are a stale holder too. The read stands whether or not this works.
-		_, _ = c.keepValue(ctx, key, result.Value)
-	}
+	c.adoptValue(&k.task, result)
 	return err
 }
 

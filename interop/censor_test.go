@@ -54,7 +54,7 @@ func surround(t *testing.T, w *world.World, site, keys int, lying *atomic.Bool) 
 		id, err := peer.IDFromPrivateKey(identity)
 		require.NoError(t, err)
 		if inside(string(id)) {
-			hosts = append(hosts, w.Host(identity))
+			hosts = append(hosts, w.ServerHost(identity))
 			c.infos = append(c.infos, testnet.Info(hosts[len(hosts)-1]))
 		}
 	}
@@ -105,7 +105,7 @@ func TestASurroundedKeyIsFoundAmongUnmodifiedServers(t *testing.T) {
 		w.FillTables(attackers...)
 
 		start := func(defence bool) (routing.ContentRouting, peer.ID) {
-			h := w.Host(w.Identity())
+			h := w.HostIn(0, model.LastMile)
 			return world.Kadenza(t, h, kadt.Amino(), coord.WithBootstrapPeers(w.Bootstrap()...),
 				coord.WithConfig(func(c *kadt.Config) { c.RegionDefence = defence })), h.ID()
 		}
@@ -118,7 +118,7 @@ func TestASurroundedKeyIsFoundAmongUnmodifiedServers(t *testing.T) {
 			{name: "Kadenza", start: func() (routing.ContentRouting, peer.ID) { return start(true) }},
 			{name: "Kadenza without the defence", start: func() (routing.ContentRouting, peer.ID) { return start(false) }},
 			{name: "the incumbent", start: func() (routing.ContentRouting, peer.ID) {
-				h := w.Host(w.Identity())
+				h := w.HostIn(0, model.LastMile, testnet.Unlimited()) // its best
 				return world.Incumbent(t, h, dht.Mode(dht.ModeClient), dht.BootstrapPeers(w.Bootstrap()...)), h.ID()
 			}},
 		}

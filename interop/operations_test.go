@@ -184,7 +184,9 @@ func TestItsServersConfirmOurBatchesAndRefuseAStaleValue(t *testing.T) {
 		name := testnet.NewName(t)
 		_, err = n.PutValueAll(t.Context(), name.Key, name.Record(2, time.Hour))
 		require.NoError(t, err)
-		require.ErrorIs(t, start().PutValue(t.Context(), name.Key, name.Record(1, time.Hour)), coord.ErrNotStored)
+		err = start().PutValue(t.Context(), name.Key, name.Record(1, time.Hour))
+		require.ErrorIs(t, err, coord.ErrNotStored)
+		require.ErrorIs(t, err, coord.ErrStale)
 	})
 }
 

@@ -68,7 +68,7 @@ func classify(m ma.Multiaddr) addrClass {
 	switch {
 	case manet.IsPublicAddr(m):
 		direct, relayed = classPublic, classPublicRelay
-	case manet.IsPrivateAddr(m):
+	case manet.IsPrivateAddr(m), isLocalUnicast(m[0]):
 		direct, relayed = classPrivate, classPrivateRelay
 	}
 	for i := range m {
@@ -77,6 +77,20 @@ func classify(m ma.Multiaddr) addrClass {
 		}
 	}
 	return direct
+}
+
+// isLocalUnicast reports whether an address that is not public can still name one
+// host. Overlays and clusters use such ranges: Yggdrasil has 200::/7, and others
+// take 198.18.0.0/15 or names under .local.
+func isLocalUnicast(c ma.Component) bool {
+	switch c.Code() {
+	case ma.P_IP4, ma.P_IP6:
+		return net.IP(c.RawValue()).IsGlobalUnicast()
+	case ma.P_DNS, ma.P_DNS4, ma.P_DNS6:
+		return true
+	default:
+		return false
+	}
 }
 
 func groupOf(m ma.Multiaddr) Group {

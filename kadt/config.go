@@ -73,6 +73,10 @@ type Config struct {
 	MaxInFlightPerPeer int
 	// DialsPerSecond caps the new connections begun in any one second.
 	DialsPerSecond int
+	// MaxConnections caps the connections that the node has opened and the dials
+	// that it has under way. Zero leaves that to the host's limit, of which the
+	// node takes two thirds of what others leave free.
+	MaxConnections int
 
 	// MaxStreams and MaxStreamsPerPeer cap the inbound streams.
 	MaxStreams, MaxStreamsPerPeer int
@@ -157,6 +161,7 @@ func (c Config) Validate() error {
 		within("MaxInFlight", c.MaxInFlight, 1, many),
 		within("MaxInFlightPerPeer", c.MaxInFlightPerPeer, 1, many),
 		within("DialsPerSecond", c.DialsPerSecond, 1, many),
+		within("MaxConnections", c.MaxConnections, 0, many),
 		within("MaxStreams", c.MaxStreams, 1, many),
 		within("MaxStreamsPerPeer", c.MaxStreamsPerPeer, 1, many),
 		within("MaxRequests", c.MaxRequests, 1, many),

@@ -63,6 +63,16 @@ func TestEachSwarmKeepsItsOwnAddresses(t *testing.T) {
 	require.Nil(t, kadt.Private("/p").Direct(at()))
 }
 
+func TestOverlayAndClusterAddressesAreLocal(t *testing.T) {
+	for addr, local := range map[string]bool{
+		"/ip6/201:1:2::3/tcp/1": true, "/ip6/300::1/tcp/1": true, "/ip4/198.18.0.1/tcp/1": true, "/dns4/printer.local/tcp/1": true,
+		"/ip4/0.0.0.0/tcp/1": false, "/ip4/224.0.0.1/tcp/1": false, "/ip6/2606:4700::1/tcp/1": false, "/dns4/example.com/tcp/1": false,
+	} {
+		require.Equal(t, local, kadt.LAN().Allows(kadtest.Addr(addr)), addr)
+		require.False(t, local && kadt.Amino().Allows(kadtest.Addr(addr)), addr)
+	}
+}
+
 func TestAddressGroups(t *testing.T) {
 	groups := func(a, b string) int { return len(kadtest.At(kadtest.Peer(1), a, b).Groups()) }
 	require.Equal(t, 1, groups("/ip4/74.1.2.3/tcp/1", "/ip4/74.1.200.9/udp/2/quic-v1"), "one /16")

@@ -69,7 +69,8 @@ const (
 	Failed
 	// Judged answers [Judge] for Op with a Verdict.
 	Judged
-	// Connected says that there is a connection to Peer.
+	// Connected says that there is a connection to Peer, and whether one of the
+	// core's sends opened it (Yes).
 	Connected
 	// Disconnected says that the last connection to Peer is gone.
 	Disconnected
@@ -93,13 +94,18 @@ const (
 	// Loaded answers [Load] with Page filled in, and ourselves as Peer. Without
 	// Yes the store could not be read.
 	Loaded
-	// Moved gives ourselves as Peer, at the host's present addresses.
+	// Moved gives ourselves as Peer, at the host's present addresses. Yes says
+	// that the host listens, so that an address may yet come if there is none.
 	Moved
+	// Progressed says that part of a large request or reply of send ID has got through.
+	Progressed
 )
 
 // The events that the core makes for its machines. It ignores them as input.
 const (
 	// Overdue says that Request to Peer is slow. Its outcome is still to come.
+	// The Cause is [Limited] if our own host or link holds the request up. When
+	// that changes the event comes again, marked Late.
 	Overdue EventKind = iota + 32
 	// Finished gives the Result of the Task that a machine asked for with [Run].
 	// Without Yes it is the early return, and another is to come.
@@ -112,7 +118,8 @@ func (k EventKind) String() string {
 		return name(k-Overdue, "Overdue", "Finished")
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
-		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved")
+		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved",
+		"Progressed")
 }
 
 // Cause says why a request failed.
@@ -130,6 +137,9 @@ const (
 	Limited                  // a limit of our own host stopped it
 )
 
+// IsLocal reports whether the failure is our own doing, and says nothing of the peer.
+func (c Cause) IsLocal() bool { return c == Aborted || c == Limited }
+
 // String describes the cause in a few words.
 func (c Cause) String() string {
 	return name(c, "unreachable", "timed out", "refused", "malformed reply", "not a server",
@@ -144,6 +154,9 @@ const (
 	Invalid Verdict = iota
 	Worse           // valid, and no better than the best so far
 	Better
+	// Tied is a valid value that the validator ranks neither above nor below the
+	// best. A driver that says Worse instead lets the first to arrive win.
+	Tied
 )
 
 // Command is something for the driver to do. Its kind says which fields are set.
@@ -177,7 +190,7 @@ const (
 	// Abort gives up on send ID, whose outcome is still owed.
 	Abort
 	// Judge has a validator check Record and compare it with Best, which may be
-	// nil. The driver owes one [Judged] for Op.
+	// nil. The driver owes one [Judged] for Op, which is zero for republishing.
 	Judge
 	// Found passes on a provider (Peer) or a better value (Record) for Op.
 	Found
@@ -200,10 +213,13 @@ const (
 	Load
 	// Save records how Page's items were published, and its Cursor if set.
 	Save
+	// Disconnect gives up the connection that a send opened to Peer. The driver
+	// closes it unless somebody else has a use for it. Nothing is owed.
+	Disconnect
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
 	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
-		"Load", "Save")
+		"Load", "Save", "Disconnect")
 }

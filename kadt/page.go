@@ -5,11 +5,15 @@ type Item struct {
 	Target Target
 	// Value is what to store, or nil to announce ourselves as a provider.
 	Value []byte
-	// Published is when it last reached any peer, and Holders how many.
+	// Published is when a majority of its closest peers last took it, and Holders
+	// how many did. For a value without holders it is when the value was written.
 	Published Time
 	Holders   int
-	// Pending says that it is new, or that the last attempt reached nobody.
+	// Pending says that it is new, or that the last attempt fell short.
 	Pending bool
+	// Successor, in a [Save], is a later value that servers hold. It takes the
+	// place of Value.
+	Successor []byte
 }
 
 // Cursor is how far the republishing cycle has come.

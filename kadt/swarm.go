@@ -33,7 +33,7 @@ type Scope uint8
 const (
 	ScopeAny Scope = iota
 	ScopePublic
-	ScopeLocal // private and loopback addresses
+	ScopeLocal // addresses that are not public
 )
 
 // Mode says whether a node answers requests.

@@ -59,6 +59,7 @@ type Result struct {
 	// Peers are the closest servers, the peer that was sought, or the holders
 	// of a write, closest first.
 	Peers []*Peer
+	// Value is what a read found, or the newer value that made a write [ErrStale].
 	Value []byte
 	Err   error
 	// Surrounded says that more servers crowd the key than the size of the
@@ -69,14 +70,18 @@ type Result struct {
 	// Holders says how many peers took each of the first items of a
 	// [TaskPublish]. Items beyond it lay outside what the survey could list.
 	Holders []int
+	// Items are those first items as they now stand.
+	Items []Item
 }
 
 // The errors that a [Result] wraps.
 var (
 	ErrNoPeers   = errors.New("no DHT server could be reached")
 	ErrNotFound  = errors.New("not found")
-	ErrNotStored = errors.New("none of the closest peers took the write")
+	ErrNotStored = errors.New("no majority of the closest peers took the write")
 	ErrTimeout   = errors.New("the operation timed out")
 	ErrCanceled  = errors.New("the operation was canceled")
 	ErrBusy      = errors.New("too many operations at once")
+	ErrLimited   = errors.New("a limit of our own host kept a closer peer from being asked")
+	ErrStale     = errors.New("a newer version is stored")
 )

@@ -15,7 +15,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -40,17 +39,18 @@ type Adapter struct {
 	buffers  bufferPool
 	inbound  inbound
 	identity identities
+	dialed   dialed
 }
 
 // Node is what an adapter reports to. Its functions are called concurrently.
 type Node struct {
-	// Deliver takes an event about a connection, a peer, our addresses or our reachability.
-	// It may block, unless the event is [kadt.Heard].
+	// Deliver takes an event about a connection, a peer, a reply under way, our addresses
+	// or our reachability. It may block, unless the event is [kadt.Heard].
 	Deliver func(kadt.Event)
 	// Answer fills in the reply to a request. An error resets the stream.
 	Answer func(from *kadt.Peer, request, reply *kadt.Message) error
 	// Refused is told why the adapter itself has reset a stream: "malformed",
-	// "oversized" or "streams".
+	// "oversized", "streams" or "scope".
 	Refused func(reason string)
 }
 
@@ -95,22 +95,3 @@ func (a *Adapter) Close() {
 	a.Serve(false)
 	a.running.Wait()
 }
-
-// Keep asks the connection manager to favour the connection to a peer or, with
-// protect, never to close it.
-func (a *Adapter) Keep(id peer.ID, protect bool) {
-	const weight = 5
-	if protect {
-		a.host.ConnManager().Protect(id, a.tag())
-	} else {
-		a.host.ConnManager().TagPeer(id, a.tag(), weight)
-	}
-}
-
-// Release undoes [Adapter.Keep].
-func (a *Adapter) Release(id peer.ID) {
-	a.host.ConnManager().Unprotect(id, a.tag())
-	a.host.ConnManager().UntagPeer(id, a.tag())
-}
-
-func (a *Adapter) tag() string { return "kadenza:" + a.swarm.Protocol }

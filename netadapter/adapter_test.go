@@ -26,7 +26,7 @@ func TestPeersThatCallOnceLeaveNothingBehind(t *testing.T) {
 
 		remembered := func() int {
 			synctest.Wait()
-			return len(a.identity.peers) + len(a.inbound.streams) + len(a.inbound.perPeer)
+			return len(a.identity.peers) + len(a.inbound.streams) + len(a.inbound.perPeer) + len(a.dialed.peers)
 		}
 		for range 50 {
 			caller := net.Host()

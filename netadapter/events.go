@@ -71,7 +71,7 @@ func (a *Adapter) connected(id peer.ID) bool {
 // watch turns the host's events into ours.
 func (a *Adapter) watch(events event.Subscription) {
 	defer func() { _ = events.Close() }()
-	a.node.Deliver(kadt.Event{Kind: kadt.Moved, Peer: a.Locate(a.host.ID())})
+	a.moved()
 	for _, conn := range a.host.Network().Conns() {
 		id := conn.RemotePeer()
 		a.node.Deliver(kadt.Event{Kind: kadt.Connected, Peer: kadt.NewPeer(id)})
@@ -95,7 +95,7 @@ func (a *Adapter) watch(events event.Subscription) {
 			case event.EvtPeerIdentificationCompleted:
 				a.identified(ev)
 			case event.EvtLocalAddressesUpdated:
-				a.node.Deliver(kadt.Event{Kind: kadt.Moved, Peer: a.Locate(a.host.ID())})
+				a.moved()
 			case event.EvtLocalReachabilityChanged:
 				a.node.Deliver(kadt.Event{Kind: kadt.Reachability, Yes: ev.Reachability == network.ReachabilityPublic})
 			}
@@ -103,16 +103,22 @@ func (a *Adapter) watch(events event.Subscription) {
 	}
 }
 
+func (a *Adapter) moved() {
+	listens := len(a.host.Network().ListenAddresses()) > 0
+	a.node.Deliver(kadt.Event{Kind: kadt.Moved, Peer: a.Locate(a.host.ID()), Yes: listens})
+}
+
 // connectedness reports the state as it is now: the host's events of different
 // kinds do not come in order.
 func (a *Adapter) connectedness(id peer.ID) bool {
-	kind := kadt.Connected
 	if !a.connected(id) {
-		kind = kadt.Disconnected
 		a.identity.set(id, nil)
+		a.dialed.forget(id)
+		a.node.Deliver(kadt.Event{Kind: kadt.Disconnected, Peer: kadt.NewPeer(id)})
+		return false
 	}
-	a.node.Deliver(kadt.Event{Kind: kind, Peer: kadt.NewPeer(id)})
-	return kind == kadt.Connected
+	a.node.Deliver(kadt.Event{Kind: kadt.Connected, Peer: kadt.NewPeer(id), Yes: a.dialed.ours(id)})
+	return true
 }
 
 func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
@@ -123,6 +129,9 @@ func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
 		if record, ok := signed.(*peer.PeerRecord); ok && record.PeerID == ev.Peer {
 			addrs = record.Addrs
 		}
+	}
+	if a.connInScope(ev.Peer) == nil && !a.inScope(ev.Conn) {
+		addrs = nil
 	}
 	p := a.peerAt(ev.Peer, addrs)
 	if a.connectedness(ev.Peer) {

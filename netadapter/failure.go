@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"strings"
 	"syscall"
 	"unicode"
@@ -30,8 +31,11 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 		errors.Is(err, &network.StreamError{ErrorCode: network.StreamProtocolNegotiationFailed, Remote: true}):
 		ev.Cause, ev.Detail = kadt.NotServer, "it does not offer "+a.swarm.Protocol
 		return ev
-	case errors.Is(err, network.ErrResourceLimitExceeded), errors.Is(err, swarm.ErrSwarmClosed),
-		errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
+	case errors.Is(err, errOutOfScope):
+		ev.Cause = kadt.NotServer
+	case errors.Is(err, errDropped):
+		ev.Cause = kadt.Refused
+	case refusedByHost(err):
 		ev.Cause = kadt.Limited
 	case errors.Is(err, errMalformed), errors.Is(err, errOversized):
 		ev.Cause = kadt.Malformed
@@ -43,6 +47,59 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 	}
 	ev.Detail = describe(err)
 	return ev
+}
+
+// refusedByHost reports whether our own host kept a send from going out.
+func refusedByHost(err error) bool {
+	var dial *swarm.DialError
+	if !errors.As(err, &dial) || len(dial.DialErrors) == 0 {
+		return exhausted(err)
+	}
+	if blackHoled(err) {
+		return true
+	}
+	// The limits for one peer and one IP address are met by a peer that states many
+	// dead addresses. They are no excuse if the machine was tried at another port.
+	for _, refused := range dial.DialErrors {
+		triedInstead := func(e swarm.TransportError) bool { return tried(e.Cause) && e.Address[0].Equal(&refused.Address[0]) }
+		switch {
+		case limitedForOne(refused.Cause):
+			if dial.Skipped == 0 && !slices.ContainsFunc(dial.DialErrors, triedInstead) {
+				return true
+			}
+		case exhausted(refused.Cause):
+			return true
+		}
+	}
+	return false
+}
+
+// exhausted reports whether the host or the system has run out of something.
+func exhausted(err error) bool {
+	causes := []error{
+		network.ErrResourceLimitExceeded, swarm.ErrSwarmClosed,
+		syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM,
+	}
+	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
+}
+
+// limitedForOne reports whether the resource manager refused a dial for the sake of one
+// IP address or peer. Only the text tells these errors apart, and a test holds it.
+func limitedForOne(err error) bool {
+	text := err.Error()
+	return text == "rate limit exceeded" || strings.HasPrefix(text, "connections per ip limit exceeded") ||
+		errors.Is(err, network.ErrResourceLimitExceeded) && strings.Contains(text, "peer:")
+}
+
+// blackHoled reports whether the black-hole detector left a dial no address to try.
+func blackHoled(err error) bool {
+	return errors.Is(err, swarm.ErrDialRefusedBlackHole) && errors.Is(err, swarm.ErrNoGoodAddresses)
+}
+
+// tried reports whether the failure of one address came from the network.
+func tried(err error) bool {
+	return !limitedForOne(err) && !exhausted(err) &&
+		!errors.Is(err, swarm.ErrDialRefusedBlackHole) && !errors.Is(err, swarm.ErrNoTransport)
 }
 
 // describe makes one short printable line of an error, which may quote a peer.

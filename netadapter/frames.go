@@ -18,6 +18,8 @@ const (
 	// host's resource manager.
 	bigFrame = 64 << 10
 	minRead  = 512
+	// Twenty frames of largeFrame take over a second on a slow link.
+	largeFrame = 16 << 10
 )
 
 var errOversized = errors.New("frame too large")
@@ -28,6 +30,8 @@ type frameReader struct {
 	from  io.Reader
 	scope network.ResourceScope
 	limit int
+	// progress, if set, is called for each part of a large frame that arrives.
+	progress func()
 	// buffer[start:] has been read and not yet returned.
 	buffer   []byte
 	start    int
@@ -48,6 +52,9 @@ func (r *frameReader) next() ([]byte, error) {
 		case n > 0 && len(pending)-n >= int(size):
 			r.start += n + int(size)
 			return pending[n : n+int(size)], nil
+		}
+		if size >= largeFrame && r.progress != nil {
+			r.progress()
 		}
 		if err := r.fill(n + int(size)); errors.Is(err, io.EOF) && len(pending) > 0 {
 			return nil, fmt.Errorf("%w: %w", errMalformed, io.ErrUnexpectedEOF)
@@ -119,4 +126,24 @@ func (p *bufferPool) write(to io.Writer, messages ...*kadt.Message) error {
 		}
 	}
 	return nil
+}
+
+// progressWriter writes in parts, and reports each but the last.
+type progressWriter struct {
+	to       io.Writer
+	progress func()
+}
+
+func (w progressWriter) Write(data []byte) (written int, err error) {
+	for part := range slices.Chunk(data, largeFrame) {
+		if written > 0 {
+			w.progress()
+		}
+		n, err := w.to.Write(part)
+		written += n
+		if err != nil {
+			return written, err
+		}
+	}
+	return written, nil
 }

@@ -90,6 +90,11 @@ func (a *Adapter) handle(s network.Stream) {
 	}
 	defer a.dismiss(s, id)
 
+	if !a.inScope(s.Conn()) && a.connInScope(id) == nil {
+		a.node.Refused("scope")
+		_ = s.Reset()
+		return
+	}
 	err := a.converse(s, kadt.NewPeer(id))
 	switch {
 	case err == nil:

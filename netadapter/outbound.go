@@ -1,15 +1,13 @@
 package netadapter
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peerstore"
-	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multistream"
 
@@ -20,11 +18,19 @@ import (
 // deadline of its own: ending ctx aborts it.
 func (a *Adapter) Send(ctx context.Context, cmd kadt.Command) kadt.Event {
 	ev := kadt.Event{Kind: kadt.Replied, ID: cmd.ID}
+	a.dialed.begin(cmd.Peer.ID())
+	defer a.dialed.end(cmd.Peer.ID(), cmd.Request == nil)
 	reused := a.connected(cmd.Peer.ID())
 	conn, err := a.attempt(ctx, &cmd, &ev)
 	if err != nil && reused && conn != nil && ctx.Err() == nil && connectionLost(conn, err) {
 		// The peer closed an idle connection just as we used it.
 		_ = conn.Close()
+		conn, err = a.attempt(ctx, &cmd, &ev)
+	}
+	if lone := cmd.Request != nil && cmd.Request.Type == kadt.AddProvider && cmd.Batch == nil; lone && errors.Is(err, network.ErrReset) {
+		// js-libp2p resets a stream whose end comes while it waits for another message,
+		// although it has taken the record. As a batch, the record gets a sure answer.
+		cmd.Batch = []*kadt.Message{cmd.Request}
 		conn, err = a.attempt(ctx, &cmd, &ev)
 	}
 	if err != nil {
@@ -41,6 +47,16 @@ func (a *Adapter) attempt(ctx context.Context, cmd *kadt.Command, ev *kadt.Event
 	conn, err := a.dial(ctx, cmd)
 	if err != nil || cmd.Request == nil {
 		return conn, err
+	}
+	if !a.inScope(conn) {
+		local := a.connInScope(cmd.Peer.ID())
+		if local == nil {
+			local = a.redialInScope(ctx, cmd.Peer)
+		}
+		if local == nil {
+			return conn, fmt.Errorf("%w: %s", errOutOfScope, conn.RemoteMultiaddr())
+		}
+		conn = local
 	}
 	// Host.NewStream would wait for identify: a round trip on each new connection.
 	s, err := conn.NewStream(network.WithAllowLimitedConn(ctx, "kadenza"))
@@ -63,18 +79,6 @@ func (a *Adapter) attempt(ctx context.Context, cmd *kadt.Command, ev *kadt.Event
 	return conn, nil
 }
 
-// dial goes to the network itself, because a routed host would call us back.
-func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, error) {
-	id, net := cmd.Peer.ID(), a.host.Network()
-	if !a.connected(id) {
-		a.host.Peerstore().AddAddrs(id, cmd.Peer.Info().Addrs, peerstore.TempAddrTTL)
-		if s, ok := net.(*swarm.Swarm); ok && cmd.Yes {
-			s.Backoff().Clear(id)
-		}
-	}
-	return net.DialPeer(ctx, id)
-}
-
 // exchange sends the request along with the choice of protocol, and reads what
 // comes back.
 func (a *Adapter) exchange(s network.Stream, cmd *kadt.Command) (*kadt.Message, error) {
@@ -87,7 +91,12 @@ func (a *Adapter) exchange(s network.Stream, cmd *kadt.Command) (*kadt.Message, 
 	if cmd.Request.Type == kadt.AddProvider {
 		return nil, a.announce(s, lazy, &frames, cmd)
 	}
-	if err := negotiated(lazy, a.buffers.write(lazy, cmd.Request)); err != nil {
+	to := io.Writer(lazy)
+	if cmd.Request.Type == kadt.GetValue || cmd.Request.Type == kadt.PutValue {
+		frames.progress = a.progressOf(cmd.ID)
+		to = progressWriter{lazy, frames.progress}
+	}
+	if err := negotiated(lazy, a.buffers.write(to, cmd.Request)); err != nil {
 		return nil, err
 	}
 	frame, err := frames.next()
@@ -98,6 +107,18 @@ func (a *Adapter) exchange(s network.Stream, cmd *kadt.Command) (*kadt.Message, 
 	return reply, a.decoder.decode(frame, reply)
 }
 
+// progressOf returns the function that tells the node, now and then, that a large value
+// is on the move.
+func (a *Adapter) progressOf(id kadt.RequestID) func() {
+	var told time.Time
+	return func() {
+		if now := time.Now(); now.Sub(told) >= a.cfg.RequestTimeout/20 {
+			told = now
+			a.node.Deliver(kadt.Event{Kind: kadt.Progressed, ID: id})
+		}
+	}
+}
+
 // negotiated waits for the peer to accept the protocol. A refusal explains a
 // failed write better than the write's own error does.
 func negotiated(lazy io.Reader, written error) error {
@@ -105,54 +126,6 @@ func negotiated(lazy io.Reader, written error) error {
 		return err
 	}
 	return written
-}
-
-// announce writes ADD_PROVIDER messages and closes our side. A server that has
-// taken them all closes its side too, or echoes each. One that refuses resets.
-func (a *Adapter) announce(s network.Stream, lazy multistream.LazyConn, frames *frameReader, cmd *kadt.Command) error {
-	batch := cmd.Batch
-	if batch == nil {
-		batch = []*kadt.Message{cmd.Request}
-	}
-	// The first message goes out with the choice of protocol. The others are
-	// written while we read, or a server that echoes would block us both.
-	first, written := a.buffers.write(lazy, batch[0]), make(chan error, 1)
-	rest := func() {
-		if err := a.buffers.write(s, batch[1:]...); err != nil {
-			written <- err
-			return
-		}
-		written <- s.CloseWrite()
-	}
-	if len(batch) == 1 {
-		rest()
-	} else {
-		go rest()
-	}
-
-	err := negotiated(lazy, first)
-	var echo kadt.Message
-	for range batch {
-		if err != nil {
-			break
-		}
-		var frame []byte
-		if frame, err = frames.next(); err == io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
-			err = nil
-			break
-		}
-		if err == nil && (a.decoder.decode(frame, &echo) != nil || echo.Type != kadt.AddProvider) {
-			err = errMalformed
-		}
-	}
-	if err != nil {
-		_ = s.Reset()
-		return cmp.Or(err, <-written) // waits for the writer
-	}
-	if err := <-written; len(batch) > 1 {
-		return err
-	}
-	return nil // a quick server may close before our own close is out
 }
 
 func connectionLost(conn network.Conn, err error) bool {

@@ -18,6 +18,7 @@ import (
 // then behaves until all that was started has ended.
 func coreKeepsItsContracts(t *rapid.T) {
 	params := core.Params{Self: cast[0].ID(), Swarm: swarms.Draw(t, "swarm"), Config: configs.Draw(t, "config"), Seed: rapid.Uint64().Draw(t, "seed")}
+	params.HostConnections = connectionLimits.Draw(t, "connection limit")
 	w := watch(t, params)
 	if rapid.IntRange(0, 4).Draw(t, "joined") > 0 {
 		w.step(kadt.Event{Kind: kadt.Restored, Peers: cast[1:rapid.IntRange(1, 30).Draw(t, "table")], Yes: true})
@@ -123,7 +124,7 @@ func (w *watched) pay() {
 		case kadt.Judge:
 			verdict := kadt.Invalid
 			if (kadtest.Versions{}).Validate("", cmd.Record.Value) == nil {
-				verdict = kadt.Verdict(rapid.IntRange(int(kadt.Worse), int(kadt.Better)).Draw(w.t, "verdict"))
+				verdict = kadt.Verdict(rapid.IntRange(int(kadt.Worse), int(kadt.Tied)).Draw(w.t, "verdict"))
 			}
 			w.step(kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: verdict})
 		case kadt.Supply:
@@ -132,7 +133,8 @@ func (w *watched) pay() {
 			page := *cmd.Page
 			for _, p := range kadtest.Sorted(kadt.Key{}, cast[:rapid.IntRange(0, 8).Draw(w.t, "items")]) {
 				if head := p.Key().Head(); page.From <= head && head <= page.To {
-					page.Items = append(page.Items, kadt.Item{Target: p.Target()})
+					value := rapid.SampledFrom([][]byte{nil, nil, []byte("v0")}).Draw(w.t, "kept value")
+					page.Items = append(page.Items, kadt.Item{Target: p.Target(), Value: value})
 				}
 			}
 			w.step(kadt.Event{Kind: kadt.Loaded, Page: &page, Peer: cast[0], Yes: true})

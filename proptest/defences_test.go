@@ -19,6 +19,7 @@ func attacked(t *rapid.T, attack sim.Attack, change func(*sim.World)) *sim.Netwo
 	w := sim.Ideal()
 	w.Swarm, w.Seed, w.Nodes, w.NoUpkeep, w.Attack = kadt.Amino(), rapid.Uint64().Draw(t, "seed"), 150, true, attack
 	w.Config.BucketSize, w.Config.Alpha = 10, 5
+	w.ConnectionLimit = rapid.SampledFrom([]int{0, 40, 160}).Draw(t, "connection limit")
 	change(&w)
 	net, err := sim.New(w)
 	require.NoError(t, err)

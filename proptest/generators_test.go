@@ -59,3 +59,7 @@ var configs = rapid.Custom(func(t *rapid.T) kadt.Config {
 	cfg.RefreshInterval, cfg.ProbeAfter, cfg.RepublishInterval = 4*time.Minute, 2*time.Minute, time.Hour
 	return cfg
 })
+
+// connectionLimits are those of hosts, from none to one that leaves the node a single
+// connection.
+var connectionLimits = rapid.SampledFrom([]int{0, 2, 6, 20})

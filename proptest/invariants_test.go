@@ -30,7 +30,8 @@ type watched struct {
 	// owed holds the Judge, Supply and Load commands that have no answer yet.
 	owed []kadt.Command
 
-	connected map[peer.ID]bool
+	// opened holds the connected peers that the driver has said we dialled.
+	connected, opened map[peer.ID]bool
 	// proven peers have answered a FIND_NODE, or been restored.
 	proven, table map[peer.ID]bool
 	dials         []kadt.Time
@@ -38,8 +39,9 @@ type watched struct {
 
 type watchedSend struct {
 	kadt.Command
-	at      kadt.Time
-	aborted bool
+	// at is when it was sent, and progressed when it last made progress.
+	at, progressed kadt.Time
+	aborted        bool
 }
 
 type watchedOp struct {
@@ -55,7 +57,7 @@ type watchedOp struct {
 func watch(t *rapid.T, params core.Params) *watched {
 	w := &watched{
 		t: t, params: params, now: kadtest.Epoch, sends: map[kadt.RequestID]*watchedSend{}, ops: map[kadt.OpID]*watchedOp{},
-		connected: map[peer.ID]bool{}, proven: map[peer.ID]bool{}, table: map[peer.ID]bool{},
+		connected: map[peer.ID]bool{}, opened: map[peer.ID]bool{}, proven: map[peer.ID]bool{}, table: map[peer.ID]bool{},
 	}
 	var err error
 	w.core, err = core.New(w.now, params)
@@ -102,7 +104,13 @@ func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
 		}
 	case kadt.Connected, kadt.Disconnected:
 		if ev.Peer != nil {
-			w.connected[ev.Peer.ID()] = ev.Kind == kadt.Connected
+			id := ev.Peer.ID()
+			w.connected[id] = ev.Kind == kadt.Connected
+			w.opened[id] = w.connected[id] && (w.opened[id] || ev.Yes)
+		}
+	case kadt.Progressed:
+		if send := w.sends[ev.ID]; send != nil {
+			send.progressed = w.now
 		}
 	case kadt.Restored:
 		for _, p := range ev.Peers {
@@ -170,7 +178,14 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 			delete(w.table, cmd.Peer.ID())
 		}
 	case kadt.Judge:
-		op.judged, w.owed = cmd.Record, append(w.owed, cmd)
+		if w.owed = append(w.owed, cmd); op != nil {
+			op.judged = cmd.Record
+		}
+	case kadt.Disconnect:
+		require.True(t, w.opened[cmd.Peer.ID()], "only a connection of ours is given up")
+		for _, send := range w.sends {
+			require.NotEqual(t, cmd.Peer.ID(), send.Peer.ID(), "and only an idle one")
+		}
 	case kadt.Supply, kadt.Load:
 		w.owed = append(w.owed, cmd)
 	case kadt.Run:
@@ -206,11 +221,25 @@ func (w *watched) noteSend(cmd kadt.Command) {
 	if toPeer == 0 && !w.connected[id] {
 		w.dials = append(slices.DeleteFunc(w.dials, func(at kadt.Time) bool { return w.now.Sub(at) >= time.Second }), w.now)
 		require.LessOrEqual(t, len(w.dials), cfg.DialsPerSecond)
+		w.checkDialsUnderWay()
 	}
 	if cmd.Op != 0 && cmd.Request != nil {
 		require.NotNil(t, w.params.Swarm.Direct(cmd.Peer), "a lookup stays within the swarm's scope")
 	}
 	w.lastSend, w.sends[cmd.ID] = cmd.ID, &watchedSend{Command: cmd, at: w.now}
+}
+
+// checkDialsUnderWay holds before a new dial.
+func (w *watched) checkDialsUnderWay() {
+	dialing := map[peer.ID]bool{}
+	for _, send := range w.sends {
+		if !send.aborted && !w.connected[send.Peer.ID()] {
+			dialing[send.Peer.ID()] = true
+		}
+	}
+	if limit := w.params.HostConnections; limit > 0 {
+		require.Less(w.t, len(dialing), max(limit*2/3, 1), "dials take two thirds of the host's limit at most")
+	}
 }
 
 func (w *watched) checkTable() {
@@ -230,7 +259,7 @@ func (w *watched) checkDeadlines() {
 	due, ok := w.core.Deadline()
 	require.True(w.t, !ok || due > w.now, "a tick leaves no deadline in the past")
 	for _, send := range w.sends {
-		if timeout := send.at.Add(cfg.RequestTimeout); send.Batch == nil && !send.aborted {
+		if timeout := max(send.at, send.progressed).Add(cfg.RequestTimeout); send.Batch == nil && !send.aborted {
 			require.True(w.t, ok && due <= timeout, "every request has a deadline")
 		}
 	}

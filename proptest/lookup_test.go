@@ -51,6 +51,7 @@ func lookupMatchesModel(t *rapid.T) {
 	some := rapid.SliceOfN(rapid.SampledFrom(cast), 0, cfg.BucketSize)
 	m, seeds := &lookupModel{cfg: &cfg, target: target.Key}, some.Draw(t, "seeds")
 	m.learn(seeds)
+	// MaxSilence is off, since the model has no link that could go down. TestCore has it on.
 	lookup := query.New(kadtest.Epoch, &kadt.Task{Target: target}, query.Setting{
 		Self: cast[0].Key(), Swarm: new(kadt.Private("/test")), Config: &cfg, Seeds: seeds,
 	})

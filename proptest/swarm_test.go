@@ -22,6 +22,7 @@ func swarmHeals(t *rapid.T) {
 	w.Seed, w.Nodes, w.Config = rapid.Uint64().Draw(t, "seed"), rapid.IntRange(2, 16).Draw(t, "nodes"), configs.Draw(t, "config")
 	w.Config.BucketSize = max(w.Config.BucketSize, 4) // smaller buckets do not hold a swarm together
 	w.Join, w.Validators = rapid.Bool().Draw(t, "join"), record.Validators{"v": kadtest.Versions{}}
+	w.ConnectionLimit = connectionLimits.Draw(t, "connection limit")
 	net, err := sim.New(w)
 	require.NoError(t, err)
 	nodes := net.Nodes()
@@ -29,7 +30,7 @@ func swarmHeals(t *rapid.T) {
 	sometimes := rapid.SampledFrom([]float64{0, 0.2})
 
 	// Whole kinds of fault are switched off, so that the others get their turn.
-	faults := rapid.SliceOfNDistinct(rapid.SampledFrom([]string{"lossy", "partition", "outage", "stop"}), 0, 4, rapid.ID).Draw(t, "kinds")
+	faults := rapid.SliceOfNDistinct(rapid.SampledFrom([]string{"lossy", "partition", "outage", "stop", "full"}), 0, 5, rapid.ID).Draw(t, "kinds")
 	var writes []*sim.Op
 	tables := map[*sim.Node][]peer.ID{}
 	for i := range rapid.IntRange(1, 12).Draw(t, "turns") {
@@ -43,6 +44,8 @@ func swarmHeals(t *rapid.T) {
 			node.SetOffline(true)
 			net.Advance(time.Minute) // what was under way ends
 			tables[node] = kadtest.IDs(node.Status().Table)
+		case "full":
+			anyNode.Draw(t, "node").Occupy(w.ConnectionLimit)
 		case "stop":
 			anyNode.Draw(t, "node").Stop()
 		case "put":
@@ -60,6 +63,7 @@ func swarmHeals(t *rapid.T) {
 			require.ElementsMatch(t, table, kadtest.IDs(node.Status().Table), "our own outage has cost peers their seats")
 		}
 		node.SetOffline(false)
+		node.Occupy(0)
 		if i < 4 || rapid.Bool().Draw(t, "comes back") { // the bootstrap peers always do
 			node.Start()
 		}

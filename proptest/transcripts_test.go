@@ -19,13 +19,14 @@ import (
 // In a transcript, each directive is an event and its output is the commands.
 // Peers are named by their distance from the one key: p1 is the closest.
 //
-//	new [k= alpha= beta= in-flight= dials= defence] [table=(PEERS)]
+//	new [k= alpha= beta= in-flight= dials= connections= defence] [table=(PEERS)]
 //	start KIND [count=] [value=] [target=PEER]
 //	cancel op=
 //	reply PEER [closer=(PEERS)] [value=] [providers=(PEERS)]
 //	fail PEER cause=
 //	judged op= verdict=
 //	supplied [peers=(PEERS)]
+//	connected PEER [ours]
 //	identified PEER [client]
 //	wait      moves on to the next deadline that has any effect
 //	status
@@ -82,9 +83,11 @@ func (s *script) run() {
 	case "reply", "fail":
 		ev = s.outcome()
 	case "judged":
-		ev.Kind, ev.Verdict = kadt.Judged, kadt.Verdict(slices.Index([]string{"invalid", "worse", "better"}, s.word("verdict")))
+		ev.Kind, ev.Verdict = kadt.Judged, kadt.Verdict(slices.Index([]string{"invalid", "worse", "better", "tied"}, s.word("verdict")))
 	case "supplied":
 		ev.Kind, ev.Peers = kadt.Supplied, s.peers("peers")
+	case "connected":
+		ev.Kind, ev.Peer, ev.Yes = kadt.Connected, s.peer(s.d.CmdArgs[0].Key), s.d.HasArg("ours")
 	case "identified":
 		ev.Kind, ev.Peer, ev.Yes = kadt.Identified, s.peer(s.d.CmdArgs[0].Key), !s.d.HasArg("client")
 	default:
@@ -98,6 +101,7 @@ func (s *script) create() {
 	cfg := &params.Config
 	cfg.BucketSize, cfg.Alpha, cfg.Beta = s.number("k", 3), s.number("alpha", 2), s.number("beta", 2)
 	cfg.MaxInFlight, cfg.DialsPerSecond, cfg.RefreshInterval = s.number("in-flight", 100), s.number("dials", 100), 1000*time.Hour
+	cfg.MaxConnections = s.number("connections", 0)
 	cfg.RegionDefence = s.d.HasArg("defence")
 	var err error
 	s.now = kadtest.Epoch
@@ -131,9 +135,9 @@ func (s *script) outcome() kadt.Event {
 	s.sends = slices.Delete(s.sends, i, i+1)
 	ev := kadt.Event{Kind: kadt.Replied, ID: send.ID}
 	if s.d.Cmd == "fail" {
-		for ev.Kind = kadt.Failed; ev.Cause.String() != s.word("cause"); ev.Cause++ {
-			require.Less(s.t, ev.Cause, kadt.Limited)
-		}
+		causes := map[string]kadt.Cause{"unreachable": kadt.Unreachable, "refused": kadt.Refused, "aborted": kadt.Aborted, "limited": kadt.Limited}
+		require.Contains(s.t, causes, s.word("cause"))
+		ev.Kind, ev.Cause = kadt.Failed, causes[s.word("cause")]
 	} else if send.Request != nil {
 		ev.Reply = &kadt.Message{Type: send.Request.Type, Record: send.Request.Record, Closer: s.peers("closer"), Providers: s.peers("providers")}
 		if s.d.HasArg("value") {

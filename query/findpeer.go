@@ -19,6 +19,8 @@ type findPeer struct {
 	// pending counts the dials without an outcome, and timely those not overdue.
 	dials, pending, timely int
 	dialFailures           reasons
+	// withheld says that a limit of ours has ended a dial.
+	withheld bool
 	// known are the peers that we start with, which may include the target.
 	known []*kadt.Peer
 }
@@ -49,6 +51,7 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		case kadt.Failed:
 			f.pending--
 			f.dialFailures.add(&ev)
+			f.withheld = f.withheld || ev.Cause.IsLocal()
 		default:
 		}
 	}
@@ -63,10 +66,16 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 	if out = f.advance(now, &ev, out); !f.walk.finished() || f.pending > 0 {
 		return out
 	}
-	if f.dials > 0 {
+	switch {
+	case f.withheld:
+		return f.conclude(f.dialFailures.explain(kadt.ErrLimited), out)
+	case f.awaitsSlow(now):
+		return out
+	case f.dials > 0 && f.incomplete() == nil:
 		return f.conclude(f.dialFailures.explain(kadt.ErrNotFound), out)
+	default:
+		return f.conclude(f.emptyHanded(kadt.ErrNotFound), out)
 	}
-	return f.conclude(f.emptyHanded(kadt.ErrNotFound), out)
 }
 
 // dial connects to the target if peers has a new address for it.

@@ -73,10 +73,17 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if out = f.advance(now, &ev, out); !f.walk.finished() {
 		return out
 	}
-	if out = f.elect(out); f.sent == 0 {
+	out = f.elect(out)
+	switch {
+	case f.full():
+		return f.end(nil, out)
+	case f.sent > 0:
+		return f.end(f.incomplete(), out)
+	case f.awaitsSlow(now):
+		return out
+	default:
 		return f.end(f.emptyHanded(kadt.ErrNotFound), out)
 	}
-	return f.end(nil, out)
 }
 
 func (f *findProviders) full() bool { return f.task.Count > 0 && f.sent >= f.task.Count }

@@ -34,6 +34,9 @@ type candidate struct {
 	moved bool
 	// replied says that it has answered, whatever an operation made of it since.
 	replied bool
+	// withheld says that a limit of ours holds up its request, or has ended it.
+	// Others are asked meanwhile, but no result is complete without it.
+	withheld bool
 }
 
 // viable reports whether the candidate holds a place among the closest.
@@ -88,6 +91,7 @@ func (l *lookup) outcome(c *candidate, ev *kadt.Event) {
 		l.inFlight--
 		c.pending--
 	}
+	c.withheld = !c.replied && ev.Kind != kadt.Replied && ev.Cause.IsLocal()
 	switch {
 	case c.replied:
 	case ev.Kind == kadt.Replied:
@@ -170,7 +174,31 @@ func (l *lookup) closedIn() bool { return l.tally()[answered] >= min(l.cfg.Beta,
 // to go on without its overdue peers or has none.
 func (l *lookup) finished() bool {
 	n := l.tally()
-	return n[waiting]+n[asked] == 0 && (n[answered] >= min(l.cfg.Beta, l.width) || n[overdue] == 0)
+	if n[waiting]+n[asked] > 0 {
+		return false
+	}
+	return n[overdue] == 0 || n[answered] >= min(l.cfg.Beta, l.width) && l.withheld(overdue) == nil
+}
+
+// withheld returns the closest candidate of the front that a limit of ours has put
+// in the given state, or nil.
+func (l *lookup) withheld(s state) *candidate {
+	front := l.front(l.width)
+	for i := range front {
+		if front[i].withheld && front[i].state == s {
+			return &front[i]
+		}
+	}
+	return nil
+}
+
+// askAgain gives another try to all candidates that have not replied.
+func (l *lookup) askAgain() {
+	for i := range l.candidates {
+		if c := &l.candidates[i]; !c.viable() && !c.replied && c.tries < maxTries {
+			c.state = waiting
+		}
+	}
 }
 
 // learn adds new candidates, and new addresses to those that have not replied.

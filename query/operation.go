@@ -23,6 +23,16 @@ type Setting struct {
 	Spares int
 	// Salt is random.
 	Salt uint64
+	// MaxSilence is how many requests in a row may go unanswered before the
+	// operation checks our own link. Zero never checks.
+	MaxSilence int
+	// Table, if set, returns all peers of the table. A walk that meets a crowd needs
+	// them, because the seeds of a node that lies near the crowd all belong to it.
+	Table func() []*kadt.Peer
+	// Dialing, if set, reports whether a request to a peer has to wait for a dial.
+	Dialing func(*kadt.Peer) bool
+	// Unaddressed says that we have no address to announce ourselves at.
+	Unaddressed bool
 }
 
 // New returns the machine that carries out task. It begins at its first step,
@@ -38,6 +48,9 @@ func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
 	case kadt.TaskFindProviders:
 		return newFindProviders(now, task, s)
 	case kadt.TaskPutValue, kadt.TaskProvide:
+		if s.Unaddressed {
+			return &immediate{err: errNoAddress()}
+		}
 		return newStore(now, task, s)
 	case kadt.TaskPublish:
 		return newPublish(now, task, s)
@@ -47,14 +60,17 @@ func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
 }
 
 // immediate is the operation that has nothing to do.
-type immediate struct{ done bool }
+type immediate struct {
+	err  error
+	done bool
+}
 
 func (m *immediate) Step(_ kadt.Time, _ kadt.Event, out []kadt.Command) []kadt.Command {
 	if m.done {
 		return out
 	}
 	m.done = true
-	return append(out, kadt.Command{Kind: kadt.Done, Result: &kadt.Result{}})
+	return append(out, kadt.Command{Kind: kadt.Done, Result: &kadt.Result{Err: m.err}})
 }
 
 func (m *immediate) Deadline() (kadt.Time, bool) { return kadt.Never.Due() }
@@ -65,12 +81,17 @@ type operation struct {
 	task     *kadt.Task
 	question kadt.Message
 	deadline kadt.Time
+	// graceEnds is when the wait for overdue peers ends. It is zero until that wait
+	// has begun, and kadt.Never once it is over.
+	graceEnds kadt.Time
 	// returned says that the caller has been let go, and can no longer cancel.
 	returned, done bool
 	// heard says that some peer has answered. Until then, failures tell why.
 	heard    bool
 	failures reasons
-	result   kadt.Result
+	// limits holds the failures that were our own doing.
+	limits reasons
+	result kadt.Result
 }
 
 func (o *operation) begin(now kadt.Time, task *kadt.Task, s Setting, question kadt.MessageType, width int) {
@@ -81,7 +102,21 @@ func (o *operation) begin(now kadt.Time, task *kadt.Task, s Setting, question ka
 }
 
 // Deadline implements [kadt.Machine].
-func (o *operation) Deadline() (kadt.Time, bool) { return o.deadline, !o.done }
+func (o *operation) Deadline() (kadt.Time, bool) {
+	return min(o.deadline, cmp.Or(o.graceEnds, kadt.Never)), !o.done
+}
+
+// awaitsSlow reports whether a search that has not found enough should go on waiting
+// for close peers that are overdue. They get a fifth of the request timeout.
+func (o *operation) awaitsSlow(now kadt.Time) bool {
+	if o.graceEnds == kadt.Never || o.walk.tally(overdue) == 0 {
+		return false
+	}
+	if o.graceEnds == 0 {
+		o.graceEnds = now.Add(o.walk.setting.Config.RequestTimeout / 5)
+	}
+	return true
+}
 
 // interrupted returns the error with which ev ends the operation, if it does.
 func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
@@ -90,6 +125,9 @@ func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
 		return kadt.ErrCanceled
 	case ev.Kind == kadt.Tick && now >= o.deadline:
 		return kadt.ErrTimeout
+	case ev.Kind == kadt.Tick && o.graceEnds != 0 && now >= o.graceEnds:
+		o.graceEnds = kadt.Never
+		return nil
 	default:
 		return nil
 	}
@@ -102,6 +140,9 @@ func (o *operation) advance(now kadt.Time, ev *kadt.Event, out []kadt.Command) [
 	} else if ev.Request == &o.question && ev.Kind == kadt.Failed {
 		o.failures.add(ev)
 	}
+	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() {
+		o.limits.add(ev)
+	}
 	return o.walk.Step(now, *ev, out)
 }
 
@@ -113,12 +154,32 @@ func (o *operation) answer(ev *kadt.Event) *kadt.Message {
 	return ev.Reply
 }
 
-// emptyHanded returns err, or the reasons if nobody answered at all.
-func (o *operation) emptyHanded(err error) error {
-	if o.heard {
-		return err
+// incomplete returns an error if the walk has passed over a closer peer for a reason
+// of ours. The operation can then claim neither success nor that nothing is there.
+func (o *operation) incomplete() error {
+	switch {
+	case o.walk.withheld(failed):
+		return o.limits.explain(kadt.ErrLimited)
+	case o.walk.link.state == linkDown:
+		return fmt.Errorf("%w: all replies stopped during the lookup, so our own link may be down", kadt.ErrNoPeers)
+	default:
+		return nil
 	}
-	return o.failures.explain(kadt.ErrNoPeers)
+}
+
+// emptyHanded returns err, unless the walk is incomplete or nobody answered at all.
+func (o *operation) emptyHanded(err error) error {
+	if incomplete := o.incomplete(); incomplete != nil {
+		return incomplete
+	}
+	if !o.heard {
+		return o.failures.explain(kadt.ErrNoPeers)
+	}
+	return err
+}
+
+func errNoAddress() error {
+	return fmt.Errorf("%w: the host has no address within the swarm's scope to announce", kadt.ErrNotStored)
 }
 
 // letGo returns a result to the caller while the operation goes on.

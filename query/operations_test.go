@@ -33,9 +33,11 @@ func TestRefusersGiveTheirPlacesToTheNextClosest(t *testing.T) {
 			return honest(near)(cmd)
 		}).result(kadt.Done)
 	}
-	require.NoError(t, refusing(2).Err)
+	require.NoError(t, refusing(1).Err)
+	require.Equal(t, near[1:5], refusing(1).Peers[:4])
+	require.ErrorIs(t, refusing(2).Err, kadt.ErrNotStored, "two of the closest four are no majority")
 	require.Equal(t, near[2:6], refusing(2).Peers[:4])
-	require.ErrorIs(t, refusing(4).Err, kadt.ErrNotStored, "no reader would look beyond the k refusers")
+	require.ErrorIs(t, refusing(4).Err, kadt.ErrNotStored)
 	require.ErrorContains(t, refusing(64).Err, near[0].String()+": refused")
 }
 

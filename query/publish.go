@@ -9,28 +9,36 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
+// maxSplits bounds how often one server's refused batches are halved. That singles
+// out every refused record of a batch of 128, and a dozen of the largest batch.
+const maxSplits = 128
+
 // publish writes many keys of one region. It surveys the region's servers once,
 // works out each key's closest among them, and sends each server all its
-// provider records on one stream.
+// provider records on one stream. Each value has a [renewal].
 type publish struct {
 	operation
-	// deliveries is nil during the survey.
-	deliveries map[deliveryKey]*delivery
-	// timely, overdue and confirmed count the deliveries by state.
-	timely, overdue, confirmed int
-	surrounded                 bool
+	// placements has an entry for each item that the survey covers. It is nil
+	// during the survey.
+	placements []placement
+	deliveries deliveries
+	// splits counts the halvings by server. Once splitsUntil has passed, the halves
+	// no longer hold up the next region.
+	splits      map[kadt.Key]int
+	splitsUntil kadt.Time
+	// judging holds the renewals that wait for verdicts. The driver has the first's.
+	judging    []*renewal
+	surrounded bool
 }
 
-type deliveryKey struct {
-	peer  kadt.Key
-	first *kadt.Message
-}
-
-// delivery is one send: a batch of provider records, or one value.
-type delivery struct {
-	messages []*kadt.Message
-	// items indexes the task's.
-	items []int32
+// placement is how the write of one item stands.
+type placement struct {
+	message kadt.Message
+	// majority is how many of its closest servers must take it.
+	majority, holders int
+	// withheld says that a limit of ours has kept it from one of them.
+	withheld bool
+	renewal  *renewal
 }
 
 func newPublish(now kadt.Time, task *kadt.Task, s Setting) *publish {
@@ -49,53 +57,72 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		return out
 	}
 	if err := p.interrupted(now, &ev); err != nil {
-		return p.end(err, out)
+		return p.conclude(now, err, out)
 	}
-	if p.deliveries != nil {
-		p.outcome(&ev)
-	} else if out = p.advance(now, &ev, out); p.walk.finished() && p.walk.tally(overdue) == 0 {
-		// Nobody waits for a sweep, so it has waited for the slow peers too.
-		out = p.deliver(out)
+	if p.placements != nil {
+		out = p.outcome(&ev, out)
 	} else {
-		return out
+		out = p.advance(now, &ev, out)
+		// Nobody waits for a sweep, so it waits for the slow peers too.
+		if !p.walk.finished() || p.walk.tally(overdue) > 0 {
+			return out
+		}
+		if p.walk.link.state == linkDown {
+			return p.end(p.incomplete(), out)
+		}
+		p.splitsUntil = now.Add(p.walk.setting.Config.RequestTimeout)
+		out = p.deliver(out)
 	}
 
 	p.walk.surrounded = p.surrounded
 	switch {
-	case p.timely+p.overdue == 0:
-		return p.end(p.emptyHanded(nil), out)
-	case p.timely == 0 && p.confirmed > p.overdue && !p.returned:
+	case len(p.judging) > 0:
+		return out
+	case p.deliveries.settled():
+		return p.conclude(now, p.emptyHanded(nil), out)
+	case !p.returned && p.onlyStragglersLeft(now):
 		// A few peers that read slowly must not hold up the next region.
-		return p.letGo(kadt.Result{Holders: slices.Clone(p.result.Holders)}, out)
+		return p.letGo(p.report(now), out)
 	default:
 		return out
 	}
 }
 
-func (p *publish) outcome(ev *kadt.Event) {
-	if ev.Peer == nil {
-		return
+// onlyStragglersLeft reports whether every item has its majority, and no delivery
+// is left that is worth waiting for.
+func (p *publish) onlyStragglersLeft(now kadt.Time) bool {
+	d := &p.deliveries
+	awaited := d.timely
+	if now >= p.splitsUntil {
+		awaited -= d.timelyHalves
 	}
-	key := deliveryKey{ev.Peer.Key(), ev.Request}
-	d := p.deliveries[key]
-	switch {
-	case d == nil:
-		return
-	case ev.Late:
-		p.overdue--
-	default:
-		p.timely--
-	}
-	if ev.Kind == kadt.Overdue {
-		p.overdue++
-		return
-	}
-	if delete(p.deliveries, key); ev.Kind == kadt.Replied {
-		p.confirmed++
-		for _, i := range d.items {
-			p.result.Holders[i]++
+	short := func(item placement) bool { return item.holders < item.majority }
+	return awaited == 0 && !slices.ContainsFunc(p.placements, short)
+}
+
+func (p *publish) conclude(now kadt.Time, err error, out []kadt.Command) []kadt.Command {
+	p.result = p.report(now)
+	return p.end(err, out)
+}
+
+// report says how the items stand. One is published if a majority of its closest
+// servers has it, and nothing on our side has kept it from any of them.
+func (p *publish) report(now kadt.Time) kadt.Result {
+	result := kadt.Result{Items: slices.Clone(p.task.Items[:len(p.placements)]), Holders: make([]int, len(p.placements))}
+	surveyed := p.incomplete() == nil
+	p.deliveries.forWithheld(func(i int32) { p.placements[i].withheld = true })
+	for i := range p.placements {
+		placed, item := &p.placements[i], &result.Items[i]
+		result.Holders[i] = placed.holders
+		item.Pending = !surveyed || placed.withheld || placed.holders < placed.majority
+		if !item.Pending {
+			item.Published, item.Holders = now, placed.holders
+		}
+		if placed.renewal != nil {
+			item.Successor = placed.renewal.successor
 		}
 	}
+	return result
 }
 
 // deliver sends each item to its closest servers.
@@ -105,25 +132,29 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 		servers.Add(c.peer.Key(), i)
 	}
 	items := p.task.Items[:p.covered()]
-	p.deliveries, p.result.Holders = map[deliveryKey]*delivery{}, make([]int, len(items))
-	messages, batches := make([]kadt.Message, len(items)), make([]delivery, len(near))
+	p.placements = make([]placement, len(items))
+	batches := make([][]int32, len(near))
 	for _, i := range renewalsFirst(items) {
-		item, m := items[i], &messages[i]
-		if *m = (kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}); item.Value != nil {
-			*m = putRequest(item.Target.Preimage, item.Value)
-		}
-		for _, server := range p.closest(servers, item.Target.Key) {
-			if b := &batches[server.Data]; item.Value == nil {
-				b.messages, b.items = append(b.messages, m), append(b.items, int32(i))
-			} else {
-				// A server resets the stream on a stale value, so each goes alone.
-				out = p.send(near[server.Data].peer, m, &delivery{items: []int32{int32(i)}}, out)
+		item, placed := items[i], &p.placements[i]
+		closest := p.closest(servers, item.Target.Key)
+		placed.majority = majorityOf(len(closest), p.walk.setting.Config)
+		switch {
+		case item.Value != nil:
+			peers := make([]*kadt.Peer, len(closest))
+			for j, server := range closest {
+				peers[j] = near[server.Data].peer
+			}
+			out = p.beginRenewal(i, peers, out)
+		case !p.walk.setting.Unaddressed:
+			placed.message = kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}
+			for _, server := range closest {
+				batches[server.Data] = append(batches[server.Data], i)
 			}
 		}
 	}
-	for i := range batches {
-		if b := &batches[i]; len(b.messages) > 0 {
-			out = p.send(near[i].peer, b.messages[0], b, out)
+	for i, batch := range batches {
+		if len(batch) > 0 {
+			out = p.sendBatch(near[i].peer, &delivery{items: batch}, out)
 		}
 	}
 	return out
@@ -131,19 +162,60 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 
 // renewalsFirst orders the items' indices. A server at its quota resets the stream
 // at the first new key, and that must not cost the records that it has.
-func renewalsFirst(items []kadt.Item) []int {
-	order := make([]int, len(items))
+func renewalsFirst(items []kadt.Item) []int32 {
+	order := make([]int32, len(items))
 	for i := range order {
-		order[i] = i
+		order[i] = int32(i)
 	}
-	slices.SortStableFunc(order, func(a, b int) int { return min(items[b].Holders, 1) - min(items[a].Holders, 1) })
+	slices.SortStableFunc(order, func(a, b int32) int { return min(items[b].Holders, 1) - min(items[a].Holders, 1) })
 	return order
 }
 
-func (p *publish) send(to *kadt.Peer, first *kadt.Message, d *delivery, out []kadt.Command) []kadt.Command {
-	p.deliveries[deliveryKey{to.Key(), first}] = d
-	p.timely++
-	return append(out, kadt.Command{Kind: kadt.Send, Peer: to, Request: first, Batch: d.messages})
+func (p *publish) sendBatch(to *kadt.Peer, d *delivery, out []kadt.Command) []kadt.Command {
+	batch := make([]*kadt.Message, len(d.items))
+	for j, i := range d.items {
+		batch[j] = &p.placements[i].message
+	}
+	return p.deliveries.send(d, kadt.Command{Kind: kadt.Send, Peer: to, Request: batch[0], Batch: batch}, out)
+}
+
+func (p *publish) outcome(ev *kadt.Event, out []kadt.Command) []kadt.Command {
+	if ev.Kind == kadt.Judged {
+		return p.judged(ev.Verdict, out)
+	}
+	d := p.deliveries.book(ev)
+	switch {
+	case d == nil:
+	case ev.Request.Type == kadt.GetValue:
+		return p.checked(d, ev, out)
+	case ev.Kind == kadt.Replied:
+		for _, i := range d.items {
+			p.placements[i].holders++
+		}
+	case ev.Kind == kadt.Overdue:
+	case ev.Cause.IsLocal():
+		for _, i := range d.items {
+			p.placements[i].withheld = true
+		}
+	case ev.Cause == kadt.Refused && len(d.items) > 1:
+		return p.split(ev.Peer, d, out)
+	}
+	return out
+}
+
+// split sends a refused batch again in halves. A reset does not say which record the
+// server refused, and the others should not fail with it.
+func (p *publish) split(server *kadt.Peer, d *delivery, out []kadt.Command) []kadt.Command {
+	if p.splits[server.Key()] == maxSplits {
+		return out
+	}
+	if p.splits == nil {
+		p.splits = map[kadt.Key]int{}
+	}
+	p.splits[server.Key()]++
+	middle := len(d.items) / 2
+	out = p.sendBatch(server, &delivery{items: d.items[:middle], half: true}, out)
+	return p.sendBatch(server, &delivery{items: d.items[middle:], half: true}, out)
 }
 
 // closest returns the k servers closest to key or, if they crowd it, all

@@ -31,6 +31,8 @@ type scout struct {
 	// timely counts the sorties that are out and not overdue.
 	timely         int
 	askedOutsiders bool
+	// withheld says that a limit of ours has ended one of them.
+	withheld bool
 	// The first questions live here, so that an ordinary walk allocates none.
 	questions [4]kadt.Message
 	room      [4]sortie
@@ -68,6 +70,12 @@ func (s *scout) outcome(ev *kadt.Event) {
 		sortie := &s.sorties[i]
 		if sortie.question != ev.Request || sortie.state == answered || sortie.state == failed {
 			continue
+		}
+		if ev.Kind != kadt.Replied && ev.Cause.IsLocal() {
+			if ev.Kind == kadt.Overdue {
+				return // the delay is ours, so the walk waits
+			}
+			s.withheld = true
 		}
 		if sortie.state == asked {
 			s.timely--

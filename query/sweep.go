@@ -21,7 +21,7 @@ const (
 	// minCycleDepth cuts even a small swarm's cycle into eight parts. When regions
 	// split as the swarm grows, no key then slips by more than one part.
 	minCycleDepth = 3
-	// Keys that reached nobody are retried after minRetry, doubling to maxRetry.
+	// Keys that fell short of a majority are retried after minRetry, doubling to maxRetry.
 	minRetry = 10 * time.Second
 	maxRetry = time.Hour
 )
@@ -67,7 +67,7 @@ type Sweep struct {
 	self     *kadt.Peer
 	nextMove kadt.Time
 
-	// failingSince is when some keys first reached nobody, or zero.
+	// failingSince is when some keys first fell short, or zero.
 	failingSince, retryAt kadt.Time
 	retry                 time.Duration
 	shrink                int
@@ -87,7 +87,7 @@ func NewSweep(cfg *kadt.Config, size func() float64) *Sweep {
 	return &Sweep{cfg: cfg, size: size, retryAt: kadt.Never, retry: minRetry}
 }
 
-// Behind is how far the cycle lags, or for how long some keys have reached nobody.
+// Behind is how far the cycle lags, or for how long some keys have fallen short.
 // It is zero while that is within a sixteenth of the interval.
 func (s *Sweep) Behind(now kadt.Time) time.Duration {
 	if lag := now.Sub(min(s.cursor.Due, cmp.Or(s.failingSince, now))); s.jobs != nil && lag > s.cfg.RepublishInterval/16 {
@@ -256,28 +256,24 @@ func (s *Sweep) loaded(now kadt.Time, j *job, ev *kadt.Event, out []kadt.Command
 		Kind: kadt.TaskPublish, Target: items[0].Target, Items: items, Peers: []*kadt.Peer{ev.Peer},
 		Timeout: 10 * s.cfg.OperationTimeout,
 	}
-	if len(items) == 1 {
-		if j.task.Kind, j.task.Value = kadt.TaskProvide, items[0].Value; j.task.Value != nil {
-			j.task.Kind = kadt.TaskPutValue
-		}
+	// One item needs no survey. But a value that was not written just now may have
+	// been replaced since, and only a publish asks about that first.
+	switch item := items[0]; {
+	case len(items) > 1:
+	case item.Value == nil:
+		j.task.Kind = kadt.TaskProvide
+	case item.Holders == 0 && now.Sub(item.Published) < s.cfg.OperationTimeout:
+		j.task.Kind, j.task.Value = kadt.TaskPutValue, item.Value
 	}
 	return append(out, kadt.Command{Kind: kadt.Run, Task: j.task})
 }
 
 func (s *Sweep) finished(now kadt.Time, j *job, result *kadt.Result, out []kadt.Command) []kadt.Command {
-	holders := result.Holders
-	if j.task.Kind != kadt.TaskPublish && result.Err == nil {
-		holders = []int{len(result.Peers)}
-	} else if len(holders) == 0 {
-		holders = make([]int, len(j.page.Items))
+	items := result.Items
+	if len(items) == 0 {
+		items = j.itemsAfter(now, result)
 	}
-	items := slices.Clone(j.page.Items[:len(holders)])
-	for i, n := range holders {
-		if items[i].Pending = n == 0; n > 0 {
-			items[i].Published, items[i].Holders = now, n
-		}
-	}
-	if slices.Contains(holders, 0) {
+	if slices.ContainsFunc(items, func(item kadt.Item) bool { return item.Pending }) {
 		s.retryLater(now)
 		s.shrink = min(s.shrink+1, maxShrink) // the batches may be too much for our link
 	} else {
@@ -290,6 +286,25 @@ func (s *Sweep) finished(now kadt.Time, j *job, result *kadt.Result, out []kadt.
 	}
 	j.page.From = last + 1
 	return s.load(j, append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Items: items}}))
+}
+
+// itemsAfter returns the job's items as they stand after a result that lists none.
+func (j *job) itemsAfter(now kadt.Time, result *kadt.Result) []kadt.Item {
+	holders := result.Holders
+	if j.task.Kind != kadt.TaskPublish && result.Err == nil {
+		holders = []int{len(result.Peers)}
+	} else if len(holders) == 0 {
+		holders = make([]int, len(j.page.Items))
+	}
+	items := slices.Clone(j.page.Items[:len(holders)])
+	for i, n := range holders {
+		items[i].Pending = n == 0
+		if n > 0 {
+			items[i].Published, items[i].Holders = now, n
+		}
+	}
+	items[0].Successor = result.Value
+	return items
 }
 
 func (s *Sweep) retryLater(now kadt.Time) {

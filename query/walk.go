@@ -35,6 +35,7 @@ type walk struct {
 	started bool
 	// except is never asked.
 	except kadt.Key
+	link   linkCheck
 
 	// near holds the viable candidates of the fronts, closest first. Each step
 	// rebuilds it.
@@ -77,12 +78,27 @@ func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width i
 			p.spares = s.Spares
 		}
 	}
-	// Deal the seeds like cards, so that each path gets some of the closest.
-	for i, seed := range s.Seeds {
+	w.deal(s.Seeds)
+}
+
+// deal hands out seeds like cards, so that each path gets some of the closest.
+func (w *walk) deal(seeds []*kadt.Peer) {
+	for i, seed := range seeds {
 		if seed = w.screen(seed); seed != nil {
 			w.paths[i%len(w.paths)].learn([]*kadt.Peer{seed}, 1)
 		}
 	}
+}
+
+// drawOnTable adds the whole table to the candidates, once.
+func (w *walk) drawOnTable() {
+	if w.setting.Table == nil {
+		return
+	}
+	peers := w.setting.Table()
+	w.setting.Table = nil
+	sortByDistance(peers, w.paths[0].target)
+	w.deal(peers)
 }
 
 // Step implements [kadt.Machine].
@@ -94,6 +110,7 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	if ev.Kind == kadt.Replied && ev.Reply != nil {
 		ev.Peers = w.screenReply(ev.Reply)
 	}
+	out = w.checkLink(&ev, out)
 	for i := range w.paths {
 		p := &w.paths[i]
 		if ev.Request != nil && ev.Request != p.question {
@@ -102,6 +119,9 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 		out = p.Step(now, ev, out)
 	}
 	w.surrounded = w.crowded(w.inner())
+	if w.crowd(&w.paths[0].lookup) != (cell{}) {
+		w.drawOnTable()
+	}
 	if reach := w.reach(); reach != w.paths[0].reach {
 		for i := range w.paths {
 			w.paths[i].reach = reach
@@ -264,7 +284,56 @@ func (w *walk) finished() bool {
 			return false
 		}
 	}
-	return true
+	return !w.link.pending()
+}
+
+// withheld reports whether a limit of ours has put a peer of the fronts in a state:
+// overdue while it holds the request up, and failed once it has ended it.
+func (w *walk) withheld(s state) bool {
+	for i := range w.paths {
+		if p := &w.paths[i]; p.withheld(s) != nil || s == failed && p.scout.withheld {
+			return true
+		}
+	}
+	return false
+}
+
+// sure reports whether nothing on our side keeps the walk from its closest peers.
+func (w *walk) sure() bool {
+	return w.link.state == linkUp && !w.withheld(overdue) && !w.withheld(failed)
+}
+
+// closest returns the peers that a reader would ask, closest first: the k closest,
+// or all within the reach, that are not known to be dead. It reuses dst.
+func (w *walk) closest(dst []*kadt.Peer) []*kadt.Peer {
+	dst = dst[:0]
+	width, reach := w.paths[0].width, w.paths[0].reach
+	for i := range w.paths {
+		first := len(dst)
+		for j := range w.paths[i].candidates {
+			c := &w.paths[i].candidates[j]
+			if n := len(dst) - first; n >= width && (c.distance >= reach || n >= cap(w.paths[i].candidates)/2) {
+				break
+			}
+			if c.state != failed || c.replied || c.withheld {
+				dst = append(dst, c.peer)
+			}
+		}
+	}
+	if len(w.paths) == 1 {
+		return dst
+	}
+	// A path that has not asked a peer may not know that it is dead.
+	dst = slices.DeleteFunc(dst, func(p *kadt.Peer) bool {
+		c := w.asked(p)
+		return c != nil && c.state == failed && !c.replied && !c.withheld
+	})
+	sortByDistance(dst, w.paths[0].target)
+	dst = slices.CompactFunc(dst, func(a, b *kadt.Peer) bool { return sameKey(a.Key(), b.Key()) })
+	if reach == 0 {
+		dst = dst[:min(len(dst), width)]
+	}
+	return dst
 }
 
 // tally counts the candidates of all fronts that are in one state.

@@ -11,7 +11,8 @@ import (
 
 // Keep adds items to those that are republished, as pending. It returns the page
 // for a [kadt.Kept] event, or nil if all are keys that were being provided
-// already. They are on disk when it returns. It sorts items.
+// already. They are on disk when it returns. It sorts items. A value's Published
+// should be the present time.
 func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error) {
 	const named = 64 // beyond it, the sweep would not look at them one by one
 	var fresh []kadt.Item
@@ -23,7 +24,7 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 		if count++; count <= named {
 			fresh = append(fresh, item)
 		}
-		if old != nil {
+		if old != nil && item.Value == nil {
 			item.Published, item.Holders = old.Published, old.Holders
 		}
 		item.Pending = true
@@ -59,6 +60,11 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 		}
 		return &item
 	})
+	for _, item := range page.Items {
+		if item.Successor != nil && err == nil {
+			err = s.succeed(ctx, item)
+		}
+	}
 	if err != nil || page.Cursor == nil {
 		return err
 	}
@@ -69,6 +75,30 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 	return s.write(ctx, false, func(tx *transaction) error {
 		tx.entries[s.path(cursorEntry)] = seal(entry)
 		return nil
+	})
+}
+
+// succeed replaces a kept value, and our own copy of it, with its successor.
+func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
+	key := item.Target.Preimage
+	v := &value{kadt.Record{Key: key, Value: item.Successor, Received: item.Published}, s.params.Self}
+	return s.write(ctx, true, func(tx *transaction) error {
+		old, err := tx.value(key)
+		if err != nil {
+			return err
+		}
+		unchanged := false
+		err = s.edit(tx, []kadt.Item{item}, func(kept *kadt.Item, _ kadt.Item) *kadt.Item {
+			unchanged = kept != nil && bytes.Equal(kept.Value, item.Value)
+			if unchanged {
+				kept.Value = item.Successor
+			}
+			return kept
+		})
+		if err == nil && unchanged {
+			tx.replaceValue(old, v)
+		}
+		return err
 	})
 }
 
@@ -145,14 +175,21 @@ func (s *Store) KeptCounts() (kept, pending int) {
 	return s.kept.items, s.kept.pending
 }
 
-// followKept makes a value that is being republished follow a better one.
-func (s *Store) followKept(tx *transaction, v *value) error {
+// followKept makes a value that is being republished follow a later one, unless
+// the validator ranks that lower. One that we have written ourselves is pending,
+// since servers may not have it yet.
+func (s *Store) followKept(tx *transaction, v *value, written bool) error {
 	if s.kept.items == 0 {
 		return nil
 	}
-	newer := []kadt.Item{{Target: kadt.NewTarget(v.Key), Value: v.Value}}
-	return s.edit(tx, newer, func(old *kadt.Item, item kadt.Item) *kadt.Item {
-		if old != nil && old.Value != nil && s.params.Validators.prefers(v.Key, item.Value, old.Value) {
+	later := []kadt.Item{{Target: kadt.NewTarget(v.Key), Value: v.Value, Published: v.Received, Pending: true}}
+	return s.edit(tx, later, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		switch {
+		case old == nil || old.Value == nil || bytes.Equal(old.Value, item.Value):
+		case s.params.Validators.prefers(v.Key, old.Value, item.Value) && s.params.Validators.Validate(v.Key, old.Value) == nil:
+		case written:
+			return &item
+		default:
 			old.Value = item.Value
 		}
 		return old

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"hash/crc32"
@@ -39,6 +40,11 @@ func (s *Store) Providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kad
 	if entry == nil {
 		return dst, err
 	}
+	// Our own record is served at our present addresses, not those that it was made with.
+	var self *kadt.Peer
+	if s.params.Addresses != nil && !own && bytes.Contains(entry, []byte(s.params.Self)) {
+		self = s.params.Addresses()
+	}
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	for r := unseal(entry); r.more(); {
@@ -46,7 +52,9 @@ func (s *Store) Providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kad
 		if r.err != nil || s.expiredProvider(now, announced) || own && string(id) == string(s.params.Self) {
 			continue
 		}
-		if a := s.accounts[peer.ID(id)]; a != nil && a.peer != nil && now.Sub(a.stated) < s.params.Config.AddressLifetime {
+		if string(id) == string(s.params.Self) && self != nil {
+			dst = append(dst, self)
+		} else if a := s.accounts[peer.ID(id)]; a != nil && a.peer != nil && now.Sub(a.stated) < s.params.Config.AddressLifetime {
 			dst = append(dst, a.peer)
 		} else {
 			dst = append(dst, kadt.NewPeer(peer.ID(id)))

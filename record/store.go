@@ -22,7 +22,7 @@ var (
 	// ErrInvalid marks a key or value that the swarm does not take.
 	ErrInvalid = errors.New("invalid record")
 	// ErrStale marks a value that is worse than the one that is held.
-	ErrStale = errors.New("a newer version is stored")
+	ErrStale = kadt.ErrStale
 	// ErrQuota marks a record for which there is no room.
 	ErrQuota = errors.New("record quota reached")
 	// ErrFormat marks a datastore that this release cannot read.
@@ -43,6 +43,9 @@ type Params struct {
 	// Damaged, if set, is told of each entry that is skipped as corrupt when
 	// the store is opened or collected.
 	Damaged func(path string)
+	// Unsynced, if set, is told when the datastore begins to hold writes that a crash
+	// may lose. The driver should then call [Store.Sync] soon. It must not block.
+	Unsynced func()
 }
 
 // Store is one node's records in one swarm.

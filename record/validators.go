@@ -54,8 +54,17 @@ func (v Validators) Validate(key string, value []byte) error {
 	return nil
 }
 
-// Judge carries out a [kadt.Judge] command. With expired, an IPNS record that
+// Compare carries out a [kadt.Judge] command. With expired, an IPNS record that
 // is right in all but its age counts as valid.
+func (v Validators) Compare(record, best *kadt.Record, expired bool) kadt.Verdict {
+	verdict := v.Judge(record, best, expired)
+	if verdict == kadt.Worse && !v.prefers(record.Key, best.Value, record.Value) {
+		return kadt.Tied
+	}
+	return verdict
+}
+
+// Judge is [Validators.Compare] that calls a tie [kadt.Worse].
 func (v Validators) Judge(record, best *kadt.Record, expired bool) kadt.Verdict {
 	if err := v.Validate(record.Key, record.Value); err != nil && (!expired || !errors.Is(err, ipns.ErrExpiredRecord)) {
 		return kadt.Invalid

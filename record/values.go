@@ -60,32 +60,79 @@ func (s *Store) GetValue(now kadt.Time, key string) (*kadt.Record, error) {
 // PutValue validates a value and keeps it, unless a better one is held. The same
 // bytes again renew it. It is on disk when PutValue returns.
 func (s *Store) PutValue(ctx context.Context, now kadt.Time, from peer.ID, key string, data []byte) error {
-	if err := s.params.Validators.Validate(key, data); err != nil {
+	if err := s.checkValue(from, key, data); err != nil {
 		return err
 	}
-	path, v := s.pathOf(valueFolder, kadt.KeyOf(key)), &value{kadt.Record{Key: key, Value: data, Received: now}, from}
+	v := &value{kadt.Record{Key: key, Value: data, Received: now}, from}
 	return s.write(ctx, true, func(tx *transaction) error {
-		entry, err := tx.get(path)
+		old, err := tx.value(key)
 		if err != nil {
 			return err
 		}
-		old, _ := decodeValue(entry) // a damaged entry is as good as none
 		if old != nil && s.outranks(now, old, v) {
 			return ErrStale
 		}
 		if err := s.roomForValue(tx, old, v); err != nil {
 			return err
 		}
-		if err := s.followKept(tx, v); err != nil {
+		if err := s.followKept(tx, v, from == s.params.Self); err != nil {
 			return err
 		}
-		if old != nil {
-			tx.book(old.from, old.usage(-1))
-		}
-		tx.book(from, v.usage(+1))
-		tx.entries[path] = v.encode()
+		tx.replaceValue(old, v)
 		return nil
 	})
+}
+
+// AdoptValue replaces our copy of a value, held, with a later one that servers
+// hold, which must be valid. It does nothing if the copy has changed meanwhile, or if
+// it is of equal rank and still waits to be published.
+func (s *Store) AdoptValue(ctx context.Context, now kadt.Time, key string, held, later []byte) error {
+	v := &value{kadt.Record{Key: key, Value: later, Received: now}, s.params.Self}
+	return s.write(ctx, true, func(tx *transaction) error {
+		old, err := tx.value(key)
+		if err != nil || old == nil || !bytes.Equal(old.Value, held) || s.outranks(now, old, v) {
+			return err
+		}
+		item, err := s.Kept(kadt.KeyOf(key))
+		if err != nil {
+			return err
+		}
+		unpublished := item != nil && item.Value != nil && item.Holders == 0
+		if unpublished && !s.params.Validators.prefers(key, later, item.Value) {
+			return nil
+		}
+		if err := s.followKept(tx, v, false); err != nil {
+			return err
+		}
+		tx.replaceValue(old, v)
+		return nil
+	})
+}
+
+func (s *Store) checkValue(from peer.ID, key string, data []byte) error {
+	// The reply to a read has the key twice, and closer peers besides.
+	frame := s.params.Config.MaxFrameSize
+	room := frame - min(frame/2, 64<<10) - 2*len(key)
+	if from == s.params.Self && len(data) > room {
+		return fmt.Errorf("%w: the value has %d bytes, and MaxFrameSize leaves room for %d", ErrInvalid, len(data), max(room, 0))
+	}
+	return s.params.Validators.Validate(key, data)
+}
+
+// value returns the value under key, or nil. A damaged entry is as good as none.
+func (tx *transaction) value(key string) (*value, error) {
+	entry, err := tx.get(tx.store.pathOf(valueFolder, kadt.KeyOf(key)))
+	v, _ := decodeValue(entry)
+	return v, err
+}
+
+// replaceValue puts v in the place of old, which may be nil.
+func (tx *transaction) replaceValue(old, v *value) {
+	if old != nil {
+		tx.book(old.from, old.usage(-1))
+	}
+	tx.book(v.from, v.usage(+1))
+	tx.entries[tx.store.pathOf(valueFolder, kadt.KeyOf(v.Key))] = v.encode()
 }
 
 // outranks reports whether the old value is better, and still counts.

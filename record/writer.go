@@ -23,6 +23,8 @@ type writer struct {
 	tx   transaction
 	// unversioned says that the version is still to be written.
 	unversioned bool
+	// unsynced says that something has been written since the last sync.
+	unsynced bool
 }
 
 type change struct {
@@ -75,6 +77,12 @@ func (s *Store) write(ctx context.Context, durable bool, apply func(*transaction
 	case <-s.life.Done():
 		return s.life.Err()
 	}
+}
+
+// Sync puts on disk all that has been written. Provider records are acknowledged
+// before that, so that one sync serves many.
+func (s *Store) Sync(ctx context.Context) error {
+	return s.write(ctx, true, func(*transaction) error { return nil })
 }
 
 func (s *Store) flush() {
@@ -150,6 +158,10 @@ func (tx *transaction) commit(durable bool) error {
 			return err
 		}
 		s.writer.unversioned = false
+		if !durable && !s.writer.unsynced && s.params.Unsynced != nil {
+			s.params.Unsynced()
+		}
+		s.writer.unsynced = s.writer.unsynced || !durable
 	}
 
 	s.mu.Lock()
@@ -169,7 +181,9 @@ func (tx *transaction) commit(durable bool) error {
 	if err := s.life.Err(); err != nil || !durable {
 		return err
 	}
-	return s.params.Datastore.Sync(s.life, datastore.NewKey(s.root))
+	err := s.params.Datastore.Sync(s.life, datastore.NewKey(s.root))
+	s.writer.unsynced = s.writer.unsynced && err != nil
+	return err
 }
 
 func (tx *transaction) send() error {

@@ -16,7 +16,7 @@ const (
 	// proofLifetime is how long a reply proves that our own link is up.
 	proofLifetime = time.Second
 	// maxWitnessDelay caps the back-off between rounds of witnesses.
-	maxWitnessDelay = 15 * time.Second
+	maxWitnessDelay = 8 * time.Second
 	// witnessesPerRound is how many peers are asked once a first one has failed.
 	witnessesPerRound = 4
 )

@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -134,5 +135,21 @@ func TestOnACleanSwarmTheDefencesCostATenthAtMost(t *testing.T) {
 		requests, latency := with.requests/without.requests, with.latencies[middle]/without.latencies[middle]
 		t.Logf("%s: requests ×%.3f, median latency ×%.3f, %d of %d keys looked surrounded", kind, requests, latency, with.surrounded, len(with.latencies))
 		require.LessOrEqual(t, max(requests, latency), 1.1, kind)
+	}
+}
+
+func TestANodeThatLiesInsideACrowdReachesBeyondIt(t *testing.T) {
+	t.Parallel()
+	inside := fmt.Sprintf("%064b", kadt.KeyOf(sim.Key(0)).Head())[:12]
+	for seed := range uint64(10) {
+		net := network(t, 150, noUpkeep, func(w *sim.World) {
+			w.Seed, w.Swarm, w.Config.BucketSize, w.Config.Alpha = seed, kadt.Amino(), 10, 5
+			w.Attack = sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 29, FalseProviders: 1}
+		})
+		provider, reader := add(t, net, sim.Spec{Prefix: inside}), add(t, net, sim.Spec{Prefix: inside, Mode: kadt.ModeClient})
+		net.Advance(30 * time.Second)
+		provider.Provide(sim.Key(0)).Finish()
+		provider.Stop()
+		require.Contains(t, reader.FindProviders(sim.Key(0), 20).Providers, provider.ID(), "seed %d", seed)
 	}
 }

@@ -62,7 +62,7 @@ func (p *process) connect(to *Node) {
 	}
 	cs.marks, cs.open = append(cs.marks, markOf(to)), append(cs.open, connection{to, n.now, to.life})
 	other := to.wake()
-	p.step(kadt.Event{Kind: kadt.Connected, Peer: to.peer})
+	p.step(kadt.Event{Kind: kadt.Connected, Peer: to.peer, Yes: true})
 	p.step(kadt.Event{Kind: kadt.Identified, Peer: to.peer, Yes: other == nil || other.serving})
 	if other != nil {
 		other.step(kadt.Event{Kind: kadt.Identified, Peer: p.node.peer, Yes: p.serving, Inbound: true})
@@ -73,12 +73,42 @@ func (p *process) connect(to *Node) {
 	}
 }
 
-func (p *process) disconnect(from *Node) {
-	cs := &p.connections
-	if i, last := cs.index(from), len(cs.open)-1; i >= 0 {
+// remove reports whether there was a connection to node.
+func (cs *connections) remove(node *Node) bool {
+	i, last := cs.index(node), len(cs.open)-1
+	if i >= 0 {
 		cs.marks[i], cs.open[i] = cs.marks[last], cs.open[last]
 		cs.marks, cs.open = cs.marks[:last], cs.open[:last]
+	}
+	return i >= 0
+}
+
+func (p *process) disconnect(from *Node) {
+	if p.connections.remove(from) {
 		p.step(kadt.Event{Kind: kadt.Disconnected, Peer: from.peer})
+	}
+}
+
+// full reports whether the host would refuse to dial a node. Sends to one node share
+// a connection or a dial.
+func (p *process) full(to *Node) bool {
+	limit := p.node.connectionLimit()
+	if limit == 0 || p.connections.to(to) != nil {
+		return false
+	}
+	dialing := map[*Node]bool{}
+	for _, t := range p.trips {
+		if t.holdsDial() && p.connections.to(t.to) == nil {
+			dialing[t.to] = true
+		}
+	}
+	return !dialing[to] && len(p.connections.open)+len(dialing)+int(p.node.occupied) >= limit
+}
+
+// close carries out a Disconnect. The core is in the middle of a step, and hears of it next.
+func (p *process) close(to *Node) {
+	if p.connections.remove(to) {
+		p.soon(kadt.Event{Kind: kadt.Disconnected, Peer: to.peer})
 	}
 }
 

@@ -98,7 +98,7 @@ func (node *Node) StartRepublishing(key string, value []byte) error {
 	if err := node.store().PutValue(context.Background(), node.net.now, node.ID(), key, value); err != nil {
 		return err
 	}
-	return node.keep([]kadt.Item{{Target: kadt.NewTarget(key), Value: value}})
+	return node.keep([]kadt.Item{{Target: kadt.NewTarget(key), Value: value, Published: node.net.now}})
 }
 
 // StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing].

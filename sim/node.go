@@ -45,6 +45,8 @@ type Node struct {
 	role   role
 	// converged says that the node's next start is with a ready table.
 	up, converged, offline, silent, apart bool
+	// occupied is how much of the host's connection limit its application holds.
+	occupied int32
 }
 
 // Spec describes a node that is added to a running network. Its zero value is a
@@ -60,6 +62,8 @@ type Spec struct {
 	Prefix string
 	// Config, if set, changes the world's configuration for this node.
 	Config func(*kadt.Config)
+	// ConnectionLimit, if set, replaces the world's.
+	ConnectionLimit int
 	// Bootstrap, if not nil, replaces the world's first servers.
 	Bootstrap []*Node
 	// Datastore replaces the one in memory.
@@ -91,7 +95,9 @@ func (n *Network) Add(spec Spec) (*Node, error) {
 		return nil, fmt.Errorf("Spec.Region is %q: want the name of one of the world's regions", spec.Region)
 	}
 	params := (&Node{net: n, peer: kadt.NewPeer(""), spec: &spec}).params()
-	if err := errors.Join(params.Swarm.Validate(), params.Config.Validate(), within("Spec.LastMile", spec.LastMile, 0, time.Minute)); err != nil {
+	err := errors.Join(params.Swarm.Validate(), params.Config.Validate(),
+		within("Spec.LastMile", spec.LastMile, 0, time.Minute), within("Spec.ConnectionLimit", spec.ConnectionLimit, 0, maxNodes))
+	if err != nil {
 		return nil, err
 	}
 
@@ -162,6 +168,10 @@ func (node *Node) SetOffline(offline bool) {
 	node.offline = offline
 }
 
+// Occupy has the node's application hold n of the connections that its host allows,
+// without the node's knowledge. A dial beyond the limit is refused.
+func (node *Node) Occupy(n int) { node.occupied = int32(min(max(n, 0), maxNodes)) }
+
 // SetReachable tells the node whether it is publicly reachable, which counts in
 // kadt.ModeAuto.
 func (node *Node) SetReachable(reachable bool) {
@@ -190,9 +200,17 @@ func (node *Node) roundTrip(other *Node) time.Duration {
 	return node.net.world.Regions[node.region].RoundTrips[other.region] + node.lastMile + other.lastMile
 }
 
+func (node *Node) connectionLimit() int {
+	if node.spec != nil && node.spec.ConnectionLimit > 0 {
+		return node.spec.ConnectionLimit
+	}
+	return node.net.world.ConnectionLimit
+}
+
 func (node *Node) params() core.Params {
 	w := &node.net.world
 	params := core.Params{Self: node.peer.ID(), Swarm: w.Swarm, Config: w.Config, Seed: node.seed + uint64(node.life)}
+	params.HostConnections = node.connectionLimit()
 	if params.Swarm.Mode = kadt.ModeServer; node.role == client {
 		params.Swarm.Mode = kadt.ModeClient
 	}

@@ -198,7 +198,7 @@ func (p *process) obey(cmd *kadt.Command) {
 	case kadt.Abort:
 		p.abort(cmd.ID)
 	case kadt.Judge:
-		p.soon(kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: n.world.Validators.Judge(cmd.Record, cmd.Best, false)})
+		p.soon(kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: n.world.Validators.Compare(cmd.Record, cmd.Best, false)})
 	case kadt.Found, kadt.Return, kadt.Done:
 		p.report(cmd)
 	case kadt.Supply:
@@ -211,6 +211,8 @@ func (p *process) obey(cmd *kadt.Command) {
 		p.soon(kadt.Event{Kind: kadt.Loaded, Page: page, Peer: node.peer, Yes: err == nil})
 	case kadt.Save:
 		n.fail(node, node.store().SavePage(context.Background(), cmd.Page))
+	case kadt.Disconnect:
+		p.close(n.byHead[cmd.Peer.Key().Head()])
 	case kadt.Added, kadt.Removed:
 	default:
 		n.fail(node, fmt.Errorf("the core emitted %v, which is not for a driver", cmd.Kind))

@@ -53,6 +53,10 @@ func (p *process) send(cmd *kadt.Command) {
 		t.exchange = t.op.sent(n.Elapsed(), cmd)
 	}
 
+	if p.full(t.to) {
+		t.fail(kadt.Limited, 0)
+		return
+	}
 	if t.to == nil || t.to.role == client && !t.to.connectedTo(p.node) {
 		t.fail(kadt.Unreachable, n.world.DialTimeout)
 		return
@@ -69,6 +73,9 @@ func (p *process) send(cmd *kadt.Command) {
 	}
 	t.schedule(way)
 }
+
+// holdsDial reports whether the trip takes one of the host's connections.
+func (t *trip) holdsDial() bool { return t.dialing && (!t.failed || !t.cause.IsLocal()) }
 
 func (node *Node) connectedTo(other *Node) bool {
 	return node.process != nil && node.process.connections.to(other) != nil

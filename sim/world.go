@@ -39,6 +39,9 @@ type World struct {
 	Handshake float64
 	// DialTimeout is how long it takes to find that nothing listens at an address.
 	DialTimeout time.Duration
+	// ConnectionLimit is how many connections and dials each host allows itself, as
+	// go-libp2p's resource manager does. Zero is no limit.
+	ConnectionLimit int
 
 	// Loss, Duplicates and Late are the shares of requests that get no reply, get
 	// it twice, or get it 1 to 8 s late.
@@ -109,7 +112,7 @@ func (w World) Validate() error {
 		w.Swarm.Validate(), w.Config.Validate(), w.Attack.validate(w),
 		within("Swarm.Difficulty", w.Swarm.Difficulty, 0, 12),
 		within("LastMile", w.LastMile, 0, time.Minute), within("Handshake", w.Handshake, 0, 10),
-		within("DialTimeout", w.DialTimeout, 0, time.Hour),
+		within("DialTimeout", w.DialTimeout, 0, time.Hour), within("ConnectionLimit", w.ConnectionLimit, 0, maxNodes),
 		within("Loss", w.Loss, 0, 1), within("Duplicates", w.Duplicates, 0, 1), within("Late", w.Late, 0, 1),
 		within("Slow", w.Slow, 0, 1), within("Silent", w.Silent, 0, 1),
 		within("StaleNear", w.StaleNear, 0, 0.9), within("StaleFar", w.StaleFar, 0, 0.9),

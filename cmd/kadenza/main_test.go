@@ -96,12 +96,20 @@ type server struct {
 	*shell
 	cmd           *exec.Cmd
 	addr, id, url string
+	// logFile has its standard error.
+	logFile string
 }
+
+func (n *server) log() string { return n.read(n.logFile) }
 
 var onLoopback = []string{"--listen", "/ip4/127.0.0.1/tcp/0", "--listen", "/ip4/127.0.0.1/udp/0/quic-v1", "--http", "127.0.0.1:0"}
 
 func (s *shell) serve(data string, args ...string) *server {
 	cmd := s.command(append(append([]string{"serve", "--data", data}, onLoopback...), args...)...)
+	log, err := os.CreateTemp(s.dir, "log")
+	require.NoError(s.t, err)
+	defer func() { _ = log.Close() }()
+	cmd.Stderr = log
 	stdout, err := cmd.StdoutPipe()
 	require.NoError(s.t, err)
 	require.NoError(s.t, cmd.Start())
@@ -109,7 +117,7 @@ func (s *shell) serve(data string, args ...string) *server {
 	line, err := bufio.NewReader(stdout).ReadString('\n')
 	require.NoError(s.t, err)
 	addr := strings.TrimSpace(line)
-	return &server{s, cmd, addr, addr[strings.LastIndex(addr, "/")+1:], "http://" + s.read(data+"/http")}
+	return &server{s, cmd, addr, addr[strings.LastIndex(addr, "/")+1:], "http://" + s.read(data+"/http"), filepath.Base(log.Name())}
 }
 
 func (n *server) get(path string) (int, string) {

@@ -115,7 +115,7 @@ func queryAll(t *testing.T, s *shell, entry, provider *server) string {
 	require.Equal(t, 1, decode[recordJSON](s, via("put", "/ipfs/"+content.String())...).Sequence)
 	stdout, _ := s.run(0, via("get", first.Name+"/a/page")...)
 	require.Equal(t, "/ipfs/"+content.String()+"/a/page\n", stdout)
-	s.fails(1, "if they hold a newer one", via("put", "--record", "old.ipns-record", first.Name)...)
+	s.fails(1, "a newer version is stored", via("put", "--record", "old.ipns-record", first.Name)...)
 	s.fails(2, "not a valid record for", via("put", "--record", "old.ipns-record", stranger)...)
 
 	s.fails(3, "no server knows the peer", via("find-peer", stranger)...)

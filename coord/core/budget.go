@@ -1,10 +1,6 @@
 package core
 
-import (
-	"time"
-
-	"github.com/kadenza-dht/kadenza/kadt"
-)
+import "github.com/kadenza-dht/kadenza/kadt"
 
 type priority uint8
 
@@ -17,16 +13,16 @@ const (
 // foregroundRun is how many turns in a row the caller gets while upkeep waits.
 const foregroundRun = 4
 
-// budget decides which request goes out next. There are three limits: requests
-// to one peer, requests in all, and dials in a second.
+// budget decides which request goes out next. It limits the requests to one peer,
+// the requests in all, the bytes that are being uploaded, and the dials.
 type budget struct {
-	// ready holds the requests that have a slot at their peer, and dialing
-	// those of them that have met the limit on dials.
-	ready, dialing lanes
-	inFlight       [priorities]int
-	// dials has the times of the last second's dials, from index firstDial on.
-	dials     []kadt.Time
-	firstDial int
+	// ready holds the requests that have a slot at their peer. Those of them that
+	// find the upload window full move to uploading, and those that may not dial
+	// yet to dialing.
+	ready, uploading, dialing lanes
+	inFlight                  [priorities]int
+	uploads                   uploadWindow
+	dials                     dialRate
 }
 
 // lanes is one queue for each priority.
@@ -34,6 +30,10 @@ type lanes struct {
 	queues [priorities]queue
 	// run counts the foreground's turns since the background's last.
 	run int
+}
+
+func (l *lanes) empty() bool {
+	return l.queues[foreground].head == nil && l.queues[background].head == nil
 }
 
 // next returns the request whose turn it is, or nil.
@@ -56,7 +56,7 @@ func (c *Core) enqueue(r *request) {
 	l := r.link
 	l.parked.queues[r.priority].push(r)
 	if c.fillSlots(l); r.parked() && l.overdue == l.claimed {
-		c.reportOverdue(r)
+		c.reportOverdue(r, false)
 	}
 }
 
@@ -92,37 +92,52 @@ func (c *Core) dequeue(r *request) {
 func (c *Core) reportStalled(l *link) {
 	for i := 0; i < len(l.parked.queues) && l.overdue == l.claimed; i++ {
 		for r := l.parked.queues[i].head; r != nil; r = r.next {
-			c.reportOverdue(r)
+			c.reportOverdue(r, false)
 		}
 	}
 }
 
 // dispatch sends all that the limits allow.
 func (c *Core) dispatch() {
-	b, limit := &c.requests.budget, c.params.Config.MaxInFlight
-	for b.inFlight[foreground]+b.inFlight[background] < limit {
-		backgroundAllowed, mayDial := c.backgroundAllowed(), c.nextDial() <= c.now
-		var r *request
-		if mayDial {
-			r = b.dialing.next(backgroundAllowed)
+	defer c.trimConnections()
+	b := &c.requests.budget
+	for b.inFlight[foreground]+b.inFlight[background] < c.params.Config.MaxInFlight {
+		r := c.nextRequest()
+		switch {
+		case r == nil:
+			return
+		case r.superseded():
+			c.withdraw(r, kadt.Aborted, "this node has written a later value")
+		case r.upload > 0 && !b.uploads.open(c.now):
+			b.uploading.queues[r.priority].insert(r, r.seniority())
+		case r.link.needsDial() && !c.mayDial(r.priority):
+			c.awaitDial(r)
+		default:
+			c.send(r)
 		}
-		if r == nil {
-			if r = b.ready.next(backgroundAllowed); r == nil {
-				return
-			}
-		}
-		// Requests to one peer share a dial.
-		if !r.link.connected && r.link.sent == 0 {
-			if !mayDial {
-				b.dialing.queues[r.priority].push(r)
-				continue
-			}
-			c.countDial()
-		}
-		b.inFlight[r.priority]++
-		c.send(r)
 	}
 }
+
+// nextRequest returns a request that is not known to be held back, or nil. Those
+// that have waited for a limit go before those that have not met it yet.
+func (c *Core) nextRequest() *request {
+	b, backgroundAllowed := &c.requests.budget, c.backgroundAllowed()
+	if !b.uploading.empty() && b.uploads.open(c.now) {
+		if r := b.uploading.next(backgroundAllowed); r != nil {
+			return r
+		}
+	}
+	if !b.dialing.empty() && c.mayDial(foreground) {
+		if r := b.dialing.next(backgroundAllowed && c.mayDial(background)); r != nil {
+			return r
+		}
+	}
+	return b.ready.next(backgroundAllowed)
+}
+
+// seniority orders the requests that wait for a scarce limit by the age of their
+// operations. Taking turns instead would make all of a burst time out together.
+func (r *request) seniority() int64 { return int64(r.owner.order) }
 
 func (c *Core) backgroundAllowed() bool {
 	return c.requests.inFlight[background] < (c.params.Config.MaxInFlight+1)/2
@@ -132,34 +147,4 @@ func (c *Core) backgroundAllowed() bool {
 func (c *Core) budgetShort() bool {
 	b := &c.requests.budget
 	return 2*(b.inFlight[foreground]+b.inFlight[background]) > c.params.Config.MaxInFlight
-}
-
-// nextDial is the earliest time at which another dial keeps the limit.
-func (c *Core) nextDial() kadt.Time {
-	b, limit := &c.requests.budget, c.params.Config.DialsPerSecond
-	if len(b.dials)-b.firstDial < limit {
-		return 0
-	}
-	return b.dials[len(b.dials)-limit].Add(time.Second)
-}
-
-func (c *Core) countDial() {
-	b := &c.requests.budget
-	for b.firstDial < len(b.dials) && c.now.Sub(b.dials[b.firstDial]) >= time.Second {
-		b.firstDial++
-	}
-	if 2*b.firstDial >= len(b.dials) {
-		b.dials, b.firstDial = b.dials[:copy(b.dials, b.dials[b.firstDial:])], 0
-	}
-	b.dials = append(b.dials, c.now)
-}
-
-// dialDue is when a request that waits only for the limit on dials may go.
-func (c *Core) dialDue() kadt.Time {
-	b := &c.requests.budget
-	waiting := b.dialing.queues[foreground].head != nil || b.dialing.queues[background].head != nil && c.backgroundAllowed()
-	if !waiting || b.inFlight[foreground]+b.inFlight[background] >= c.params.Config.MaxInFlight {
-		return kadt.Never
-	}
-	return c.nextDial()
 }

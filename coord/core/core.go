@@ -20,6 +20,9 @@ type Params struct {
 	Config kadt.Config
 	// Seed is the one source of randomness.
 	Seed uint64
+	// HostConnections is how many connections the host allows in all, or zero if
+	// it has no limit.
+	HostConnections int
 }
 
 // Core is one node's protocol logic. It is not safe for concurrent use.
@@ -46,8 +49,10 @@ type Core struct {
 	// have acted on them.
 	joins, rounds int
 
-	operations operations
-	requests   requests
+	operations  operations
+	requests    requests
+	connections connections
+	address     ownAddress
 
 	params Params
 	self   kadt.Target
@@ -133,9 +138,9 @@ func (c *Core) route(ev *kadt.Event) {
 	case kadt.Cancel:
 		c.cancel(ev.Op)
 	case kadt.Judged:
-		if p := c.operations.byID[ev.Op]; p != nil && p.machine != nil {
-			c.feed(p, &kadt.Event{Kind: kadt.Judged, Verdict: ev.Verdict})
-		}
+		c.judged(ev)
+	case kadt.Progressed:
+		c.progressed(ev.ID)
 	case kadt.Replied, kadt.Failed:
 		c.outcome(ev)
 	case kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Heard:
@@ -149,6 +154,7 @@ func (c *Core) route(ev *kadt.Event) {
 			c.feed(&c.upkeep[sweep], &kadt.Event{Kind: ev.Kind, Page: ev.Page, Peer: ev.Peer, Yes: ev.Yes})
 		}
 	case kadt.Moved:
+		c.address.moved(ev)
 		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
 	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
 		c.broadcast(&kadt.Event{Kind: ev.Kind, Peers: ev.Peers, Yes: ev.Yes})
@@ -211,15 +217,22 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 		case cmd.Kind == kadt.Send:
 			c.submit(p, cmd)
 		case cmd.Kind == kadt.Run:
-			c.launch(&process{task: cmd.Task, parent: p, priority: background})
+			c.run(p, cmd.Task)
 		case cmd.Kind == kadt.Done:
 			c.finish(p, cmd.Result)
 		case cmd.Kind == kadt.Return && p.parent != nil:
+			p.returned = true
 			c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: cmd.Result})
+		case cmd.Kind == kadt.Judge && p.parent != nil:
+			c.judgeForUpkeep(p, *cmd)
 		default:
+			p.returned = p.returned || cmd.Kind == kadt.Return
 			c.out[kept] = *cmd
 			kept++
 		}
 	}
 	c.out = slices.Delete(c.out, kept, end)
+	if p.task != nil && !p.done {
+		c.schedule(p)
+	}
 }

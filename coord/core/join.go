@@ -52,6 +52,8 @@ func (c *Core) endWait(p *process) bool {
 	cfg, waited := &c.params.Config, c.now.Sub(p.since)
 	graceOver := waited >= cfg.JoinGrace
 	switch {
+	case c.awaitsAddress(p) && (c.table.Len() > 0 || c.trying() || !graceOver):
+		return false
 	case c.ready(p):
 		c.launch(p)
 	case p.task.Kind == kadt.TaskJoin:
@@ -82,12 +84,23 @@ func (c *Core) waitDue() kadt.Time {
 		if p.task.Kind == kadt.TaskJoin {
 			continue
 		}
-		if graceEnds := p.since.Add(cfg.JoinGrace); graceEnds > c.now {
-			return min(due, graceEnds, p.since.Add(cfg.OperationTimeout))
-		}
 		due = min(due, p.since.Add(cfg.OperationTimeout))
+		if c.awaitsAddress(p) {
+			due = min(due, p.since.Add(c.hostWait()))
+		}
+		if graceEnds := p.since.Add(cfg.JoinGrace); graceEnds > c.now {
+			due = min(due, graceEnds)
+		}
 	}
 	return due
+}
+
+// whyWaiting completes the phrase "while waiting …".
+func (c *Core) whyWaiting(p *process) string {
+	if c.ready(p) && c.lacksAddress(p) {
+		return "for an address within the swarm's scope to announce"
+	}
+	return "to join: " + c.whyNotJoined()
 }
 
 func (c *Core) whyNotJoined() string {

@@ -9,15 +9,17 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// maxConnections bounds the connected peers that the core keeps track of. Any
+// maxLinks bounds the connected peers that the core keeps track of. Any
 // beyond it count as not connected, which costs only dial budget.
-const maxConnections = 1 << 15
+const maxLinks = 1 << 15
 
 // link is what the core knows of one peer. It exists while the peer is
 // connected or has a request.
 type link struct {
 	key       kadt.Key
 	connected bool
+	// connection is in use only if the node has a budget for connections.
+	connection connection
 	// identity is the peer's own word on its addresses, which outranks hearsay.
 	// It is nil until the peer has been identified.
 	identity        *kadt.Peer
@@ -30,12 +32,16 @@ type link struct {
 	roundTrip time.Duration
 
 	// claimed counts the requests that hold one of the peer's slots; sent, those
-	// of them that are on their way; and overdue, those of them that are slow.
-	claimed, sent, overdue int
+	// of them that are on their way. Of those, overdue counts the slow and aborted
+	// the ones that the driver has been told to give up.
+	claimed, sent, overdue, aborted int
 	// upkeep counts the slots that upkeep holds, which is half of them at most.
 	upkeep int
 	// parked holds the requests that wait for a slot.
 	parked lanes
+	// undialed lists those that have been put in budget.dialing. It may also name
+	// some that have left that queue since.
+	undialed []*request
 }
 
 // fingerprint is a key that maps handle much faster. Without the salt, nobody can
@@ -59,6 +65,7 @@ func (c *Core) link(key kadt.Key) *link {
 
 // prune forgets a link that has nothing to remember.
 func (c *Core) prune(l *link) {
+	c.track(l)
 	if !l.connected && l.claimed == 0 {
 		delete(c.requests.links, c.requests.fingerprint(l.key))
 		c.requests.spareLinks.give(l)
@@ -67,13 +74,19 @@ func (c *Core) prune(l *link) {
 
 func (c *Core) setConnected(l *link, connected bool) {
 	switch rs := &c.requests; {
-	case connected && !l.connected && rs.connections < maxConnections:
+	case connected && !l.connected && rs.connections < maxLinks:
 		l.connected = true
 		rs.connections++
 	case !connected && l.connected:
 		l.connected, l.identity, l.server, l.unseen = false, nil, false, false
+		l.connection.closed()
 		rs.connections--
 	}
+}
+
+func (c *Core) unconnected(p *kadt.Peer) bool {
+	l := c.requests.links[c.requests.fingerprint(p.Key())]
+	return l == nil || !l.connected
 }
 
 // quickest returns the n connected peers whose last replies came soonest.
@@ -93,10 +106,17 @@ func (c *Core) quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 func (c *Core) observe(ev *kadt.Event) {
 	key := ev.Peer.Key()
 	l := c.requests.links[c.requests.fingerprint(key)]
+	if ev.Kind == kadt.Identified && ev.Yes {
+		c.requests.refusers.offersProtocol(key, ev.Inbound)
+	}
 	switch {
 	case ev.Kind == kadt.Connected:
 		l = c.link(key)
 		c.setConnected(l, true)
+		if ev.Yes && l.connected {
+			l.connection.openedTo(ev.Peer, c.now)
+		}
+		c.shareDial(l)
 		c.prune(l)
 	case ev.Kind == kadt.Heard:
 		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Heard, Peer: ev.Peer})

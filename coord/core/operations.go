@@ -3,10 +3,15 @@ package core
 import (
 	"container/heap"
 	"fmt"
+	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/query"
 )
+
+// maxSilence is how many of a lookup's requests in a row may go unanswered before
+// it doubts our own link. Where 15% of peers are dead, chance hardly ever does that.
+const maxSilence = 10
 
 // process is a machine with what the core keeps for it.
 type process struct {
@@ -18,9 +23,15 @@ type process struct {
 	id     kadt.OpID
 	parent *process
 	task   *kadt.Task
-	done   bool
-	// since is when the operation arrived.
+	// returned says that whoever waited for the operation has been let go.
+	returned, done bool
+	// since is when the operation arrived, and order its place among all that have.
 	since kadt.Time
+	order uint64
+	// moves is ownAddress.moves as of the task.
+	moves int
+	// superseded holds the keys of which the node has since written another value.
+	superseded []string
 	// due is its deadline, and timer its index in operations.timers or -1.
 	due   kadt.Time
 	timer int
@@ -31,9 +42,30 @@ type process struct {
 type operations struct {
 	// byID holds the driver's operations, from Start to Done.
 	byID map[kadt.OpID]*process
-	// waiting holds those that wait for the node to join, oldest first.
+	// waiting holds those that wait for the node to join or for an address of its
+	// own, oldest first.
 	waiting []*process
+	// timers holds those that are running.
 	timers  timers
+	arrived uint64
+	// judgements holds upkeep's Judge commands. The driver has the first.
+	judgements []judgement
+}
+
+func (c *Core) newOperation(task *kadt.Task) *process {
+	c.operations.arrived++
+	return &process{task: task, since: c.now, order: c.operations.arrived, moves: c.address.moves, timer: -1}
+}
+
+// run starts the operation that an upkeep machine has asked for.
+func (c *Core) run(parent *process, task *kadt.Task) {
+	p := c.newOperation(task)
+	p.parent, p.priority = parent, background
+	if c.awaitsAddress(p) {
+		c.operations.waiting = append(c.operations.waiting, p)
+		return
+	}
+	c.launch(p)
 }
 
 func (c *Core) start(ev *kadt.Event) {
@@ -41,7 +73,8 @@ func (c *Core) start(ev *kadt.Event) {
 	if ev.Task == nil || ev.Op == 0 || ops.byID[ev.Op] != nil {
 		return
 	}
-	p := &process{id: ev.Op, task: ev.Task, since: c.now, timer: -1}
+	p := c.newOperation(ev.Task)
+	p.id = ev.Op
 	if limit := c.params.Config.MaxOperations; len(ops.byID) >= limit {
 		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w: MaxOperations is %d", kadt.ErrBusy, limit)})
 		return
@@ -49,19 +82,27 @@ func (c *Core) start(ev *kadt.Event) {
 	if ops.byID == nil {
 		ops.byID = map[kadt.OpID]*process{}
 	}
-	if ops.byID[p.id] = p; c.ready(p) {
+	ops.byID[p.id] = p
+	if p.task.Kind == kadt.TaskPutValue {
+		c.supersede(p.task)
+	}
+	if c.ready(p) && !c.awaitsAddress(p) {
 		c.launch(p)
 		return
 	}
 	ops.waiting = append(ops.waiting, p)
-	c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Rejoin})
-	c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Rejoin})
+	if !c.ready(p) {
+		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Rejoin})
+		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Rejoin})
+	}
 }
 
 // launch gives an operation its machine.
 func (c *Core) launch(p *process) {
 	cfg, seeds := &c.params.Config, p.task.Via
+	var table func() []*kadt.Peer
 	if seeds == nil {
+		table = c.livePeers
 		// A crowd around the key can fill one bucket, so the seeds go beyond that.
 		seeds = c.table.NearestNodes(p.task.Target.Key, cfg.BucketSize*max(cfg.Paths, 2))
 	}
@@ -72,14 +113,26 @@ func (c *Core) launch(p *process) {
 	p.machine = query.New(c.now, p.task, query.Setting{
 		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: seeds, Quick: quick,
 		Size: c.refresh.Size(), Spares: c.requests.patience.spares(), Salt: c.rng.Uint64(),
+		MaxSilence: maxSilence, Unaddressed: c.lacksAddress(p), Dialing: c.unconnected, Table: table,
 	})
-	p.requests, p.timer = make([]*request, 0, 2*cfg.BucketSize), -1
-	// An operation's deadline never moves.
-	if due, ok := p.machine.Deadline(); ok {
+	p.requests = make([]*request, 0, 2*cfg.BucketSize)
+	c.schedule(p)
+	c.post(p, kadt.Event{Kind: kadt.Start})
+}
+
+func (c *Core) livePeers() []*kadt.Peer { return slices.Concat(c.table.Snapshot().Buckets()...) }
+
+// schedule keeps a running operation's timer at its machine's deadline.
+func (c *Core) schedule(p *process) {
+	switch due, ok := p.machine.Deadline(); {
+	case !ok:
+	case p.timer < 0:
 		p.due = due
 		heap.Push(&c.operations.timers, p)
+	case due != p.due:
+		p.due = due
+		heap.Fix(&c.operations.timers, p.timer)
 	}
-	c.post(p, kadt.Event{Kind: kadt.Start})
 }
 
 func (c *Core) cancel(id kadt.OpID) {
@@ -87,7 +140,7 @@ func (c *Core) cancel(id kadt.OpID) {
 	case p == nil:
 	case p.machine == nil:
 		c.stopWaiting(p)
-		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w while waiting to join: %s", kadt.ErrCanceled, c.whyNotJoined())})
+		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w while waiting %s", kadt.ErrCanceled, c.whyWaiting(p))})
 	default:
 		c.feed(p, &kadt.Event{Kind: kadt.Cancel})
 	}

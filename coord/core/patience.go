@@ -24,7 +24,7 @@ const (
 // again as nine in ten recent replies of its class have taken.
 type patience struct {
 	cfg     *kadt.Config
-	classes [bulk]replyTimes
+	classes [large]replyTimes
 	// slowShare is the running share of lookups' requests that became overdue.
 	slowShare int
 }
@@ -43,7 +43,7 @@ func newPatience(cfg *kadt.Config) patience {
 }
 
 func (p *patience) limit(class class) time.Duration {
-	if class == bulk {
+	if class >= large {
 		return p.cfg.RequestTimeout / 2
 	}
 	limit := p.classes[class].limit

@@ -33,3 +33,24 @@ func (r *request) leave() {
 	}
 	r.queue, r.previous, r.next = nil, nil, nil
 }
+
+// insert puts r in a queue that is sorted by rank, behind those of equal rank.
+func (q *queue) insert(r *request, rank int64) {
+	r.leave()
+	r.rank = rank
+	if q.tail == nil || q.tail.rank <= rank {
+		q.push(r)
+		return
+	}
+	behind := q.head
+	for behind.rank <= rank {
+		behind = behind.next
+	}
+	r.queue, r.previous, r.next = q, behind.previous, behind
+	if behind.previous == nil {
+		q.head = r
+	} else {
+		behind.previous.next = r
+	}
+	behind.previous = r
+}

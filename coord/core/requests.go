@@ -1,17 +1,11 @@
 package core
 
-import (
-	"time"
-
-	"github.com/kadenza-dht/kadenza/kadt"
-)
-
-// batchTimeouts is how many request timeouts a batch gets.
-const batchTimeouts = 3
+import "github.com/kadenza-dht/kadenza/kadt"
 
 // request is one send, from the command that asked for it to its outcome. It
 // moves through the queues in this order, skipping those that it need not wait
-// in: its link's parked, ready, dialing, timely, overdue.
+// in: its link's parked, ready, uploading, dialing, timely, overdue. One that our
+// own host refuses goes through retrying back to ready.
 type request struct {
 	// owner is nil once the operation has ended. slot indexes owner.requests.
 	owner *process
@@ -22,27 +16,46 @@ type request struct {
 	message *kadt.Message
 	batch   []*kadt.Message
 	insist  bool
+	// upload is its size in bytes if that is large enough to be paced, or else zero.
+	upload int
 
 	priority priority
-	// id and sentAt are set when it goes to the driver.
-	id     kadt.RequestID
-	sentAt kadt.Time
-	class  class
-	// late says that the owner was told; overdue, that link.overdue counts it.
-	late, overdue bool
-	timedOut      bool
+	attempt
+	refusals hostRefusals
+	// late says that the owner was told that the request is overdue, and withheld
+	// that it was last told that the delay is ours.
+	late, withheld bool
 
 	queue          *queue
 	previous, next *request
+	// rank is its place in a queue that is sorted.
+	rank int64
+}
+
+// attempt is a request's time with the driver. It is zero before and between those.
+type attempt struct {
+	id     kadt.RequestID
+	sentAt kadt.Time
+	// timedFrom is when its time limits start. Progress moves it on.
+	timedFrom kadt.Time
+	class     class
+	// dialed says that it began a dial, rather than sharing one.
+	dialed bool
+	// paced says that its bytes count against the upload window.
+	paced bool
+	// overdue and aborted say that the link's counters of those names include it.
+	overdue, aborted bool
+	timedOut         bool
 }
 
 // class groups the requests that should take about equally long.
 type class uint8
 
 const (
-	warm class = iota // on an open connection
-	cold              // after a dial
-	bulk              // a batch
+	warm  class = iota // on an open connection
+	cold               // after a dial
+	large              // a large value, in either direction
+	bulk               // a batch
 	classes
 )
 
@@ -55,8 +68,13 @@ type requests struct {
 	open   int
 	lastID kadt.RequestID
 	byID   map[kadt.RequestID]*request
-	// All of a class wait equally long, so order of sending is order of deadline.
+	// All of a class wait equally long from timedFrom, by which these are sorted.
 	timely, overdue [classes]queue
+	// retrying is sorted by when each goes again.
+	retrying queue
+
+	dialLog  dialLog
+	refusers refusers
 
 	// links is by fingerprint, and salt is its secret.
 	links       map[uint64]*link
@@ -69,10 +87,14 @@ type requests struct {
 
 // submit takes a machine's Send.
 func (c *Core) submit(p *process, cmd *kadt.Command) {
+	if cause, skip := c.skips(p, cmd); skip {
+		c.post(p, kadt.Event{Kind: kadt.Failed, Cause: cause, Detail: "when it was last asked", Peer: cmd.Peer, Request: cmd.Request})
+		return
+	}
 	r := c.requests.spareRequests.take()
 	*r = request{
 		owner: p, slot: len(p.requests), link: c.link(cmd.Peer.Key()), priority: p.priority,
-		peer: cmd.Peer, message: cmd.Request, batch: cmd.Batch, insist: cmd.Yes,
+		peer: cmd.Peer, message: cmd.Request, batch: cmd.Batch, insist: cmd.Yes, upload: uploadSize(cmd),
 	}
 	p.requests = append(p.requests, r)
 	c.requests.open++
@@ -81,27 +103,37 @@ func (c *Core) submit(p *process, cmd *kadt.Command) {
 
 // send hands a request that the budget allows to the driver.
 func (c *Core) send(r *request) {
-	rs := &c.requests
+	rs, l := &c.requests, r.link
 	rs.lastID++
-	r.id, r.sentAt = rs.lastID, c.now
-	if r.batch != nil {
+	r.attempt = attempt{id: rs.lastID, sentAt: c.now, timedFrom: c.now, dialed: l.needsDial()}
+	switch {
+	case r.batch != nil:
 		r.class = bulk
-	} else if !r.link.connected {
+	case r.upload > 0:
+		r.class = large
+	case !l.connected:
 		r.class = cold
+	}
+	if r.dialed {
+		c.beginDial(r)
 	}
 	if rs.byID == nil {
 		rs.byID = map[kadt.RequestID]*request{}
 	}
 	rs.byID[r.id] = r
 	rs.timely[r.class].push(r)
-	r.link.sent++
+	rs.uploads.begin(c.now, r)
+	rs.inFlight[r.priority]++
+	l.sent++
+	c.use(r)
+	c.shareDial(l)
 
-	// The table's peers are the core's to give up on, not the host's.
-	insist := r.insist || r.class != warm && c.seated(r.link.key)
-	c.out = append(c.out, kadt.Command{
+	cmd := kadt.Command{
 		Kind: kadt.Send, Op: r.owner.id, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch,
-		Yes: insist,
-	})
+		Yes: r.insist || r.class != warm && c.overridesBackoff(l),
+	}
+	c.address.update(r.owner, &cmd)
+	c.out = append(c.out, cmd)
 }
 
 // outcome tells the table's machines and the owner what became of a request.
@@ -110,6 +142,32 @@ func (c *Core) outcome(from *kadt.Event) {
 	if r == nil {
 		return
 	}
+	ev := r.interpret(from)
+	c.learnFrom(r, &ev)
+	if ev.Kind == kadt.Failed && ev.Cause == kadt.Limited && c.retry(r, &ev) {
+		return
+	}
+
+	// A large transfer can fail for its size alone, and a bare dial proves nothing.
+	owner, l, telling := r.owner, r.link, r.class < large && r.message != nil
+	// The answer to a FIND_NODE is all that admission needs. So is a failure.
+	if l.unseen && ev.Kind == kadt.Replied && (!telling || r.message.Type != kadt.FindNode) {
+		c.introduce(l)
+	}
+	l.unseen = false
+	c.release(r)
+
+	if telling {
+		c.feed(&c.upkeep[admission], &ev)
+		c.feed(&c.upkeep[probe], &ev)
+	}
+	if owner != nil && owner != &c.upkeep[admission] && owner != &c.upkeep[probe] {
+		c.feed(owner, &ev)
+	}
+}
+
+// interpret turns the driver's outcome into the event that machines take.
+func (r *request) interpret(from *kadt.Event) kadt.Event {
 	ev := kadt.Event{
 		Kind: from.Kind, Cause: from.Cause, Detail: from.Detail, Reply: from.Reply,
 		Peer: r.peer, Request: r.message, Late: r.late,
@@ -124,32 +182,33 @@ func (c *Core) outcome(from *kadt.Event) {
 	case ev.Kind == kadt.Replied && from.Peer != nil && from.Peer.Key() == r.link.key:
 		ev.Peer = from.Peer
 	}
-	if ev.Kind == kadt.Replied && r.class != bulk && r.message != nil {
-		took := c.now.Sub(r.sentAt)
-		c.requests.patience.sample(r.class, took)
-		if r.link.roundTrip = took; r.class == cold {
-			r.link.roundTrip /= 2
+	return ev
+}
+
+// learnFrom updates all that the core measures with a request's outcome.
+func (c *Core) learnFrom(r *request, ev *kadt.Event) {
+	rs, took := &c.requests, c.now.Sub(r.sentAt)
+	if ev.Kind == kadt.Replied && r.class < large && r.message != nil {
+		rs.patience.sample(r.class, took)
+		r.link.roundTrip = took
+		if r.class == cold {
+			r.link.roundTrip /= 2 // the handshake took the other half
 		}
 	}
-	if r.owner != nil && r.owner.task != nil && !r.overdue && r.class != bulk {
-		c.requests.patience.count(false)
+	if r.owner != nil && r.owner.task != nil && !r.overdue && r.class < large {
+		rs.patience.count(false)
 	}
+	if ev.Kind == kadt.Replied {
+		rs.uploads.delivered(r, took, &c.params.Config)
+	}
+	rs.dialLog.note(c.now, r, ev)
+	rs.refusers.note(c.now, ev)
+}
 
-	owner, l, judged := r.owner, r.link, r.class != bulk && r.message != nil
-	// The answer to a FIND_NODE is all that admission needs. So is a failure.
-	if l.unseen && ev.Kind == kadt.Replied && (!judged || r.message.Type != kadt.FindNode) {
-		c.introduce(l)
-	}
-	l.unseen = false
+// withdraw fails a request that the driver does not have.
+func (c *Core) withdraw(r *request, cause kadt.Cause, detail string) {
+	c.post(r.owner, kadt.Event{Kind: kadt.Failed, Cause: cause, Detail: detail, Peer: r.peer, Request: r.message, Late: r.late})
 	c.release(r)
-
-	if judged {
-		c.feed(&c.upkeep[admission], &ev)
-		c.feed(&c.upkeep[probe], &ev)
-	}
-	if owner != nil && owner != &c.upkeep[admission] && owner != &c.upkeep[probe] {
-		c.feed(owner, &ev)
-	}
 }
 
 // answers reports whether reply is the kind that request calls for.
@@ -174,17 +233,29 @@ func (c *Core) release(r *request) {
 		p.requests[r.slot], p.requests[last].slot = p.requests[last], r.slot
 		p.requests[last], p.requests = nil, p.requests[:last]
 	}
-	if r.id != 0 {
-		delete(rs.byID, r.id)
-		rs.inFlight[r.priority]--
-		r.link.sent--
-	}
-	if r.overdue {
-		r.link.overdue--
-	}
+	c.endAttempt(r)
 	rs.open--
 	c.dequeue(r)
 	rs.spareRequests.give(r)
+}
+
+// endAttempt frees what a request holds while the driver has it.
+func (c *Core) endAttempt(r *request) {
+	if r.id == 0 {
+		return
+	}
+	rs, l := &c.requests, r.link
+	delete(rs.byID, r.id)
+	rs.inFlight[r.priority]--
+	rs.uploads.end(c.now, r)
+	l.sent--
+	if r.overdue {
+		l.overdue--
+	}
+	if r.aborted {
+		l.aborted--
+	}
+	r.attempt = attempt{}
 }
 
 // disown deals with the requests of an operation that has ended. Those on their
@@ -199,7 +270,7 @@ func (c *Core) disown(p *process) {
 			continue
 		}
 		r.owner, p.requests[last], p.requests = nil, nil, p.requests[:last]
-		if r.queue != nil && (!r.link.connected && !r.overdue || r.overdue && c.budgetShort() || r.class == bulk) {
+		if r.queue != nil && (!r.link.connected && !r.overdue || r.overdue && c.budgetShort() || r.class >= large) {
 			c.abort(r)
 		}
 	}
@@ -207,55 +278,7 @@ func (c *Core) disown(p *process) {
 
 func (c *Core) abort(r *request) {
 	r.leave()
+	r.aborted = true
+	r.link.aborted++
 	c.out = append(c.out, kadt.Command{Kind: kadt.Abort, ID: r.id})
-}
-
-func (c *Core) timeout(class class) time.Duration {
-	if class == bulk {
-		return batchTimeouts * c.params.Config.RequestTimeout
-	}
-	return c.params.Config.RequestTimeout
-}
-
-// expireRequests reports the requests that are overdue, and aborts those that
-// have timed out.
-func (c *Core) expireRequests() {
-	rs := &c.requests
-	for class := range classes {
-		patience := rs.patience.limit(class)
-		for r := rs.timely[class].head; r != nil && c.now.Sub(r.sentAt) >= patience; r = rs.timely[class].head {
-			rs.overdue[class].push(r)
-			r.overdue = true
-			r.link.overdue++
-			if r.owner != nil && r.owner.task != nil && class != bulk {
-				rs.patience.count(true)
-			}
-			c.reportOverdue(r)
-			c.reportStalled(r.link)
-		}
-		for r := rs.overdue[class].head; r != nil && c.now.Sub(r.sentAt) >= c.timeout(class); r = rs.overdue[class].head {
-			r.timedOut = true
-			c.abort(r)
-		}
-	}
-}
-
-func (c *Core) reportOverdue(r *request) {
-	if !r.late && r.owner != nil {
-		c.post(r.owner, kadt.Event{Kind: kadt.Overdue, Peer: r.peer, Request: r.message})
-	}
-	r.late = true
-}
-
-func (c *Core) requestsDue() kadt.Time {
-	rs, due := &c.requests, c.dialDue()
-	for class := range classes {
-		if r := rs.timely[class].head; r != nil {
-			due = min(due, r.sentAt.Add(rs.patience.limit(class)))
-		}
-		if r := rs.overdue[class].head; r != nil {
-			due = min(due, r.sentAt.Add(c.timeout(class)))
-		}
-	}
-	return due
 }

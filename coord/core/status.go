@@ -34,6 +34,14 @@ type Status struct {
 	// Behind is how far republishing lags behind its schedule, once that is
 	// enough to worry about.
 	Behind time.Duration
+	// Connections counts the connections that the node has opened and its dials
+	// under way, and ConnectionBudget is how many it allows itself now. Both are
+	// zero if there is no limit.
+	Connections, ConnectionBudget int
+	// DialTrouble says in words that most recent dials have failed, if they have.
+	DialTrouble string
+	// Unaddressed says that the host listens, but at no address within the swarm's scope.
+	Unaddressed bool
 }
 
 // Status describes the core at the time now.
@@ -43,7 +51,11 @@ func (c *Core) Status(now kadt.Time) Status {
 		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
 		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
 		InFlight: len(c.requests.byID), Queued: c.requests.open - len(c.requests.byID), Tracked: len(c.requests.links),
-		Behind: c.sweep.Behind(now),
+		Behind: c.sweep.Behind(now), DialTrouble: c.requests.dialLog.trouble(now), Unaddressed: c.address.missing(),
+	}
+	if c.limitsConnections() {
+		room := c.connectionRoom()
+		s.Connections, s.ConnectionBudget = room.used, room.budget
 	}
 	if !s.Joined {
 		s.Reason = c.whyNotJoined()

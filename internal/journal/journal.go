@@ -53,6 +53,8 @@ type Header struct {
 	Swarm  kadt.Swarm
 	Config kadt.Config
 	Seed   uint64
+	// HostConnections is zero in the journals of a node without a limit.
+	HostConnections int `json:",omitempty"`
 }
 
 // Step is one call of the core.

@@ -55,7 +55,10 @@ func NewReader(in io.Reader) (*Reader, error) {
 		return nil, err
 	}
 	r.Start, r.codec = header.Start, codec{reading: true, last: header.Start}
-	r.Params = core.Params{Self: peer.ID(header.Self), Swarm: header.Swarm, Config: header.Config, Seed: header.Seed}
+	r.Params = core.Params{
+		Self: peer.ID(header.Self), Swarm: header.Swarm, Config: header.Config, Seed: header.Seed,
+		HostConnections: header.HostConnections,
+	}
 	return r, nil
 }
 

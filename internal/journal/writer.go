@@ -33,7 +33,7 @@ func NewWriter(out io.Writer, limit int64, start kadt.Time, params core.Params) 
 	w := &Writer{out: bufio.NewWriterSize(out, 64<<10), codec: codec{last: start, numbers: map[kadt.Key]int{}}}
 	n, _ := fmt.Fprintf(w.out, "%s%d\n", magic, version) // the buffer keeps an error for Flush
 	w.room = limit - int64(n) - endSize
-	header, _ := json.Marshal(Header{start, []byte(params.Self), params.Swarm, params.Config, params.Seed}) // plain data
+	header, _ := json.Marshal(Header{start, []byte(params.Self), params.Swarm, params.Config, params.Seed, params.HostConnections}) // plain data
 	w.frame(append([]byte{frameHeader}, header...))
 	return w
 }

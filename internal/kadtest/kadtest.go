@@ -91,6 +91,15 @@ func To(kind kadt.CommandKind, commands []kadt.Command) (ids []peer.ID) {
 	return ids
 }
 
+// Unranked is a validator that takes any value and ranks none above another.
+type Unranked struct{}
+
+// Validate implements go-libp2p-record's Validator.
+func (Unranked) Validate(string, []byte) error { return nil }
+
+// Select implements go-libp2p-record's Validator.
+func (Unranked) Select(string, [][]byte) (int, error) { return 0, nil }
+
 // Versions is a validator for values that start with "v". The greater is better.
 type Versions struct{}
 

@@ -3,9 +3,12 @@
 package testnet
 
 import (
+	"cmp"
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
+	"sync"
 	"testing"
 	"time"
 
@@ -13,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/x/simlibp2p"
@@ -24,14 +28,21 @@ import (
 // RoundTrip is that of a network from [InMemory].
 const RoundTrip = 20 * time.Millisecond
 
+// stockMemory is that of the machine whose limits a stock host has.
+const stockMemory = 2 << 30
+
 // Net makes hosts that can reach each other. They are closed when the test ends.
 type Net struct {
 	tb testing.TB
 	// Private gives the next hosts of a network in memory private addresses.
 	Private bool
-	memory  *simnet.Simnet
-	listen  string
-	count   int
+	// Uplink and Downlink, if set, are the next hosts' bits a second.
+	Uplink, Downlink int
+	memory           *simnet.Simnet
+	listen           string
+	count            int
+	// down is the set of IP addresses whose link is down.
+	down sync.Map
 }
 
 // TCP returns a network on loopback.
@@ -48,21 +59,44 @@ func InMemory(tb testing.TB) *Net {
 // WithLatency is [InMemory] with the one-way delay between any two addresses,
 // which are numbered from 0 in the order in which they are made.
 func WithLatency(tb testing.TB, delay func(from, to int) time.Duration) *Net {
+	const never = 1000 * time.Hour
+	n := &Net{tb: tb}
+	// number is -1 for an address whose link is down.
 	number := func(addr net.Addr) int {
 		udp, _ := addr.(*net.UDPAddr)
-		ip := udp.IP.To4()
-		return int(ip[2])<<8 | int(ip[1])
+		if _, down := n.down.Load(udp.AddrPort().Addr().Unmap()); down {
+			return -1
+		}
+		return int(udp.IP[len(udp.IP)-2])<<8 | int(udp.IP[len(udp.IP)-3])
 	}
-	n := &Net{tb: tb, memory: &simnet.Simnet{
-		Logger:      slog.New(slog.DiscardHandler),
-		LatencyFunc: func(p *simnet.Packet) time.Duration { return delay(number(p.From), number(p.To)) },
-	}}
+	n.memory = &simnet.Simnet{
+		Logger: slog.New(slog.DiscardHandler),
+		LatencyFunc: func(p *simnet.Packet) time.Duration {
+			from, to := number(p.From), number(p.To)
+			if from < 0 || to < 0 {
+				return never
+			}
+			return delay(from, to)
+		},
+	}
 	n.memory.Start()
 	tb.Cleanup(func() {
 		time.Sleep(time.Minute) // virtual: QUIC's last timers run out
 		n.memory.Close()
 	})
 	return n
+}
+
+// SetOffline takes down the link of a host in memory, or brings it back.
+func (n *Net) SetOffline(h host.Host, offline bool) {
+	for _, addr := range h.Network().ListenAddresses() {
+		ip, _ := netip.AddrFromSlice(addr[0].RawValue())
+		if offline {
+			n.down.Store(ip, true)
+		} else {
+			n.down.Delete(ip)
+		}
+	}
 }
 
 // Addr returns a new address in memory, in a /16 of its own. Nothing listens there.
@@ -75,7 +109,9 @@ func (n *Net) Addr() ma.Multiaddr {
 	return ma.StringCast(fmt.Sprintf("/ip4/%d.%d.%d.1/udp/4001/quic-v1", first, (n.count-1)%256, (n.count-1)/256))
 }
 
-// Host starts a host.
+// Host starts a stock host: what libp2p.New makes on a machine of 2 GiB, with its
+// resource manager, connection manager and black-hole detectors. Only the transports
+// differ, so that nothing leaves the test. The options may replace any of that.
 func (n *Net) Host(options ...libp2p.Option) host.Host {
 	n.tb.Helper()
 	if n.memory == nil {
@@ -84,21 +120,40 @@ func (n *Net) Host(options ...libp2p.Option) host.Host {
 	return n.HostAt([]ma.Multiaddr{n.Addr()}, options...)
 }
 
-// HostAt starts a host in memory, at addresses from [Net.Addr].
+// HostAt starts a stock host in memory, at addresses from [Net.Addr].
 func (n *Net) HostAt(addrs []ma.Multiaddr, options ...libp2p.Option) host.Host {
 	n.tb.Helper()
-	link := simnet.LinkSettings{BitsPerSecond: 1000 * simlibp2p.OneMbps}
+	link := func(bits int) simnet.LinkSettings {
+		return simnet.LinkSettings{BitsPerSecond: cmp.Or(bits, 1000*simlibp2p.OneMbps)}
+	}
 	return n.start(append(options,
 		libp2p.ListenAddrs(addrs...),
-		simlibp2p.QUICSimnet(n.memory, simnet.NodeBiDiLinkSettings{Downlink: link, Uplink: link}),
+		simlibp2p.QUICSimnet(n.memory, simnet.NodeBiDiLinkSettings{Downlink: link(n.Downlink), Uplink: link(n.Uplink)}),
 	))
 }
 
+// Unlimited switches off a host's resource manager and black-hole detector. Say why
+// where it is used.
+func Unlimited() libp2p.Option {
+	return libp2p.ChainOptions(libp2p.ResourceManager(&network.NullResourceManager{}), libp2p.UDPBlackHoleSuccessCounter(nil))
+}
+
+// stockLimits gives a host that has no resource manager go-libp2p's default one, which
+// is scaled to an eighth of the machine's memory.
+func stockLimits(cfg *libp2p.Config) error {
+	const descriptors = 512 // half of the usual limit of a process
+	if cfg.ResourceManager != nil {
+		return nil
+	}
+	limits := rcmgr.DefaultLimits
+	libp2p.SetDefaultServiceLimits(&limits)
+	manager, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.Scale(stockMemory/8, descriptors)), rcmgr.WithMetricsDisabled())
+	cfg.ResourceManager = manager
+	return err
+}
+
 func (n *Net) start(options []libp2p.Option) host.Host {
-	h, err := libp2p.New(append(options,
-		libp2p.Transport(libp2pquic.NewTransport), libp2p.DisableIdentifyAddressDiscovery(), libp2p.DisableMetrics(),
-		libp2p.ResourceManager(&network.NullResourceManager{}), libp2p.UDPBlackHoleSuccessCounter(nil),
-	)...)
+	h, err := libp2p.New(append(options, libp2p.Transport(libp2pquic.NewTransport), libp2p.DisableMetrics(), stockLimits)...)
 	require.NoError(n.tb, err)
 	n.tb.Cleanup(func() { _ = h.Close() })
 	return h

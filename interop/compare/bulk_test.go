@@ -25,7 +25,8 @@ func TestBulk(t *testing.T) {
 		model, count := realistic(sized(40, 300)), sized(100, 3000)
 		w := world.New(t, model)
 		w.FillTables()
-		hosts := []host.Host{w.HostIn(*region, model.LastMile), w.HostIn(*region, model.LastMile)}
+		// The incumbent gets its best setting, a host without limits.
+		hosts := []host.Host{w.HostIn(*region, model.LastMile, testnet.Unlimited()), w.HostIn(*region, model.LastMile)}
 		theirs := world.Incumbent(t, hosts[0], dht.Mode(dht.ModeClient), dht.BootstrapPeers(w.Bootstrap()...))
 		ours := world.Kadenza(t, hosts[1], kadt.Amino(), coord.WithMode(coord.ModeClient), coord.WithBootstrapPeers(w.Bootstrap()...))
 		time.Sleep(sized(30*time.Second, settling))
@@ -36,7 +37,7 @@ func TestBulk(t *testing.T) {
 		time.Sleep(time.Minute) // it measures the swarm first
 
 		var seconds, findNodes [2]float64
-		rows := []string{"\tseconds\tFIND_NODE\trecall"}
+		rows := []string{"\tseconds\tFIND_NODE to look\tto confirm\trecall"}
 		for i, contender := range []string{incumbent, kadenza} {
 			var keys []multihash.Multihash
 			for j := range count {
@@ -61,10 +62,11 @@ func TestBulk(t *testing.T) {
 				recalls = append(recalls, w.Recall(string(key), func(s *world.Server) bool { return s.Provides(string(key)) }))
 			}
 			require.Positive(t, mean(recalls))
-			seconds[i], findNodes[i] = after.LastWrite.Sub(start).Seconds(), float64(after.FindNode-before.FindNode)
-			rows = append(rows, fmt.Sprintf("%s\t%.1f\t%.0f\t%.3f", contender, seconds[i], findNodes[i], mean(recalls)))
+			seconds[i] = after.LastWrite.Sub(start).Seconds()
+			findNodes[i] = float64(after.FindNode - after.Confirmations - before.FindNode)
+			rows = append(rows, fmt.Sprintf("%s\t%.1f\t%.0f\t%d\t%.3f", contender, seconds[i], findNodes[i], w.Requests(hosts[i].ID()).Confirmations, mean(recalls)))
 		}
-		rows = append(rows, fmt.Sprintf("ratio\t%.2f\t%.2f\t", seconds[1]/seconds[0], findNodes[1]/findNodes[0]))
+		rows = append(rows, fmt.Sprintf("ratio\t%.2f\t%.2f\t\t", seconds[1]/seconds[0], findNodes[1]/findNodes[0]))
 		table(fmt.Sprintf("Bulk announcing: %d keys, %d servers, seed %d", count, model.Nodes, model.Seed), rows...)
 	})
 }

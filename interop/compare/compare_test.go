@@ -18,10 +18,11 @@ import (
 )
 
 var (
-	full    = flag.Bool("full", false, "measure at full size; otherwise only check that the comparison runs")
-	seed    = flag.Uint64("seed", 1, "the seed of the worlds")
-	servers = flag.Int("servers", 1000, "the servers in the world of operations, with -full")
-	region  = flag.Int("region", 0, "the contenders' region, counted from Europe's 0")
+	full         = flag.Bool("full", false, "measure at full size; otherwise only check that the comparison runs")
+	seed         = flag.Uint64("seed", 1, "the seed of the worlds")
+	servers      = flag.Int("servers", 1000, "the servers in the world of operations, with -full")
+	stockServers = flag.Int("stock-servers", 600, "the servers in the world of the stock host, with -full")
+	region       = flag.Int("region", 0, "the contenders' region, counted from Europe's 0")
 )
 
 const (

@@ -74,7 +74,8 @@ func TestOperations(t *testing.T) {
 func race(t *testing.T, model sim.World) (lanes []*lane) {
 	w := world.New(t, model)
 	w.FillTables()
-	b := &bench{t: t, w: w, seeder: w.HostIn(0, 0), count: sized(2, 40)}
+	// The seeder writes to all servers at once, and is no contender.
+	b := &bench{t: t, w: w, seeder: w.HostIn(0, 0, testnet.Unlimited()), count: sized(2, 40)}
 	for _, operation := range operations {
 		contenders := []string{incumbent, kadenza, slowLink}
 		if operation == "Provide" {
@@ -106,9 +107,13 @@ func (l *lane) start(t *testing.T, w *world.World, model sim.World) {
 	case optimistic:
 		options = append(options, dht.EnableOptimisticProvide())
 	}
-	if l.host = w.HostIn(*region, lastMile); l.contender == incumbent || l.contender == optimistic {
+	if l.contender == incumbent || l.contender == optimistic {
+		// The incumbent gets its best setting, a host without limits. TestStockHost has
+		// it on the stock host that Kadenza gets here.
+		l.host = w.HostIn(*region, lastMile, testnet.Unlimited())
 		l.router = world.Incumbent(t, l.host, options...)
 	} else {
+		l.host = w.HostIn(*region, lastMile)
 		l.router = world.Kadenza(t, l.host, kadt.Amino(), coord.WithMode(coord.ModeClient), coord.WithBootstrapPeers(w.Bootstrap()...))
 	}
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
+// stockConnections is the limit of a stock host on a machine of 2 GiB.
+const stockConnections = 160
+
 // simulate plays one lane in several worlds of the model, since that is cheap and
 // the median of one lane is noisy.
 func simulate(t *testing.T, model sim.World, operation string, count int) (seconds []float64, requests float64) {
@@ -38,7 +41,7 @@ func simulateOne(t *testing.T, model sim.World, operation string, count int) (se
 			servers[i].Provide(sim.Key(i)).Finish()
 		}
 	}
-	client, err := net.Add(sim.Spec{Mode: kadt.ModeClient, Region: model.Regions[*region].Name, LastMile: model.LastMile})
+	client, err := net.Add(sim.Spec{Mode: kadt.ModeClient, Region: model.Regions[*region].Name, LastMile: model.LastMile, ConnectionLimit: stockConnections})
 	require.NoError(t, err)
 	net.Advance(settling)
 	for _, server := range servers {

@@ -3,21 +3,28 @@
 package js
 
 import (
+	"bufio"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"testing"
 	"time"
 
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
+	"google.golang.org/protobuf/encoding/protodelim"
 
 	"github.com/kadenza-dht/kadenza/coord"
 	"github.com/kadenza-dht/kadenza/internal/kadtest"
 	"github.com/kadenza-dht/kadenza/internal/testnet"
 	"github.com/kadenza-dht/kadenza/interop/internal/world"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter/pb"
 )
 
 const (
@@ -120,4 +127,41 @@ func TestEachFindsTheOthersPeersProvidersAndValues(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestItsServerHasEveryRecordThatWasConfirmed(t *testing.T) {
+	server, ctx := startJS(t, "server"), t.Context()
+	ours, _ := startOurs(t, coord.ModeClient, server.info)
+	var keys []multihash.Multihash
+	for i := range 150 {
+		keys = append(keys, testnet.Content(fmt.Sprint(i)).Hash())
+	}
+	require.NoError(t, ours.StartProviding(ctx, keys[:100]...))
+	server.eventually("the batch is confirmed", func() bool { return ours.Status().Pending == 0 })
+	for _, key := range keys[100:] {
+		require.NoError(t, ours.Provide(ctx, cid.NewCidV1(cid.Raw, key), true))
+	}
+
+	asker := testnet.TCP(t).Host()
+	require.NoError(t, asker.Connect(ctx, server.info))
+	for i, key := range keys {
+		s, err := asker.NewStream(ctx, server.info.ID, protocolID)
+		require.NoError(t, err)
+		_, err = protodelim.MarshalTo(s, &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: key})
+		require.NoError(t, err)
+		reply := &pb.Message{}
+		require.NoError(t, protodelim.UnmarshalFrom(bufio.NewReader(s), reply))
+		require.Len(t, reply.GetProviderPeers(), 1, "key %d", i)
+		require.NoError(t, s.Reset())
+	}
+}
+
+func TestARecordWithoutAnAddressThatItsServerDropsIsNotConfirmed(t *testing.T) {
+	deaf, err := libp2p.New(libp2p.NoListenAddrs)
+	require.NoError(t, err)
+	defer func() { _ = deaf.Close() }()
+	ours := world.Kadenza(t, deaf, kadt.Private(protocolID), coord.WithMode(coord.ModeClient), coord.WithBootstrapPeers(startJS(t, "server").info))
+	err = ours.Provide(t.Context(), testnet.Content("a"), true)
+	require.ErrorIs(t, err, coord.ErrNotStored)
+	require.ErrorContains(t, err, "no address")
 }

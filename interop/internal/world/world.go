@@ -73,6 +73,10 @@ type Server struct {
 // Requests counts what one peer's requests have cost the servers.
 type Requests struct {
 	All, FindNode int
+	// Confirmations counts the FIND_NODE that followed provider records on one stream.
+	Confirmations int
+	// announcing holds the streams that have carried those.
+	announcing map[network.Stream]bool
 	// LastWrite is when its last write arrived.
 	LastWrite time.Time
 }
@@ -90,7 +94,7 @@ func New(t *testing.T, model sim.World) *World {
 	})
 	for range model.Nodes {
 		store := dssync.MutexWrap(datastore.NewMapDatastore())
-		server := Incumbent(t, w.Host(w.Identity()), dht.Mode(dht.ModeServer), dht.DisableAutoRefresh(), dht.Datastore(store), dht.OnRequestHook(w.count))
+		server := Incumbent(t, w.ServerHost(w.Identity()), dht.Mode(dht.ModeServer), dht.DisableAutoRefresh(), dht.Datastore(store), dht.OnRequestHook(w.count))
 		w.Servers = append(w.Servers, &Server{server, store})
 	}
 	return w
@@ -118,14 +122,17 @@ func (w *World) count(_ context.Context, s network.Stream, request *dhtpb.Messag
 	defer w.mu.Unlock()
 	r := w.requests[s.Conn().RemotePeer()]
 	if r == nil {
-		r = &Requests{}
+		r = &Requests{announcing: map[network.Stream]bool{}}
 		w.requests[s.Conn().RemotePeer()] = r
 	}
 	switch r.All++; request.GetType() {
 	case dhtpb.Message_FIND_NODE:
 		r.FindNode++
+		if r.announcing[s] && peer.ID(request.GetKey()) == s.Conn().RemotePeer() {
+			r.Confirmations++
+		}
 	case dhtpb.Message_ADD_PROVIDER, dhtpb.Message_PUT_VALUE:
-		r.LastWrite = time.Now()
+		r.LastWrite, r.announcing[s] = time.Now(), true
 	default:
 	}
 }
@@ -171,19 +178,22 @@ func (w *World) anywhere() (p place) {
 	return p
 }
 
-// Host starts a host at a random place.
-func (w *World) Host(identity crypto.PrivKey) host.Host { return w.hostAt(w.anywhere(), identity) }
-
-// HostIn starts a host in one of the model's regions.
-func (w *World) HostIn(region int, lastMile time.Duration) host.Host {
-	return w.hostAt(place{region, lastMile}, w.Identity())
-}
-
-func (w *World) hostAt(p place, identity crypto.PrivKey) host.Host {
+// ServerHost starts a host at a random place, with Kubo's marks for trimming. It has no
+// limits: it is the scenery, and must treat all contenders alike however many there are.
+func (w *World) ServerHost(identity crypto.PrivKey) host.Host {
 	manager, err := connmgr.NewConnManager(32, 96)
 	require.NoError(w.t, err)
-	return w.net.HostAt([]ma.Multiaddr{w.address(p)}, libp2p.Identity(identity), libp2p.ConnectionManager(manager))
+	return w.net.HostAt([]ma.Multiaddr{w.address(w.anywhere())}, libp2p.Identity(identity), libp2p.ConnectionManager(manager),
+		testnet.Unlimited(), libp2p.DisableIdentifyAddressDiscovery())
 }
+
+// HostIn starts a stock host in one of the model's regions.
+func (w *World) HostIn(region int, lastMile time.Duration, options ...libp2p.Option) host.Host {
+	return w.net.HostAt([]ma.Multiaddr{w.address(place{region, lastMile})}, append(options, libp2p.Identity(w.Identity()))...)
+}
+
+// SetOffline takes a host's link down, or brings it back.
+func (w *World) SetOffline(h host.Host, offline bool) { w.net.SetOffline(h, offline) }
 
 // FillTables gives each server a converged table over the servers, the model's
 // dead entries and others.

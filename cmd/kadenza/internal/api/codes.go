@@ -41,7 +41,7 @@ func (w *codedWriter) WriteHeader(code int) {
 		code = http.StatusConflict
 	case errors.Is(w.err, coord.ErrNotStored):
 		code = http.StatusBadGateway
-	case errors.Is(w.err, coord.ErrNoPeers), errors.Is(w.err, coord.ErrBusy):
+	case errors.Is(w.err, coord.ErrNoPeers), errors.Is(w.err, coord.ErrBusy), errors.Is(w.err, coord.ErrLimited):
 		code = http.StatusServiceUnavailable
 	case errors.Is(w.err, coord.ErrTimeout), errors.Is(w.err, context.DeadlineExceeded):
 		code = http.StatusGatewayTimeout

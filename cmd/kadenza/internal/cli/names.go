@@ -146,9 +146,7 @@ func (a *app) publish(ctx context.Context, dht *coord.Coordinator, p publication
 		return err
 	}
 	var result coord.Result
-	if _, err = dht.PutValueAll(a.observe(ctx, &result), string(p.name.RoutingKey()), data); errors.Is(err, coord.ErrNotStored) {
-		return fmt.Errorf("%w; servers refuse a record if they hold a newer one", err)
-	} else if err != nil {
+	if _, err = dht.PutValueAll(a.observe(ctx, &result), string(p.name.RoutingKey()), data); err != nil {
 		return err
 	}
 	r.Surrounded = result.Surrounded

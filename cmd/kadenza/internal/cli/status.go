@@ -103,6 +103,9 @@ func (a *app) printStatus(s api.Status) {
 	row("Holding", "%d values and %d provider records; %d corrupt entries skipped", s.Values, s.ProviderRecords, s.Damaged)
 	row("Publishing", "%d keys, %d of them pending", s.Kept, s.Pending)
 	row("Requests", "%d in flight and %d queued, for %d calls", s.InFlight, s.Queued, s.Operations)
+	if s.ConnectionBudget > 0 {
+		row("Connections", "%d opened by the node, of a budget of %d", s.Connections, s.ConnectionBudget)
+	}
 	row("Refused", "%s", counts(s.Refused))
 	for _, addr := range s.Addrs {
 		row("Address", "%s", addr)

@@ -6,11 +6,10 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/gofrs/flock"
-	pebbleds "github.com/ipfs/go-ds-pebble"
 )
 
 // The files of a data folder. docs/formats.md describes them.
@@ -27,7 +26,7 @@ const (
 // Folder is a node's data folder, locked for this process.
 type Folder struct {
 	Path  string
-	Store *pebbleds.Datastore
+	Store *Store
 	lock  *flock.Flock
 }
 
@@ -44,9 +43,7 @@ func OpenFolder(path string, logger *slog.Logger) (*Folder, error) {
 	}
 	err := f.checkVersion()
 	if err == nil {
-		f.Store, err = pebbleds.NewDatastore(filepath.Join(path, storeFolder), pebbleds.WithPebbleOpts(&pebble.Options{
-			Logger: pebbleLogger{logger}, FormatMajorVersion: pebble.FormatMinSupported,
-		}))
+		f.Store, err = openStore(filepath.Join(path, storeFolder), logger)
 	}
 	if err != nil {
 		return nil, errors.Join(err, f.lock.Unlock())
@@ -60,6 +57,8 @@ func (f *Folder) checkVersion() error {
 	switch version := strings.TrimSpace(string(stored)); {
 	case errors.Is(err, os.ErrNotExist) || err == nil && version == "": // a crash may have left it empty
 		return os.WriteFile(path, []byte(folderVersion+"\n"), 0o600)
+	case err == nil && !regexp.MustCompile(`^kadenza data \d+$`).MatchString(version):
+		return fmt.Errorf("%s says %q, which is no version: if it is damaged, restore it from a backup, or delete it if this release wrote the folder", path, version)
 	case err == nil && version != folderVersion:
 		return fmt.Errorf("%s says %q and this release reads %q: use a later release, or another --data", path, version, folderVersion)
 	default:
@@ -82,15 +81,4 @@ func HTTPOf(path string) string {
 func (f *Folder) Close() error {
 	_ = os.Remove(filepath.Join(f.Path, httpFile)) // there may be none
 	return errors.Join(f.Store.Close(), f.lock.Unlock())
-}
-
-type pebbleLogger struct{ *slog.Logger }
-
-func (l pebbleLogger) Infof(format string, args ...any)  { l.Debug(fmt.Sprintf(format, args...)) }
-func (l pebbleLogger) Errorf(format string, args ...any) { l.Error(fmt.Sprintf(format, args...)) }
-
-// Fatalf must not return.
-func (l pebbleLogger) Fatalf(format string, args ...any) {
-	l.Errorf(format, args...)
-	os.Exit(1)
 }

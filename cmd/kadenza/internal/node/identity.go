@@ -51,9 +51,26 @@ func ReadKey(path string) (crypto.PrivKey, error) {
 	}
 	private, err := crypto.UnmarshalPrivateKey(data)
 	if err != nil {
-		return nil, fmt.Errorf("%s is not a private key as `kadenza keygen` writes it: %w", path, err)
+		return nil, fmt.Errorf("%s is not a private key as `kadenza keygen` writes it (%w): if it is damaged, %s", path, err, keyRemedy)
+	}
+	if !signs(private) {
+		return nil, fmt.Errorf("%s is damaged, since its private and public halves do not match: %s", path, keyRemedy)
 	}
 	return private, nil
+}
+
+const keyRemedy = "restore it from a backup, or delete it to get a new identity"
+
+// signs reports whether a key's signatures hold. With one that is damaged, every
+// handshake fails as though the network were down.
+func signs(private crypto.PrivKey) bool {
+	message := []byte("kadenza")
+	signature, err := private.Sign(message)
+	if err != nil {
+		return false
+	}
+	valid, err := private.GetPublic().Verify(message, signature)
+	return valid && err == nil
 }
 
 // ReadSmallFile refuses a file of more than limit bytes without reading it all.

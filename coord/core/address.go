@@ -1,0 +1,76 @@
+package core
+
+import (
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// ownAddress is what the host last said of itself.
+type ownAddress struct {
+	// self is nil until the host has said anything.
+	self *kadt.Peer
+	// listens says that an address may come if there is none. Behind NAT the public
+	// one is learnt from the first few connections.
+	listens bool
+	// moves counts the times that the host has spoken.
+	moves int
+}
+
+func (a *ownAddress) moved(ev *kadt.Event) {
+	if ev.Peer != nil {
+		a.self, a.listens = ev.Peer, ev.Yes
+		a.moves++
+	}
+}
+
+// missing reports whether the host listens, but at no address that we can announce.
+func (a *ownAddress) missing() bool { return a.listens && len(a.self.Addrs()) == 0 }
+
+// lacksAddress reports whether an operation would announce us without an address,
+// although the host may get one.
+func (c *Core) lacksAddress(p *process) bool {
+	task := p.task
+	isProviderRecord := func(item kadt.Item) bool { return item.Value == nil }
+	switch {
+	case !c.address.missing():
+		return false
+	case len(task.Peers) > 0 && len(task.Peers[0].Addrs()) > 0:
+		return false // the task is newer than the host's last word
+	case task.Kind == kadt.TaskPublish:
+		return slices.ContainsFunc(task.Items, isProviderRecord)
+	default:
+		return task.Kind == kadt.TaskProvide
+	}
+}
+
+func (c *Core) awaitsAddress(p *process) bool {
+	return c.lacksAddress(p) && c.now.Sub(p.since) < c.hostWait()
+}
+
+// update makes an announcement state our present addresses, if those of the
+// operation's task are older or none. Messages are shared, so it copies them.
+func (a *ownAddress) update(p *process, cmd *kadt.Command) {
+	m := cmd.Request
+	if m == nil || m.Type != kadt.AddProvider || len(m.Providers) != 1 || a.self == nil || len(a.self.Addrs()) == 0 {
+		return
+	}
+	stated := m.Providers[0]
+	current := p.moves == a.moves && len(stated.Addrs()) > 0
+	if current || stated.Key() != a.self.Key() {
+		return
+	}
+	providers := []*kadt.Peer{a.self}
+	readdress := func(m *kadt.Message) *kadt.Message {
+		return &kadt.Message{Type: kadt.AddProvider, Key: m.Key, Providers: providers}
+	}
+	if cmd.Batch == nil {
+		cmd.Request = readdress(m)
+		return
+	}
+	cmd.Batch = slices.Clone(cmd.Batch)
+	for i, m := range cmd.Batch {
+		cmd.Batch[i] = readdress(m)
+	}
+	cmd.Request = cmd.Batch[0]
+}

@@ -1,0 +1,55 @@
+package core
+
+import (
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// A send that our own host refuses goes again after firstRetry, doubling to lastRetry.
+// Trying more often would use up the host's allowance of dials to one address.
+const (
+	firstRetry = 100 * time.Millisecond
+	lastRetry  = 2 * time.Second
+	// roomGap is the least time between two connections that are given up for one send.
+	// The room that one has made may have gone to another.
+	roomGap = 8 * time.Second
+)
+
+// hostRefusals is the history of a request that our own host has refused.
+type hostRefusals struct {
+	// first is when it was first refused.
+	first kadt.Time
+	// delay is the last wait, and zero if it has never been refused.
+	delay time.Duration
+	// nextRoom is the earliest time at which another connection is given up for it.
+	nextRoom kadt.Time
+}
+
+// hostWait bounds a wait for our own host: to take a send, or to learn its address.
+// It leaves an operation the time to say why it failed.
+func (c *Core) hostWait() time.Duration { return c.params.Config.OperationTimeout / 2 }
+
+// retry queues a request that our own host has refused, unless it has waited for
+// long enough or nobody wants it any longer. It keeps its slot at the peer.
+func (c *Core) retry(r *request, ev *kadt.Event) bool {
+	h := &r.refusals
+	if h.delay == 0 {
+		h.first = c.now
+	}
+	if r.owner == nil || r.aborted || c.now.Sub(h.first) >= c.hostWait() {
+		return false
+	}
+	// The first refusal is often one of a burst, which passes by itself.
+	if r.dialed && c.now >= h.nextRoom && c.makeRoomAtHost(ev.Peer, h.delay > 0) {
+		h.nextRoom = c.now.Add(roomGap)
+	}
+	h.delay = min(max(2*h.delay, firstRetry), lastRetry)
+	// The host has counted its own refusal as a failed dial.
+	r.insist = true
+	c.endAttempt(r)
+	c.track(r.link)
+	c.requests.retrying.insert(r, int64(c.now.Add(h.delay)))
+	c.reportOverdue(r, true)
+	return true
+}

@@ -1,0 +1,69 @@
+package core
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// worth ranks idle connections, from the first to go to the last.
+type worth uint8
+
+const (
+	stranger    worth = iota
+	inTable           // a lookup may start there
+	awaitsWrite       // a write under way would have to dial again
+)
+
+// rate returns what a connection is worth, and a rank within that worth by which the
+// lower goes first.
+func (c *Core) rate(l *link) (worth, int64) {
+	n := &l.connection
+	switch {
+	case n.writer != nil && !n.writer.returned && !n.writer.done:
+		return awaitsWrite, int64(n.lastUsed)
+	case !c.seated(l.key):
+		return stranger, int64(n.lastUsed)
+	default:
+		// The first reply sets a lookup's pace, and most lookups start in the widest buckets.
+		bucket := c.self.Key.CommonPrefixLength(l.key)
+		return inTable, -int64(l.roundTrip) * int64(bucket+1)
+	}
+}
+
+// leastUseful returns the idle connection that is worth least among those that fit, or nil.
+func (c *Core) leastUseful(fit func(*link) bool) (least *link) {
+	var leastWorth worth
+	var leastRank int64
+	for _, l := range c.connections.ours {
+		if !c.idle(l) || fit != nil && !fit(l) {
+			continue
+		}
+		w, rank := c.rate(l)
+		if least == nil || cmp.Or(cmp.Compare(w, leastWorth), cmp.Compare(rank, leastRank)) < 0 {
+			least, leastWorth, leastRank = l, w, rank
+		}
+	}
+	return least
+}
+
+// isNeighbour reports whether a peer is one of the few nearest to us. Whoever looks
+// for us asks them, so their connections stay. They fill a twelfth of the budget.
+func (c *Core) isNeighbour(l *link) bool {
+	cs, snapshot := &c.connections, c.table.Snapshot()
+	if cs.measured != snapshot {
+		cs.measured, cs.radius = snapshot, 0
+		count := min(c.connectionBudget(0)/12, c.params.Config.BucketSize)
+		for _, p := range snapshot.Nearest(nil, c.self.Key, count, c.self.Key) {
+			cs.radius = p.Key().Head() ^ c.self.Key.Head()
+		}
+	}
+	return l.key.Head()^c.self.Key.Head() <= cs.radius && c.seatedAndLive(l.key)
+}
+
+func (c *Core) seatedAndLive(key kadt.Key) bool {
+	buckets := c.table.Snapshot().Buckets()
+	i := c.self.Key.CommonPrefixLength(key)
+	return i < len(buckets) && slices.ContainsFunc(buckets[i], func(p *kadt.Peer) bool { return p.Key() == key })
+}

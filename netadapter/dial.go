@@ -1,0 +1,54 @@
+package netadapter
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// blackHoleProbe is how many dials go-libp2p's black-hole detector counts, once it
+// has tripped, before it lets one through to see whether the way is open again.
+const blackHoleProbe = 100
+
+// dial goes to the network itself, because a routed host would call us back.
+func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, error) {
+	id, net := cmd.Peer.ID(), a.host.Network()
+	if a.connected(id) {
+		return net.DialPeer(ctx, id)
+	}
+	// A dial that the resource manager refuses counts against the whole transport in the
+	// black-hole detector, and would soon stop the application's dials too.
+	if a.hostFull() && !a.dialed.ours(id) && !a.allowlisted(cmd.Peer) {
+		return nil, fmt.Errorf("the host has no connection left: %w", network.ErrResourceLimitExceeded)
+	}
+	a.host.Peerstore().AddAddrs(id, cmd.Peer.Info().Addrs, peerstore.TempAddrTTL)
+	if cmd.Yes {
+		a.clearBackoff(id)
+	}
+	a.dialed.dialing(id)
+	conn, err := net.DialPeer(ctx, id)
+	// An outage trips the detector, and only a dial that succeeds resets it. A send that
+	// insists has no other address to try, so it asks until it is the probe.
+	for try := 0; cmd.Yes && blackHoled(err) && try < blackHoleProbe; try++ {
+		conn, err = net.DialPeer(ctx, id)
+	}
+	a.dialed.settle(id, net.ConnsToPeer(id))
+	if err != nil && refusedByHost(err) {
+		// The host has counted its own refusal against the peer, which would fail the
+		// next dial too, be it ours or the application's.
+		a.clearBackoff(id)
+	}
+	return conn, err
+}
+
+func (a *Adapter) clearBackoff(id peer.ID) {
+	if s, ok := a.host.Network().(*swarm.Swarm); ok {
+		s.Backoff().Clear(id)
+	}
+}
