@@ -206,8 +206,7 @@ func TestTheLimitsForOneIPAddressDelayALookupAndEvictNobody(t *testing.T) {
 				require.ErrorContains(t, err, "limit exceeded")
 			}
 		}
-		t.Log(succeeded, "of 10 lookups succeeded")
-		require.Positive(t, succeeded)
+		require.Greater(t, succeeded, 5)
 		require.Len(t, n.Peers(), len(servers))
 	})
 }

@@ -35,7 +35,7 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 		ev.Cause = kadt.NotServer
 	case errors.Is(err, errDropped):
 		ev.Cause = kadt.Refused
-	case refusedByHost(err):
+	case refusedByHost(err), conn != nil && closedByUs(err):
 		ev.Cause = kadt.Limited
 	case errors.Is(err, errMalformed), errors.Is(err, errOversized):
 		ev.Cause = kadt.Malformed
@@ -72,6 +72,13 @@ func refusedByHost(err error) bool {
 		}
 	}
 	return false
+}
+
+// closedByUs reports whether our own side closed the connection under a send, as the
+// connection manager does when it trims.
+func closedByUs(err error) bool {
+	var closed *network.ConnError
+	return errors.As(err, &closed) && !closed.Remote
 }
 
 // exhausted reports whether the host or the system has run out of something.

@@ -49,6 +49,8 @@ type watchedOp struct {
 	began              kadt.Time
 	returned           bool
 	confirmed, yielded map[peer.ID]bool
+	// failed holds the peers that have failed a FIND_NODE, and so are not among the closest.
+	failed map[peer.ID]bool
 	// judged is the value that awaits a verdict, and valid those that passed.
 	judged *kadt.Record
 	valid  map[string]bool
@@ -100,7 +102,7 @@ func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
 	switch ev.Kind {
 	case kadt.Start:
 		if w.ops[ev.Op] == nil && ev.Task != nil && ev.Op != 0 {
-			w.ops[ev.Op] = &watchedOp{task: ev.Task, began: w.now, confirmed: map[peer.ID]bool{}, yielded: map[peer.ID]bool{}, valid: map[string]bool{}}
+			w.ops[ev.Op] = &watchedOp{task: ev.Task, began: w.now, confirmed: map[peer.ID]bool{}, yielded: map[peer.ID]bool{}, failed: map[peer.ID]bool{}, valid: map[string]bool{}}
 		}
 	case kadt.Connected, kadt.Disconnected:
 		if ev.Peer != nil {
@@ -125,10 +127,13 @@ func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
 		if delete(w.sends, ev.ID); send == nil || send.Request == nil {
 			return false
 		}
+		matches := ev.Kind == kadt.Replied && ev.Reply != nil && ev.Reply.Type == send.Request.Type
+		if op := w.ops[send.Op]; op != nil && send.Request.Type == kadt.FindNode && !matches && (ev.Kind != kadt.Failed || ev.Cause != kadt.Limited) {
+			op.failed[send.Peer.ID()] = true
+		}
 		if ev.Kind == kadt.Failed {
 			return ev.Cause == kadt.Limited || ev.Cause == kadt.Aborted && w.now.Sub(send.at) < w.params.Config.RequestTimeout
 		}
-		matches := ev.Reply != nil && ev.Reply.Type == send.Request.Type
 		switch op := w.ops[send.Op]; {
 		case send.Request.Type == kadt.FindNode && matches:
 			w.proven[send.Peer.ID()] = true
@@ -199,7 +204,8 @@ func (w *watched) freshWrites(op kadt.OpID) (n int) {
 	cfg := &w.params.Config
 	for _, send := range w.sends {
 		// One that had to wait for its peer's slots may be overdue from the start.
-		if send.Op == op && send.Request.Type != kadt.FindNode && w.now.Sub(send.at) < cfg.MinPatience && cfg.MaxInFlightPerPeer > 2 {
+		fresh := w.now.Sub(send.at) < cfg.MinPatience && cfg.MaxInFlightPerPeer > 2
+		if send.Op == op && send.Request.Type != kadt.FindNode && fresh && !w.ops[op].failed[send.Peer.ID()] {
 			n++
 		}
 	}

@@ -43,6 +43,8 @@ type write struct {
 	// A settled write is confirmed or has failed, perhaps by being refused. replaced
 	// says that the next closest peer gets one instead.
 	confirmed, refused, replaced bool
+	// premature marks one that failed before its peer had answered.
+	premature bool
 }
 
 // inquiry asks those who refused a value what they hold instead.
@@ -130,8 +132,7 @@ func (s *store) outcome(ev *kadt.Event) {
 	case ev.Cause != kadt.Refused && !s.walk.asked(ev.Peer).replied:
 		// The write went ahead of the peer's answer. If that still comes, as from another
 		// address, the peer is written to again.
-		peer := w.peer
-		s.writes = slices.DeleteFunc(s.writes, func(other write) bool { return other.peer == peer })
+		w.premature = true
 	case ev.Cause.IsLocal():
 		s.withheld = true // the peer keeps its place, since the next would fare no better
 	default:
@@ -163,11 +164,16 @@ func (s *store) place(p *kadt.Peer) bool {
 
 func (s *store) write(out []kadt.Command) []kadt.Command {
 	for _, c := range s.walk.near {
-		if (c.state == answered || s.writesAhead(c)) && s.find(c.peer) == nil {
+		switch w := s.find(c.peer); {
+		case w == nil && (c.state == answered || s.writesAhead(c)):
 			s.writes = append(s.writes, write{peer: c.peer})
-			s.pending++
-			out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: &s.request})
+		case w != nil && w.premature && c.state == answered:
+			*w = write{peer: c.peer}
+		default:
+			continue
 		}
+		s.pending++
+		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: &s.request})
 	}
 	return out
 }
@@ -192,7 +198,7 @@ func (s *store) find(p *kadt.Peer) *write {
 func (s *store) count() (confirmed, failed int) {
 	for _, p := range s.members {
 		switch w := s.find(p); {
-		case w == nil || !w.settled:
+		case w == nil || !w.settled || w.premature:
 		case w.confirmed:
 			confirmed++
 		default:

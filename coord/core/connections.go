@@ -150,10 +150,13 @@ func (c *Core) givenUpWithin(l *link, d time.Duration) bool {
 	return l.connection.givenUp != 0 && c.now.Sub(l.connection.givenUp) < d
 }
 
-// idle reports whether a connection of ours may be given up now.
-func (c *Core) idle(l *link) bool {
-	return l.connection.opened && l.claimed == 0 && !c.givenUpWithin(l, offerAgain) && !c.isNeighbour(l)
+// unused reports whether a connection is ours, has no request and has not been given up.
+func (c *Core) unused(l *link) bool {
+	return l.connection.opened && l.claimed == 0 && !c.givenUpWithin(l, offerAgain)
 }
+
+// idle reports whether a connection may be given up for the budget's sake.
+func (c *Core) idle(l *link) bool { return c.unused(l) && !c.isNeighbour(l) }
 
 // hasConnectionFor reports whether the budget has room for a dial, or can make some.
 // Upkeep leaves a quarter of it to the caller.
@@ -180,7 +183,7 @@ func (c *Core) shed(spare int) {
 		if r := c.connectionRoom(); r.used+spare <= r.budget {
 			return
 		}
-		if !c.abortAbandonedDial() && !c.disconnect(c.leastUseful(nil)) {
+		if !c.abortAbandonedDial() && !c.disconnect(c.leastUseful(c.idle)) {
 			return
 		}
 	}
@@ -215,8 +218,8 @@ func (c *Core) abortAbandonedDial() bool {
 // host limits the connections to one IP address, so one of those goes first. With
 // anywhere, any other will do.
 func (c *Core) makeRoomAtHost(p *kadt.Peer, anywhere bool) bool {
-	sameMachine := func(l *link) bool { return sharesMachine(l.connection.peer, p) }
-	return c.disconnect(c.leastUseful(sameMachine)) || anywhere && c.disconnect(c.leastUseful(nil))
+	sameMachine := func(l *link) bool { return c.unused(l) && sharesMachine(l.connection.peer, p) }
+	return c.disconnect(c.leastUseful(sameMachine)) || anywhere && c.disconnect(c.leastUseful(c.idle))
 }
 
 // sharesMachine reports whether two peers have an IPv4 address or an IPv6 /56 in

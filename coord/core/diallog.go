@@ -63,8 +63,10 @@ func (d *dialLog) note(now kadt.Time, r *request, ev *kadt.Event) {
 		}
 	}
 
-	if !r.dialed || failed && (ev.Cause == kadt.Aborted || ev.Cause == kadt.Barred) {
-		return // no dial has run its course
+	givenUp := failed && (ev.Cause == kadt.Aborted || ev.Cause == kadt.Barred)
+	refusedAgain := refusedByHost && r.refusals.delay > 0
+	if !r.dialed || givenUp || refusedAgain {
+		return
 	}
 	dial := loggedDial{at: now, peer: uint32(r.link.key.Head()), failed: refusedByHost || unanswered && !r.link.connected}
 	if dial.failed {

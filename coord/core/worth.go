@@ -32,12 +32,12 @@ func (c *Core) rate(l *link) (worth, int64) {
 	}
 }
 
-// leastUseful returns the idle connection that is worth least among those that fit, or nil.
+// leastUseful returns the connection that is worth least among those that fit, or nil.
 func (c *Core) leastUseful(fit func(*link) bool) (least *link) {
 	var leastWorth worth
 	var leastRank int64
 	for _, l := range c.connections.ours {
-		if !c.idle(l) || fit != nil && !fit(l) {
+		if !fit(l) {
 			continue
 		}
 		w, rank := c.rate(l)
