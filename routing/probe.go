@@ -137,6 +137,9 @@ func (p *Probe) failed(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		}
 	case ev.Cause == kadt.Refused && !p.owns(ev.Request):
 		// It is alive, and may have had a reason. Only a probe must be answered.
+	case ev.Request == p.recheck && e.suspect && now > p.provenUntil.Add(p.table.cfg.RequestTimeout):
+		// The recheck waited for the budget, and went out when our link was no longer proven.
+		e.since = now
 	case ev.Request == p.recheck && e.suspect:
 		return p.table.evict(ev.Peer, out)
 	case !e.suspect:

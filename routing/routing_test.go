@@ -208,6 +208,22 @@ func TestTheTableOutlastsAnOutage(t *testing.T) {
 	require.ElementsMatch(t, far[:4], n.served())
 }
 
+func TestARecheckThatWaitedUntilAnOutageEvictsNobody(t *testing.T) {
+	n, _, _ := keeper(kadt.Private("/test"), far[:2]...)
+	n.failed(kadt.Command{Peer: far[0], Request: findNode}, kadt.Unreachable)
+	_, witness := n.wait()
+	recheck := n.replied(witness[0])
+	require.Equal(t, kadtest.IDs(far[:1]), kadtest.To(kadt.Send, recheck))
+
+	n.now = n.now.Add(time.Minute)
+	n.failed(recheck[0], kadt.Unreachable)
+	require.Equal(t, 2, n.table.Len())
+
+	_, witness = n.wait()
+	n.failed(n.replied(witness[0])[0], kadt.Unreachable)
+	require.Equal(t, 1, n.table.Len(), "the next recheck has its proof")
+}
+
 func bootstrapping(peers ...*kadt.Peer) (*node, *routing.Bootstrap, []kadt.Command) {
 	n := newNode(kadt.Private("/test"))
 	b := routing.NewBootstrap(n.now, n.table, n.rng)

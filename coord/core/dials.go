@@ -39,7 +39,7 @@ func (c *Core) mayDial(p priority) bool {
 	return c.requests.dials.next(c.params.Config.DialsPerSecond) <= c.now && c.hasConnectionFor(p)
 }
 
-func (c *Core) beginDial(r *request) {
+func (c *Core) beginDial() {
 	c.requests.dials.count(c.now)
 	c.makeRoomInBudget()
 }

@@ -115,7 +115,7 @@ func (c *Core) send(r *request) {
 		r.class = cold
 	}
 	if r.dialed {
-		c.beginDial(r)
+		c.beginDial()
 	}
 	if rs.byID == nil {
 		rs.byID = map[kadt.RequestID]*request{}
