@@ -151,6 +151,11 @@ func TestAnOldCopyOfOursNeverDisplacesALaterWrite(t *testing.T) {
 			keep(t, us, "one")
 			put(t, other, "two")
 		},
+		"we hand ours over again after another has written": func(t *testing.T, _ *world, us, other node) {
+			keep(t, us, "one")
+			put(t, other, "two")
+			keep(t, us, "one")
+		},
 		"another republishes, and then we do": func(t *testing.T, _ *world, us, other node) { keep(t, other, "one"); keep(t, us, "two") },
 		"we read after another has written": func(t *testing.T, _ *world, us, other node) {
 			put(t, us, "one")
@@ -186,28 +191,33 @@ func TestAnOldCopyOfOursNeverDisplacesALaterWrite(t *testing.T) {
 }
 
 func TestTheRestOfAWriteDoesNotLandAfterALaterOne(t *testing.T) {
-	inWorld(t, func(t *testing.T, w *world) {
-		var slow atomic.Value
-		var last sync.Map
-		servers := w.scripted(5, func(h host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
-			if string(request.GetKey()) == "/u/key" && slow.CompareAndSwap(h.ID(), peer.ID("")) {
-				time.Sleep(3 * time.Second)
-			}
-			if request.GetType() == pb.Message_PUT_VALUE {
-				last.Store(h.ID(), string(request.GetRecord().GetValue()))
-			}
-			return nil, false, false
+	// The first write is held up before it is sent, or on its way.
+	for _, delayed := range []pb.Message_MessageType{pb.Message_FIND_NODE, pb.Message_PUT_VALUE} {
+		t.Run(delayed.String(), func(t *testing.T) {
+			inWorld(t, func(t *testing.T, w *world) {
+				var slow atomic.Value
+				var last sync.Map
+				servers := w.scripted(5, func(h host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
+					if request.GetType() == delayed && string(request.GetKey()) == "/u/key" && slow.CompareAndSwap(h.ID(), peer.ID("")) {
+						time.Sleep(3 * time.Second)
+					}
+					if request.GetType() == pb.Message_PUT_VALUE {
+						last.Store(h.ID(), string(request.GetRecord().GetValue()))
+					}
+					return nil, false, false
+				})
+				n := w.node(coord.WithBootstrapPeers(servers[0]))
+				time.Sleep(5 * time.Second)
+				slow.Store(servers[2].ID)
+				require.NoError(t, errors.Join(n.PutValue(t.Context(), "/u/key", []byte("one")), n.PutValue(t.Context(), "/u/key", []byte("two"))))
+				time.Sleep(10 * time.Second)
+				for _, server := range servers {
+					value, _ := last.Load(server.ID)
+					require.Equal(t, "two", value)
+				}
+			})
 		})
-		n := w.node(coord.WithBootstrapPeers(servers[0]))
-		time.Sleep(5 * time.Second)
-		slow.Store(servers[2].ID)
-		require.NoError(t, errors.Join(n.PutValue(t.Context(), "/u/key", []byte("one")), n.PutValue(t.Context(), "/u/key", []byte("two"))))
-		time.Sleep(10 * time.Second)
-		for _, server := range servers {
-			value, _ := last.Load(server.ID)
-			require.Equal(t, "two", value)
-		}
-	})
+	}
 }
 
 func TestLargeValuesCrossASlowLinkBothWays(t *testing.T) {

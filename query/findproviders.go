@@ -30,7 +30,9 @@ type findProviders struct {
 type sighting struct {
 	peer  *kadt.Peer
 	votes uint64
-	sent  bool
+	// farthest is the greatest distance from the key of a server that has named it.
+	farthest uint64
+	sent     bool
 }
 
 func newFindProviders(now kadt.Time, task *kadt.Task, s Setting) *findProviders {
@@ -62,10 +64,10 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	}
 	if !f.started {
 		f.started = true
-		out = f.sight(f.task.Peers, out)
+		out = f.sight(f.walk.setting.Self, f.task.Peers, out)
 	}
 	if reply := f.answer(&ev); reply != nil {
-		out = f.sight(reply.Providers, out)
+		out = f.sight(ev.Peer.Key(), reply.Providers, out)
 	}
 	if f.full() {
 		return f.end(nil, out)
@@ -90,7 +92,7 @@ func (f *findProviders) full() bool { return f.task.Count > 0 && f.sent >= f.tas
 
 // sight books one reply's providers. Servers list the freshest first, so the
 // i-th gets a share of the vote in proportion to 1/i.
-func (f *findProviders) sight(providers []*kadt.Peer, out []kadt.Command) []kadt.Command {
+func (f *findProviders) sight(server kadt.Key, providers []*kadt.Peer, out []kadt.Command) []kadt.Command {
 	const unit = 1 << 20
 	providers = providers[:min(len(providers), kadt.MaxProviders)]
 	var total uint64
@@ -107,6 +109,7 @@ func (f *findProviders) sight(providers []*kadt.Peer, out []kadt.Command) []kadt
 			continue
 		}
 		s.votes += unit / uint64(i+1) * unit / total
+		s.farthest = max(s.farthest, server.Head()^f.task.Target.Key.Head())
 		// One without an address waits, since another reply may have it. A caller
 		// who wants only the first would rather look the address up.
 		if !s.sent && allowed > 0 && (len(s.peer.Addrs()) > 0 || f.task.Count == 1) {
@@ -133,9 +136,16 @@ func (f *findProviders) sighting(p *kadt.Peer) *sighting {
 	return s
 }
 
-// elect fills the rest of the count with the providers that have most votes.
+// elect fills the rest of the count with the providers that have most votes. A crowd
+// lies closer to the key than the honest servers, so around a surrounded key the farther
+// server wins a tie.
 func (f *findProviders) elect(out []kadt.Command) []kadt.Command {
-	slices.SortStableFunc(f.sightings, func(a, b sighting) int { return cmp.Compare(b.votes, a.votes) })
+	slices.SortStableFunc(f.sightings, func(a, b sighting) int {
+		if a.votes == b.votes && f.walk.surrounded {
+			return cmp.Compare(b.farthest, a.farthest)
+		}
+		return cmp.Compare(b.votes, a.votes)
+	})
 	for i := 0; i < len(f.sightings) && !f.full(); i++ {
 		if !f.sightings[i].sent {
 			out = f.send(&f.sightings[i], out)

@@ -24,7 +24,8 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 		if count++; count <= named {
 			fresh = append(fresh, item)
 		}
-		if old != nil && item.Value == nil {
+		// The same value again is no new write, and must not displace one made since.
+		if old != nil && (item.Value == nil || bytes.Equal(old.Value, item.Value)) {
 			item.Published, item.Holders = old.Published, old.Holders
 		}
 		item.Pending = true

@@ -153,3 +153,16 @@ func TestANodeThatLiesInsideACrowdReachesBeyondIt(t *testing.T) {
 		require.Contains(t, reader.FindProviders(sim.Key(0), 20).Providers, provider.ID(), "seed %d", seed)
 	}
 }
+
+func TestOneHonestHolderOutweighsAsManyLiesAsFillTheCount(t *testing.T) {
+	t.Parallel()
+	// The reader's radius holds one of the two honest holders, which answers last.
+	net := network(t, 150, noUpkeep, func(w *sim.World) {
+		w.Seed, w.Swarm, w.Config.BucketSize, w.Config.Alpha, w.ConnectionLimit = 4033961569404853806, kadt.Amino(), 10, 5, 160
+		w.Attack = sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 21, FalseProviders: 1}
+	})
+	provider, reader := add(t, net, sim.Spec{}), add(t, net, sim.Spec{})
+	net.Advance(30 * time.Second)
+	provider.Provide(sim.Key(0)).Finish()
+	require.Contains(t, reader.FindProviders(sim.Key(0), 20).Providers, provider.ID())
+}

@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -90,10 +91,12 @@ func TestDamageGetsItsCauseAndItsRemedyAndLosesNothingMore(t *testing.T) {
 	s.refusesToServe("d", "has lost writes", "backup", "SYNCED")
 	s.flip(log, 0.5)
 
-	marker := s.only("d/store/marker.manifest.*")
-	require.NoError(t, os.Remove(marker))
-	s.refusesToServe("d", "has lost its marker.manifest file", filepath.Base(marker))
-	s.write("d/store/"+filepath.Base(marker), "")
+	for _, name := range []string{"marker.manifest", "marker.format-version"} {
+		marker := s.only("d/store/" + name + ".*")
+		require.NoError(t, os.Remove(marker))
+		s.refusesToServe("d", "has lost its "+name+" file", filepath.Base(marker))
+		s.write("d/store/"+filepath.Base(marker), "")
+	}
 
 	for _, share := range []float64{0, 0.25, 0.9} { // its header, its private and its public half
 		s.flip(s.only("d/identity.key"), share)
@@ -109,6 +112,12 @@ func TestDamageGetsItsCauseAndItsRemedyAndLosesNothingMore(t *testing.T) {
 	s.refusesToServe("d", filepath.Base(table)+" is corrupt", "backup")
 	require.NoError(t, os.Remove(table))
 	s.refusesToServe("d", "is damaged", "backup")
+
+	require.NoError(t, errors.Join(os.RemoveAll(filepath.Join(s.dir, "d", "store")), os.Remove(s.only("d/identity.key"))))
+	afresh := s.serve("d")
+	require.NoError(t, afresh.stop(syscall.SIGTERM))
+	require.Contains(t, afresh.log(), "gets a new identity")
+	require.Contains(t, afresh.log(), "starts without records")
 }
 
 func TestNoDamagedOrMissingFileLosesKeysInSilence(t *testing.T) {

@@ -4,8 +4,8 @@ import "github.com/kadenza-dht/kadenza/kadt"
 
 // request is one send, from the command that asked for it to its outcome. It
 // moves through the queues in this order, skipping those that it need not wait
-// in: its link's parked, ready, uploading, dialing, timely, overdue. One that our
-// own host refuses goes through retrying back to ready.
+// in: its link's parked, ready, its link's laterPuts, uploading, dialing, timely, overdue.
+// One that our own host refuses goes through retrying back to ready.
 type request struct {
 	// owner is nil once the operation has ended. slot indexes owner.requests.
 	owner *process
@@ -125,6 +125,9 @@ func (c *Core) send(r *request) {
 	rs.uploads.begin(c.now, r)
 	rs.inFlight[r.priority]++
 	l.sent++
+	if r.putsValue() {
+		l.puts = append(l.puts, r)
+	}
 	c.use(r)
 	c.shareDial(l)
 
@@ -249,6 +252,9 @@ func (c *Core) endAttempt(r *request) {
 	rs.inFlight[r.priority]--
 	rs.uploads.end(c.now, r)
 	l.sent--
+	if r.putsValue() {
+		c.endPut(r)
+	}
 	if r.overdue {
 		l.overdue--
 	}

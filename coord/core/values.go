@@ -32,7 +32,27 @@ func (c *Core) supersede(put *kadt.Task) {
 }
 
 func (r *request) superseded() bool {
-	return len(r.owner.superseded) > 0 && r.message.Type == kadt.PutValue && slices.Contains(r.owner.superseded, r.message.Key)
+	return r.putsValue() && slices.Contains(r.owner.superseded, r.message.Key)
+}
+
+// overtakes reports whether a PUT_VALUE could arrive before another value that is on
+// its way to the same peer under the same key. Each request has a stream of its own.
+func (r *request) overtakes() bool {
+	return r.putsValue() && slices.ContainsFunc(r.link.puts, func(earlier *request) bool {
+		return earlier.message.Key == r.message.Key && !bytes.Equal(earlier.message.Record.Value, r.message.Record.Value)
+	})
+}
+
+func (r *request) putsValue() bool { return r.message != nil && r.message.Type == kadt.PutValue }
+
+// endPut readies the writes that may have waited for r.
+func (c *Core) endPut(r *request) {
+	l := r.link
+	l.puts = slices.DeleteFunc(l.puts, func(other *request) bool { return other == r })
+	for l.laterPuts.head != nil {
+		later := l.laterPuts.head
+		c.requests.ready.queues[later.priority].push(later)
+	}
 }
 
 // judgement is a Judge command of an operation that upkeep started. All of those

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"syscall"
 
 	"github.com/gofrs/flock"
 )
@@ -41,7 +42,11 @@ func OpenFolder(path string, logger *slog.Logger) (*Folder, error) {
 	} else if !locked {
 		return nil, fmt.Errorf("the data folder %s is in use by another kadenza process: stop that one, or choose another --data", path)
 	}
+	f.warnOfMissing(logger)
 	err := f.checkVersion()
+	if errors.Is(err, syscall.ENOSPC) {
+		err = fmt.Errorf("the disk that holds %s is full: free some space and start again", path)
+	}
 	if err == nil {
 		f.Store, err = openStore(filepath.Join(path, storeFolder), logger)
 	}
@@ -49,6 +54,24 @@ func OpenFolder(path string, logger *slog.Logger) (*Folder, error) {
 		return nil, errors.Join(err, f.lock.Unlock())
 	}
 	return f, nil
+}
+
+// warnOfMissing names what has gone from a folder that has been used. Removing either
+// is a remedy for damage, so the node starts all the same.
+func (f *Folder) warnOfMissing(logger *slog.Logger) {
+	missing := func(name string) bool {
+		_, err := os.Stat(filepath.Join(f.Path, name))
+		return errors.Is(err, os.ErrNotExist)
+	}
+	if missing(versionFile) {
+		return
+	}
+	if missing(IdentityFile) {
+		logger.Warn("the data folder has no " + IdentityFile + ", so the node gets a new identity")
+	}
+	if missing(storeFolder) {
+		logger.Warn("the data folder has no store, so the node starts without records and kept keys")
+	}
 }
 
 func (f *Folder) checkVersion() error {

@@ -19,6 +19,12 @@ import (
 // room for what it has taken already, and cannot go on after a failed write.
 const maxReserve = 32 << 20
 
+// pebbleFormat is the store's format, which Pebble keeps in the name of a file.
+const (
+	pebbleFormat = pebble.FormatMinSupported
+	formatMarker = "marker.format-version."
+)
+
 // Store is the Pebble datastore of a data folder. It refuses writes while the disk is
 // nearly full, and does not open if writes that were on disk have gone.
 type Store struct {
@@ -52,7 +58,7 @@ func checkStore(path string, trouble *trouble) (err error) {
 	} else if err != nil {
 		return err
 	}
-	var hasData, hasMarker bool
+	var hasData, hasMarker, hasFormat bool
 	var manifest string
 	for _, file := range files {
 		switch name := file.Name(); {
@@ -60,11 +66,16 @@ func checkStore(path string, trouble *trouble) (err error) {
 			hasData = true
 		case strings.HasPrefix(name, "marker.manifest."):
 			hasMarker = true
+		case strings.HasPrefix(name, formatMarker):
+			hasFormat = true
 		case strings.HasPrefix(name, "MANIFEST-"):
 			manifest = name
 		}
 	}
 	switch {
+	case hasMarker && hasData && !hasFormat:
+		return fmt.Errorf("the store %s has lost its marker.format-version file: restore that from a backup, or make an empty file %s",
+			path, filepath.Join(path, fmt.Sprintf("%s000001.%s", formatMarker, pebbleFormat)))
 	case hasMarker:
 	case !hasData:
 		return nil // a first start that did not get far

@@ -25,7 +25,7 @@ type trouble struct {
 
 func (t *trouble) options() *pebble.Options {
 	return &pebble.Options{
-		FormatMajorVersion: pebble.FormatMinSupported, Logger: t, FS: watchedFS{vfs.Default, t},
+		FormatMajorVersion: pebbleFormat, Logger: t, FS: watchedFS{vfs.Default, t},
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { t.exit(t.explain(err)) },
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
