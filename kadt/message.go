@@ -29,6 +29,17 @@ type Message struct {
 	Record    *Record
 	Closer    []*Peer
 	Providers []*Peer
+	// Tag is the sender's own note, and does not go on the wire.
+	Tag Tag
+}
+
+// Tag says why a machine has sent a request or run a task. The outcome comes back with
+// that request or task, or with a copy of it, and the machine knows it by the tag.
+type Tag struct {
+	// Purpose is a word that no other part of the node uses, such as "probe".
+	Purpose string
+	// Index tells apart the requests of one purpose that may go to one peer.
+	Index int
 }
 
 // Record is a value under a key.

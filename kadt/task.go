@@ -51,6 +51,8 @@ type Task struct {
 	Timeout time.Duration
 	// ReadOnly keeps a read from repairing stale holders.
 	ReadOnly bool
+	// Tag lets the machine that has asked for the task with [Run] know its result.
+	Tag Tag
 }
 
 // Result is what an operation came to. With an error it has what was learnt

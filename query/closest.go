@@ -25,15 +25,16 @@ func (c *closest) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		c.result.Peers = c.walk.repliers(c.result.Peers)
 		return c.end(err, out)
 	}
-	if out = c.advance(now, &ev, out); !c.walk.finished() {
+	out = c.advance(now, &ev, out)
+	if !c.walk.finished() {
 		return out
 	}
 	near := c.walk.near
-	if len(c.walk.paths) == 1 {
-		near = near[:min(len(near), c.walk.paths[0].width)]
+	if !c.walk.disjoint() {
+		near = near[:min(len(near), c.walk.width)]
 	}
 	for _, candidate := range near {
 		c.result.Peers = append(c.result.Peers, candidate.peer)
 	}
-	return c.end(c.emptyHanded(nil), out)
+	return c.end(c.finalError(nil), out)
 }

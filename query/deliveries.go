@@ -14,8 +14,9 @@ type delivery struct {
 }
 
 type deliveryKey struct {
-	peer  kadt.Key
-	first *kadt.Message
+	peer kadt.Key
+	// tag is that of the request, or of the first in a batch. Its index is an item's.
+	tag kadt.Tag
 }
 
 // deliveries follows the sends of a publish.
@@ -34,7 +35,7 @@ func (ds *deliveries) send(d *delivery, cmd kadt.Command, out []kadt.Command) []
 	if ds.open == nil {
 		ds.open = map[deliveryKey]*delivery{}
 	}
-	ds.open[deliveryKey{cmd.Peer.Key(), cmd.Request}] = d
+	ds.open[deliveryKey{cmd.Peer.Key(), cmd.Request.Tag}] = d
 	ds.all = append(ds.all, d)
 	ds.count(d, +1)
 	return append(out, cmd)
@@ -45,7 +46,7 @@ func (ds *deliveries) book(ev *kadt.Event) *delivery {
 	if ev.Peer == nil {
 		return nil
 	}
-	key := deliveryKey{ev.Peer.Key(), ev.Request}
+	key := deliveryKey{ev.Peer.Key(), ev.Tag()}
 	d := ds.open[key]
 	if d == nil {
 		return nil

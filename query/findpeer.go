@@ -55,7 +55,8 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		default:
 		}
 	}
-	out, f.known = f.dial(f.known, out), nil
+	out = f.dial(f.known, out)
+	f.known = nil
 	if reply := f.answer(&ev); reply != nil {
 		out = f.dial(reply.Closer, out)
 	}
@@ -66,15 +67,17 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 	if out = f.advance(now, &ev, out); !f.walk.finished() || f.pending > 0 {
 		return out
 	}
-	switch {
-	case f.withheld:
+	if f.withheld {
 		return f.conclude(f.dialFailures.explain(kadt.ErrLimited), out)
-	case f.awaitsSlow(now):
+	}
+	f.beginGrace(now)
+	switch {
+	case f.awaitsSlow():
 		return out
 	case f.dials > 0 && f.incomplete() == nil:
 		return f.conclude(f.dialFailures.explain(kadt.ErrNotFound), out)
 	default:
-		return f.conclude(f.emptyHanded(kadt.ErrNotFound), out)
+		return f.conclude(f.finalError(kadt.ErrNotFound), out)
 	}
 }
 
@@ -85,8 +88,9 @@ func (f *findPeer) dial(peers []*kadt.Peer, out []kadt.Command) []kadt.Command {
 		return out
 	}
 	p := f.walk.setting.Swarm.Reachable(peers[i])
+	tried := f.target != nil && f.target.Covers(p)
 	switch {
-	case len(p.Addrs()) == 0 || f.target != nil && f.target.Covers(p):
+	case len(p.Addrs()) == 0 || tried:
 		return out
 	case f.target == nil:
 		f.target = p
@@ -96,7 +100,7 @@ func (f *findPeer) dial(peers []*kadt.Peer, out []kadt.Command) []kadt.Command {
 	f.dials++
 	f.pending++
 	f.timely++
-	return append(out, kadt.Command{Kind: kadt.Send, Peer: f.target, Yes: true})
+	return append(out, kadt.NewSend(f.target, nil).WithoutBackoff())
 }
 
 func (f *findPeer) conclude(err error, out []kadt.Command) []kadt.Command {

@@ -81,11 +81,12 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 		return f.end(nil, out)
 	case f.sent > 0:
 		return f.end(f.incomplete(), out)
-	case f.awaitsSlow(now):
-		return out
-	default:
-		return f.end(f.emptyHanded(kadt.ErrNotFound), out)
 	}
+	f.beginGrace(now)
+	if f.awaitsSlow() {
+		return out
+	}
+	return f.end(f.finalError(kadt.ErrNotFound), out)
 }
 
 func (f *findProviders) full() bool { return f.task.Count > 0 && f.sent >= f.task.Count }

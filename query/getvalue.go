@@ -8,7 +8,7 @@ import (
 
 // getValue reads a value, and passes on each version that is better than the last.
 //
-// The caller is let go at a quorum of valid copies. Short of that, close peers that
+// The caller returns at a quorum of valid copies. Short of that, close peers that
 // are slow get a while longer. The read then goes on until they have all answered or
 // failed, and sends the best version to those of the closest peers that lack it.
 type getValue struct {
@@ -56,14 +56,19 @@ func (g *getValue) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		return g.end(nil, g.passOn(g.versions.latest(), out))
 	}
 	out = g.advance(now, &ev, out)
-	switch {
-	case g.walk.finished() && (g.returned || g.quorate() || !g.awaitsSlow(now)):
-		return g.conclude(out)
-	case early:
-		return g.letGoWithValue(out)
-	default:
-		return out
+	if g.walk.finished() {
+		satisfied := g.returned || g.quorate()
+		if !satisfied {
+			g.beginGrace(now)
+		}
+		if satisfied || !g.awaitsSlow() {
+			return g.conclude(out)
+		}
 	}
+	if early {
+		return g.returnValue(out)
+	}
+	return out
 }
 
 // take books a copy, a verdict or the outcome of a repair.
@@ -72,7 +77,7 @@ func (g *getValue) take(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	case ev.Kind == kadt.Judged:
 		return g.passOn(g.versions.verdict(ev.Verdict), out)
 	case ev.Request == nil || ev.Kind == kadt.Overdue:
-	case ev.Request.Type == kadt.PutValue:
+	case isAbout(ev, forWrite):
 		g.repairs--
 	default:
 		g.versions.add(ev.Peer, g.answer(ev), g.question.Key)
@@ -98,16 +103,16 @@ func (g *getValue) passOn(v *version, out []kadt.Command) []kadt.Command {
 	return append(out, kadt.Command{Kind: kadt.Found, Record: v.record})
 }
 
-func (g *getValue) letGoWithValue(out []kadt.Command) []kadt.Command {
+func (g *getValue) returnValue(out []kadt.Command) []kadt.Command {
 	out = g.passOn(g.versions.latest(), out)
-	return g.letGo(kadt.Result{Value: g.result.Value}, out)
+	return g.returnEarly(kadt.Result{Value: g.result.Value}, out)
 }
 
 // conclude acts on a walk that has finished. A late reply can bring it here again.
 func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
 	latest := g.versions.latest()
 	if latest == nil {
-		return g.end(g.emptyHanded(kadt.ErrNotFound), out)
+		return g.end(g.finalError(kadt.ErrNotFound), out)
 	}
 	out = g.passOn(latest, out)
 	if err := g.incomplete(); err != nil && !g.returned && !g.quorate() {
@@ -121,7 +126,7 @@ func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
 	case g.repairs == 0 && g.walk.tally(overdue) == 0:
 		return g.end(nil, out)
 	case !g.returned:
-		return g.letGoWithValue(out)
+		return g.returnValue(out)
 	default:
 		return out
 	}
@@ -138,12 +143,13 @@ func (g *getValue) sendRepairs(latest *version, out []kadt.Command) []kadt.Comma
 			continue
 		}
 		if g.repairOf != latest.record {
-			g.repair, g.repairOf, g.repaired = new(putRequest(g.question.Key, latest.record.Value)), latest.record, nil
+			g.repair = new(putRequest(g.question.Key, latest.record.Value))
+			g.repairOf, g.repaired = latest.record, nil
 		}
 		if !slices.Contains(g.repaired, c.peer) {
 			g.repaired = append(g.repaired, c.peer)
 			g.repairs++
-			out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: g.repair})
+			out = append(out, kadt.NewSend(c.peer, g.repair))
 		}
 	}
 	return out

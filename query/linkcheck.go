@@ -13,9 +13,10 @@ type linkCheck struct {
 	state linkState
 	// silence counts the requests that have gone unanswered since the last reply.
 	silence int
-	// witness is the peer that answered last, and question is the request to it.
-	witness  *kadt.Peer
-	question *kadt.Message
+	// witness is the peer that answered last.
+	witness *kadt.Peer
+	// checks counts the questions to witnesses, and is the tag index of the last.
+	checks int
 }
 
 type linkState uint8
@@ -29,26 +30,31 @@ const (
 
 func (c *linkCheck) pending() bool { return c.state == linkChecking || c.state == linkDoubtful }
 
+func (c *linkCheck) tag() kadt.Tag { return kadt.Tag{Purpose: forLinkCheck, Index: c.checks} }
+
+func (c *linkCheck) provenBy(p *kadt.Peer) { c.state, c.silence, c.witness = linkUp, 0, p }
+
 // checkLink sees each event before the lookups do.
 func (w *walk) checkLink(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	c := &w.link
-	unanswered := (ev.Kind == kadt.Overdue || ev.Kind == kadt.Failed) && (ev.Cause == kadt.Unreachable || ev.Cause == kadt.TimedOut)
-	aboutWitness := c.pending() && ev.Request == c.question
+	noReply := ev.Kind == kadt.Overdue || ev.Kind == kadt.Failed
+	unanswered := noReply && (ev.Cause == kadt.Unreachable || ev.Cause == kadt.TimedOut)
+	aboutWitness := c.pending() && ev.Tag() == c.tag()
 	switch {
 	case ev.Request == nil:
 	case ev.Kind == kadt.Replied:
 		if c.state == linkDoubtful || c.state == linkDown {
 			for i := range w.paths {
-				w.paths[i].askAgain()
+				w.paths[i].lookup.askAgain()
 			}
 		}
-		*c = linkCheck{witness: ev.Peer}
+		c.provenBy(ev.Peer)
 	case aboutWitness && ev.Kind == kadt.Overdue:
 		c.state = linkDoubtful
 	case aboutWitness && (unanswered || ev.Cause.IsLocal()):
 		c.state = linkDown
 	case aboutWitness:
-		*c = linkCheck{witness: ev.Peer} // a refusal shows as well that the link is up
+		c.provenBy(ev.Peer) // a refusal shows as well that the link is up
 	case unanswered && !ev.Late:
 		c.silence++
 	}
@@ -57,6 +63,8 @@ func (w *walk) checkLink(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	if c.state != linkUp || c.witness == nil || limit == 0 || c.silence < limit {
 		return out
 	}
-	c.state, c.question = linkChecking, &kadt.Message{Type: kadt.FindNode, Key: w.paths[0].question.Key}
-	return append(out, kadt.Command{Kind: kadt.Send, Peer: c.witness, Request: c.question})
+	c.state = linkChecking
+	c.checks++
+	question := &kadt.Message{Type: kadt.FindNode, Key: w.paths[0].lookup.question.Key, Tag: c.tag()}
+	return append(out, kadt.NewSend(c.witness, question))
 }

@@ -1,89 +1,133 @@
 package query
 
-import (
-	"slices"
+import "github.com/kadenza-dht/kadenza/kadt"
 
-	"github.com/kadenza-dht/kadenza/kadt"
-)
+// lookup is Kademlia's iterative lookup (the IPFS specification's "Lookup Process").
+// It asks the closest peers that it knows, learns of closer ones from their replies,
+// and is finished when the closest have all answered. It knows nothing of records.
+//
+// It differs from the paper in two ways:
+//
+//   - It does not wait for a slow peer. A peer whose request is overdue gives up its
+//     place among the closest, and gets it back if its reply still comes.
+//   - It keeps to α requests only while it is closing in on the target. Once it is
+//     there, it asks all of the closest at once.
+//
+// The peers that must answer are called the front. They are the k closest candidates
+// that are neither overdue nor failed.
+//
+// Only this file and shortlist.go change a lookup or its candidates.
+type lookup struct {
+	cfg *kadt.Config
+	// question is the one request that goes to every peer.
+	question *kadt.Message
+	// candidates holds every peer that has been asked, and the closest of the others.
+	candidates shortlist
 
-// maxTries bounds the requests to one candidate. Each after the first needs an
-// address that has not been tried.
-const maxTries = 3
+	// width is the size of the front: k, unless the caller wants fewer peers.
+	width int
+	// reach, if set, widens the front to all viable candidates closer than that
+	// distance, up to half of what the shortlist can hold.
+	reach uint64
+	// alpha is α, the timely requests that may be out while closing in. Zero pauses
+	// the lookup.
+	alpha int
+	// extraQueries is how many peers beyond the front are asked in the last round, so
+	// that no round trip is lost when one of the front proves dead.
+	extraQueries int
+	// taken, if set, reports the peers that another disjoint path has asked. This
+	// lookup then never asks them.
+	taken func(*kadt.Peer) bool
 
-type state uint8
-
-const (
-	waiting  state = iota // not asked yet, or to be asked again
-	asked                 // its reply is expected
-	answered              // it has replied
-	overdue               // gave up its place, and gets it back by replying
-	failed
-)
+	// inFlight is the sum of the candidates' pending requests and of the reserved
+	// ones. It never exceeds cfg.LookupInFlight.
+	inFlight int
+	// timely counts the candidates' pending requests that are not overdue.
+	timely int
+}
 
 // candidate is a peer that the lookup has heard of.
 type candidate struct {
-	// distance is the head of its distance from the target.
+	// distance is the first 64 bits of its XOR distance from the target.
 	distance uint64
 	peer     *kadt.Peer
 	state    state
-	// tries counts the requests sent, and pending those without an outcome.
+	// tries counts the requests sent to it, which are maxTries at most. pending
+	// counts those of them that have no outcome yet.
 	tries, pending uint8
 	// hop is 1 for a peer that we began with, and one more for each referral.
 	hop uint8
-	// moved says that it has addresses that no request has tried.
-	moved bool
-	// replied says that it has answered, whatever an operation made of it since.
+	// untriedAddrs says that it has addresses that no request has used.
+	untriedAddrs bool
+	// replied is set by its first reply, and stays set. From then on it is not asked
+	// again, and only setStanding changes its state.
 	replied bool
 	// withheld says that a limit of ours holds up its request, or has ended it.
 	// Others are asked meanwhile, but no result is complete without it.
 	withheld bool
 }
 
-// viable reports whether the candidate holds a place among the closest.
-func (c *candidate) viable() bool { return c.state <= answered }
+// maxTries bounds the requests to one candidate. Another try needs a reason: a new
+// address, or our own link having been down.
+const maxTries = 3
 
-// lookup is Kademlia's iterative lookup. It asks the closest peers that it
-// knows, learns of closer ones, and is finished when the closest have all
-// answered. It knows nothing of records.
-type lookup struct {
-	cfg      *kadt.Config
-	target   kadt.Key
-	question *kadt.Message
+// state is where a candidate stands.
+//
+//	waiting ──► asked ──► answered
+//	   ▲          │          ▲
+//	   │          ├──► overdue ──┐
+//	   │          └──► failed ◄──┘
+//	   └── from overdue or failed, for another try
+type state uint8
 
-	// The front is the width closest viable candidates, and all viable ones
-	// whose distance is less than reach, up to half of the capacity.
-	width int
-	reach uint64
-	// alpha is how many timely requests it has out while it closes in. Zero
-	// pauses it.
-	alpha int
-	// spares is how many beyond the front are asked in advance, so that no
-	// round trip is lost when one of the front proves dead.
-	spares int
-	// taken, if set, reports the peers that another path has asked.
-	taken func(*kadt.Peer) bool
+const (
+	waiting  state = iota // not asked yet, or to be asked again
+	asked                 // its reply is expected
+	answered              // it has replied
+	overdue               // it has given up its place, and gets it back by replying
+	failed
+	states
+)
 
-	// candidates is sorted by distance, and never outgrows its capacity. One
-	// that has been asked stays, so the capacity bounds the requests too.
-	candidates []candidate
-	// inFlight counts requests without an outcome; timely, those not overdue.
-	inFlight, timely int
+// viable reports whether a candidate in this state holds a place among the closest.
+func (s state) viable() bool { return s == waiting || s == asked || s == answered }
+
+// lookupParams is what a lookup begins with. The fields are described at [lookup].
+type lookupParams struct {
+	cfg                           *kadt.Config
+	target                        kadt.Key
+	question                      *kadt.Message
+	width, capacity, extraQueries int
+	taken                         func(*kadt.Peer) bool
 }
 
-// Step implements [kadt.Machine]. A reply's referrals come in ev.Peers.
+// newLookup returns a lookup without candidates. Its first ones come through learn.
+func newLookup(p lookupParams) lookup {
+	return lookup{
+		cfg: p.cfg, question: p.question, candidates: newShortlist(p.target, p.capacity),
+		width: p.width, alpha: p.cfg.Alpha, extraQueries: p.extraQueries, taken: p.taken,
+	}
+}
+
+// Step implements [kadt.Machine]. The caller checks a reply's referrals, and passes
+// those that may be used in ev.Peers.
 func (l *lookup) Step(_ kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
-	if ev.Request == l.question {
-		if c := l.find(ev.Peer); c != nil && c.pending > 0 {
-			l.outcome(c, &ev)
+	if isAbout(&ev, forLookup) {
+		c := l.candidates.find(ev.Peer)
+		// On disjoint paths every lookup sees every outcome, so it may be another's.
+		if c != nil && c.pending > 0 {
+			l.update(c, &ev)
 		}
 	}
 	return l.ask(out)
 }
 
-// Deadline implements [kadt.Machine]. A lookup only reacts.
+// Deadline implements [kadt.Machine]. A lookup only reacts: the core times its requests.
 func (l *lookup) Deadline() (kadt.Time, bool) { return kadt.Never.Due() }
 
-func (l *lookup) outcome(c *candidate, ev *kadt.Event) {
+// update takes a Replied, Failed or Overdue event about one of c's requests.
+func (l *lookup) update(c *candidate, ev *kadt.Event) {
+	// A request stops being timely at its first event, and every later one is Late.
 	if !ev.Late {
 		l.timely--
 	}
@@ -91,15 +135,21 @@ func (l *lookup) outcome(c *candidate, ev *kadt.Event) {
 		l.inFlight--
 		c.pending--
 	}
-	c.withheld = !c.replied && ev.Kind != kadt.Replied && ev.Cause.IsLocal()
-	switch {
-	case c.replied:
-	case ev.Kind == kadt.Replied:
-		c.state, c.replied = answered, true
+	if c.replied {
+		return // another try has been answered
+	}
+	if ev.Kind == kadt.Replied {
+		c.state, c.replied, c.withheld = answered, true, false
 		l.learn(ev.Peers, c.hop+1)
-	case c.state == waiting || c.state == asked && ev.Late:
-		// This was an earlier try, and the next one decides.
-	case c.moved && c.tries < maxTries:
+		return
+	}
+
+	c.withheld = ev.Cause.IsLocal()
+	nextTryIsOut := c.state == asked && ev.Late
+	switch {
+	case c.state == waiting || nextTryIsOut:
+		// The event is about an earlier try, and the next one decides.
+	case c.untriedAddrs && c.tries < maxTries:
 		c.state = waiting
 	case c.pending > 0:
 		c.state = overdue
@@ -108,22 +158,47 @@ func (l *lookup) outcome(c *candidate, ev *kadt.Event) {
 	}
 }
 
-// ask sends to the closest candidates that are waiting: alpha at a time while
-// closing in, and then the whole last round at once.
-func (l *lookup) ask(out []kadt.Command) []kadt.Command {
-	limit, count := l.alpha, l.width
-	if l.alpha > 0 && l.closedIn() {
-		limit, count = l.cfg.LookupInFlight, l.width+l.spares
+// learn adds new candidates, and new addresses to those that have not replied. It
+// invalidates all pointers to candidates.
+func (l *lookup) learn(peers []*kadt.Peer, hop uint8) {
+	for _, p := range peers {
+		i, known := l.candidates.search(p)
+		if !known {
+			l.candidates.insert(i, p, hop)
+			continue
+		}
+		c := &l.candidates.all[i]
+		if c.replied || c.peer.Covers(p) {
+			continue
+		}
+		c.peer, c.untriedAddrs = c.peer.Merge(p), true
+		c.tryAgain()
 	}
-	front := l.front(count)
-	for i := 0; i < len(front) && l.timely < limit && l.inFlight < l.cfg.LookupInFlight; i++ {
-		c := &front[i]
+}
+
+// tryAgain gives a candidate that has lost its place another try, if it has one left.
+func (c *candidate) tryAgain() {
+	if !c.state.viable() && !c.replied && c.tries < maxTries {
+		c.state = waiting
+	}
+}
+
+// ask sends the question to the closest candidates that are waiting.
+func (l *lookup) ask(out []kadt.Command) []kadt.Command {
+	maxTimely, places := l.alpha, l.width
+	if !l.paused() && l.closedIn() {
+		// The last round goes out at once.
+		maxTimely, places = l.cfg.LookupInFlight, l.width+l.extraQueries
+	}
+	closest := l.closest(places)
+	for i := 0; i < len(closest) && l.timely < maxTimely && !l.full(); i++ {
+		c := &closest[i]
 		if c.state != waiting {
 			continue
 		}
-		if c.tries == 0 && l.taken != nil && l.taken(c.peer) {
+		if c.tries == 0 && l.disjoint() && l.taken(c.peer) {
 			c.state = failed
-			front = l.front(count)
+			closest = l.closest(places) // its place goes to the next
 			continue
 		}
 		out = l.send(c, out)
@@ -132,143 +207,127 @@ func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 }
 
 func (l *lookup) send(c *candidate, out []kadt.Command) []kadt.Command {
-	c.state, c.moved = asked, false
+	c.state, c.untriedAddrs = asked, false
 	c.tries++
 	c.pending++
 	l.inFlight++
 	l.timely++
-	return append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: l.question})
+	return append(out, kadt.NewSend(c.peer, l.question))
 }
 
-// front returns the closest candidates, up to the count-th viable one or the
-// reach, whichever is farther.
-func (l *lookup) front(count int) []candidate {
-	viable := 0
-	for i := range l.candidates {
-		c := &l.candidates[i]
-		if viable >= count && (c.distance >= l.reach || viable >= cap(l.candidates)/2) {
-			return l.candidates[:i]
+// closest returns the start of the shortlist, up to the n-th viable candidate or the
+// reach, whichever is farther. Overdue and failed candidates lie in between.
+func (l *lookup) closest(n int) []candidate {
+	all, viable := l.candidates.all, 0
+	for i := range all {
+		if viable >= n && !l.withinReach(&all[i], viable) {
+			return all[:i]
 		}
-		if c.viable() {
+		if all[i].state.viable() {
 			viable++
 		}
 	}
-	return l.candidates
+	return all
 }
 
+// withinReach reports whether the reach takes in c, after so many closer peers.
+func (l *lookup) withinReach(c *candidate, closer int) bool {
+	return c.distance < l.reach && closer < l.candidates.capacity()/2
+}
+
+// front returns the candidates that must answer, and those that have dropped out
+// from among them.
+func (l *lookup) front() []candidate { return l.closest(l.width) }
+
 // tally counts the candidates of the front by state.
-func (l *lookup) tally() (n [failed + 1]int) {
-	front := l.front(l.width)
+func (l *lookup) tally() (n [states]int) {
+	front := l.front()
 	for i := range front {
 		n[front[i].state]++
 	}
 	return n
 }
 
-// closedIn reports whether we have reached the target's neighbourhood. A peer
-// far from the target is pushed out of the front by its own referrals, so Beta
-// that have answered and stayed must be near.
-func (l *lookup) closedIn() bool { return l.tally()[answered] >= min(l.cfg.Beta, l.width) }
+// beta is β, the specification's resiliency: how many of the closest peers must
+// have answered before the lookup trusts its picture of the neighbourhood.
+func (l *lookup) beta() int { return min(l.cfg.Beta, l.width) }
 
-// finished reports whether the front has answered, and is either large enough
-// to go on without its overdue peers or has none.
+// closedIn reports whether the lookup has reached the target's neighbourhood. A peer
+// far from the target is pushed out of the front by its own referrals. So if β peers
+// have answered and are still in the front, they are near.
+func (l *lookup) closedIn() bool { return l.tally()[answered] >= l.beta() }
+
+// finished reports whether the lookup has its result (the specification's "Termination").
 func (l *lookup) finished() bool {
 	n := l.tally()
-	if n[waiting]+n[asked] > 0 {
+	switch {
+	case n[waiting] > 0 || n[asked] > 0:
 		return false
+	case n[overdue] == 0:
+		return true
+	default:
+		// It goes on without slow peers if enough others have answered, but never
+		// without a peer that we ourselves are keeping from answering.
+		return n[answered] >= l.beta() && !l.withheld(overdue)
 	}
-	return n[overdue] == 0 || n[answered] >= min(l.cfg.Beta, l.width) && l.withheld(overdue) == nil
 }
 
-// withheld returns the closest candidate of the front that a limit of ours has put
-// in the given state, or nil.
-func (l *lookup) withheld(s state) *candidate {
-	front := l.front(l.width)
+// withheld reports whether a limit of ours has put a candidate of the front in state s.
+func (l *lookup) withheld(s state) bool {
+	front := l.front()
 	for i := range front {
 		if front[i].withheld && front[i].state == s {
-			return &front[i]
-		}
-	}
-	return nil
-}
-
-// askAgain gives another try to all candidates that have not replied.
-func (l *lookup) askAgain() {
-	for i := range l.candidates {
-		if c := &l.candidates[i]; !c.viable() && !c.replied && c.tries < maxTries {
-			c.state = waiting
-		}
-	}
-}
-
-// learn adds new candidates, and new addresses to those that have not replied.
-func (l *lookup) learn(peers []*kadt.Peer, hop uint8) {
-	for _, p := range peers {
-		i, known := l.search(p)
-		if !known {
-			if l.makeRoom(i) {
-				distance := p.Key().Head() ^ l.target.Head()
-				l.candidates = slices.Insert(l.candidates, i, candidate{distance: distance, peer: p, hop: hop})
-			}
-			continue
-		}
-		if c := &l.candidates[i]; !c.replied && !c.peer.Covers(p) {
-			c.peer, c.moved = c.peer.Merge(p), true
-			if !c.viable() && c.tries < maxTries {
-				c.state = waiting
-			}
-		}
-	}
-}
-
-// makeRoom frees a place for a newcomer at index i, if need be at the cost of
-// the farthest candidate that has not been asked.
-func (l *lookup) makeRoom(i int) bool {
-	if len(l.candidates) < cap(l.candidates) {
-		return true
-	}
-	for j := len(l.candidates) - 1; j >= i; j-- {
-		if l.candidates[j].tries == 0 {
-			l.candidates = slices.Delete(l.candidates, j, j+1)
 			return true
 		}
 	}
 	return false
 }
 
-// search returns the index at which p is, or belongs.
-func (l *lookup) search(p *kadt.Peer) (index int, known bool) {
-	distance := p.Key().Head() ^ l.target.Head()
-	index = closerThan(l.candidates, distance)
-	for ; index < len(l.candidates) && l.candidates[index].distance == distance; index++ {
-		other := l.candidates[index].peer
-		if other == p || other.Key() == p.Key() {
-			return index, true
-		}
-		if l.target.CompareDistance(p.Key(), other.Key()) < 0 {
-			break
-		}
-	}
-	return index, false
+func (l *lookup) paused() bool   { return l.alpha == 0 }
+func (l *lookup) disjoint() bool { return l.taken != nil }
+func (l *lookup) full() bool     { return l.inFlight >= l.cfg.LookupInFlight }
+
+// The methods below are how an operation steers its lookup.
+
+// setAlpha changes α from the next step on.
+func (l *lookup) setAlpha(alpha int) { l.alpha = alpha }
+
+// setReach changes the reach, and asks those that it takes in.
+func (l *lookup) setReach(reach uint64, out []kadt.Command) []kadt.Command {
+	l.reach = reach
+	return l.ask(out)
 }
 
-// find returns nil for a stranger. The pointer holds until the next learn.
-func (l *lookup) find(p *kadt.Peer) *candidate {
-	if i, known := l.search(p); known {
-		return &l.candidates[i]
+// askFirst gives p one of the α places of the first round, however far it is.
+func (l *lookup) askFirst(p *kadt.Peer, out []kadt.Command) []kadt.Command {
+	c := l.candidates.find(p)
+	if c == nil || c.tries > 0 || l.inFlight >= l.alpha || l.full() {
+		return out
 	}
-	return nil
+	return l.send(c, out)
 }
 
-// closerThan counts the sorted candidates whose distance is less than d.
-func closerThan(candidates []candidate, d uint64) int {
-	low, high := 0, len(candidates)
-	for low < high {
-		if mid := (low + high) / 2; candidates[mid].distance < d {
-			low = mid + 1
-		} else {
-			high = mid
-		}
+// askAgain gives another try to all candidates that have not replied.
+func (l *lookup) askAgain() {
+	for i := range l.candidates.all {
+		l.candidates.all[i].tryAgain()
 	}
-	return low
 }
+
+// setStanding makes a peer that has replied count as answered, overdue or failed. A
+// write uses it to give the place of a peer that refuses or stalls to the next closest.
+// It reports whether anything has changed.
+func (l *lookup) setStanding(p *kadt.Peer, s state) bool {
+	c := l.candidates.find(p)
+	if c == nil || !c.replied || c.state == s {
+		return false
+	}
+	c.state = s
+	return true
+}
+
+// reserve counts a request of the operation's own against cfg.LookupInFlight, until
+// release. The lookup must not be full.
+func (l *lookup) reserve() { l.inFlight++ }
+
+func (l *lookup) release() { l.inFlight-- }

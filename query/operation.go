@@ -3,7 +3,6 @@ package query
 import (
 	"cmp"
 	"fmt"
-	"strings"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -19,7 +18,8 @@ type Setting struct {
 	Quick []*kadt.Peer
 	// Size estimates the number of servers. Zero is unknown.
 	Size float64
-	// Spares is how many of a key's closest peers are likely to be dead or slow.
+	// Spares is how many of a key's closest peers are likely to be dead or slow. A read
+	// asks as many extra peers in its last round.
 	Spares int
 	// Salt is random.
 	Salt uint64
@@ -84,7 +84,7 @@ type operation struct {
 	// graceEnds is when the wait for overdue peers ends. It is zero until that wait
 	// has begun, and kadt.Never once it is over.
 	graceEnds kadt.Time
-	// returned says that the caller has been let go, and can no longer cancel.
+	// returned says that the caller has its result, and can no longer cancel.
 	returned, done bool
 	// heard says that some peer has answered. Until then, failures tell why.
 	heard    bool
@@ -95,7 +95,8 @@ type operation struct {
 }
 
 func (o *operation) begin(now kadt.Time, task *kadt.Task, s Setting, question kadt.MessageType, width int) {
-	o.task, o.question = task, kadt.Message{Type: question, Key: task.Target.Preimage}
+	o.task = task
+	o.question = kadt.Message{Type: question, Key: task.Target.Preimage, Tag: kadt.Tag{Purpose: forLookup}}
 	o.deadline = now.Add(cmp.Or(task.Timeout, s.Config.OperationTimeout))
 	o.result.Peers = make([]*kadt.Peer, 0, width)
 	o.walk.begin(s, task.Target.Key, &o.question, width)
@@ -106,17 +107,16 @@ func (o *operation) Deadline() (kadt.Time, bool) {
 	return min(o.deadline, cmp.Or(o.graceEnds, kadt.Never)), !o.done
 }
 
-// awaitsSlow reports whether a search that has not found enough should go on waiting
-// for close peers that are overdue. They get a fifth of the request timeout.
-func (o *operation) awaitsSlow(now kadt.Time) bool {
-	if o.graceEnds == kadt.Never || o.walk.tally(overdue) == 0 {
-		return false
-	}
-	if o.graceEnds == 0 {
+// beginGrace gives the close peers that are overdue a fifth of the request timeout, once.
+// A search calls it when its walk has finished and it has not found enough.
+func (o *operation) beginGrace(now kadt.Time) {
+	if o.graceEnds == 0 && o.walk.tally(overdue) > 0 {
 		o.graceEnds = now.Add(o.walk.setting.Config.RequestTimeout / 5)
 	}
-	return true
 }
+
+// awaitsSlow reports whether overdue peers are still within their grace.
+func (o *operation) awaitsSlow() bool { return o.graceEnds != kadt.Never && o.walk.tally(overdue) > 0 }
 
 // interrupted returns the error with which ev ends the operation, if it does.
 func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
@@ -135,9 +135,9 @@ func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
 
 // advance hands ev to the walk.
 func (o *operation) advance(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
-	if ev.Request == &o.question && ev.Kind == kadt.Replied {
+	if isAbout(ev, forLookup) && ev.Kind == kadt.Replied {
 		o.heard = true
-	} else if ev.Request == &o.question && ev.Kind == kadt.Failed {
+	} else if isAbout(ev, forLookup) && ev.Kind == kadt.Failed {
 		o.failures.add(ev)
 	}
 	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() {
@@ -148,7 +148,7 @@ func (o *operation) advance(now kadt.Time, ev *kadt.Event, out []kadt.Command) [
 
 // answer returns the reply that ev brings to the operation's question, or nil.
 func (o *operation) answer(ev *kadt.Event) *kadt.Message {
-	if ev.Kind != kadt.Replied || ev.Request != &o.question {
+	if ev.Kind != kadt.Replied || !isAbout(ev, forLookup) {
 		return nil
 	}
 	return ev.Reply
@@ -158,7 +158,7 @@ func (o *operation) answer(ev *kadt.Event) *kadt.Message {
 // of ours. The operation can then claim neither success nor that nothing is there.
 func (o *operation) incomplete() error {
 	switch {
-	case o.walk.withheld(failed):
+	case o.walk.passedOver():
 		return o.limits.explain(kadt.ErrLimited)
 	case o.walk.link.state == linkDown:
 		return fmt.Errorf("%w: all replies stopped during the lookup, so our own link may be down", kadt.ErrNoPeers)
@@ -167,8 +167,9 @@ func (o *operation) incomplete() error {
 	}
 }
 
-// emptyHanded returns err, unless the walk is incomplete or nobody answered at all.
-func (o *operation) emptyHanded(err error) error {
+// finalError returns the error with which a finished walk ends. That is err, which may be
+// nil, unless the walk is incomplete or nobody has answered at all.
+func (o *operation) finalError(err error) error {
 	if incomplete := o.incomplete(); incomplete != nil {
 		return incomplete
 	}
@@ -182,8 +183,8 @@ func errNoAddress() error {
 	return fmt.Errorf("%w: the host has no address within the swarm's scope to announce", kadt.ErrNotStored)
 }
 
-// letGo returns a result to the caller while the operation goes on.
-func (o *operation) letGo(result kadt.Result, out []kadt.Command) []kadt.Command {
+// returnEarly returns a result to the caller while the operation goes on.
+func (o *operation) returnEarly(result kadt.Result, out []kadt.Command) []kadt.Command {
 	o.returned = true
 	o.describe(&result)
 	return append(out, kadt.Command{Kind: kadt.Return, Result: &result})
@@ -203,36 +204,4 @@ func (o *operation) describe(result *kadt.Result) {
 			return
 		}
 	}
-}
-
-// reasons counts failures, and keeps the first few for an error message.
-type reasons struct {
-	first [3]struct {
-		peer   *kadt.Peer
-		cause  kadt.Cause
-		detail string
-	}
-	count int
-}
-
-func (r *reasons) add(ev *kadt.Event) {
-	if r.count < len(r.first) {
-		f := &r.first[r.count]
-		f.peer, f.cause, f.detail = ev.Peer, ev.Cause, ev.Detail
-	}
-	r.count++
-}
-
-func (r *reasons) explain(err error) error {
-	if r.count == 0 {
-		return err
-	}
-	var lines []string
-	for _, f := range r.first[:min(r.count, len(r.first))] {
-		lines = append(lines, fmt.Sprintf("%s: %s", f.peer, kadt.Event{Cause: f.cause, Detail: f.detail}.Failure()))
-	}
-	if more := r.count - len(r.first); more > 0 {
-		lines = append(lines, fmt.Sprintf("and %d more", more))
-	}
-	return fmt.Errorf("%w: %s", err, strings.Join(lines, "; "))
 }

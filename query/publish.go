@@ -79,10 +79,10 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	case len(p.judging) > 0:
 		return out
 	case p.deliveries.settled():
-		return p.conclude(now, p.emptyHanded(nil), out)
+		return p.conclude(now, p.finalError(nil), out)
 	case !p.returned && p.onlyStragglersLeft(now):
 		// A few peers that read slowly must not hold up the next region.
-		return p.letGo(p.report(now), out)
+		return p.returnEarly(p.report(now), out)
 	default:
 		return out
 	}
@@ -147,6 +147,7 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 			out = p.beginRenewal(i, peers, out)
 		case !p.walk.setting.Unaddressed:
 			placed.message = kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}
+			placed.message.Tag = kadt.Tag{Purpose: forWrite, Index: int(i)}
 			for _, server := range closest {
 				batches[server.Data] = append(batches[server.Data], i)
 			}
@@ -186,7 +187,7 @@ func (p *publish) outcome(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	d := p.deliveries.book(ev)
 	switch {
 	case d == nil:
-	case ev.Request.Type == kadt.GetValue:
+	case isAbout(ev, forInquiry):
 		return p.checked(d, ev, out)
 	case ev.Kind == kadt.Replied:
 		for _, i := range d.items {
@@ -223,7 +224,7 @@ func (p *publish) split(server *kadt.Peer, d *delivery, out []kadt.Command) []ka
 func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []trie.Entry[kadt.Key, int] {
 	k := p.walk.setting.Config.BucketSize
 	closest := trie.Closest(servers, key, k)
-	if len(closest) < k || closest[k-1].Key.Head()^key.Head() >= p.walk.inner() {
+	if len(closest) < k || closest[k-1].Key.Head()^key.Head() >= p.walk.crowdedRadius() {
 		return closest
 	}
 	p.surrounded = true
@@ -236,7 +237,7 @@ func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []tri
 // all of them, unless the region had more servers than a walk can hold.
 func (p *publish) covered() int {
 	near, items := p.walk.near, p.task.Items
-	if len(near) < cap(p.walk.paths[0].candidates)/2 || len(items) == 0 {
+	if len(near) < p.walk.paths[0].lookup.candidates.capacity()/2 || len(items) == 0 {
 		return len(items)
 	}
 	// The largest subtree that lies wholly within the survey ends here.

@@ -19,21 +19,24 @@ func (w *walk) screen(p *kadt.Peer) *kadt.Peer {
 // sameKey settles nearly every case on the first word.
 func sameKey(a, b kadt.Key) bool { return a.Head() == b.Head() && a == b }
 
-// screenReply returns the referrals that we take from one reply: k and the
-// target at most, and only a few from any one address group. The slice is
-// reused by the next call.
+// screenReply returns the referrals that we take from one reply: k and the target at
+// most, and only a few from any one address group (the specification's "IP Diversity
+// Filter"). The slice is reused by the next call.
 func (w *walk) screenReply(reply *kadt.Message) []*kadt.Peer {
 	taken, limit := w.referrals[:0], w.setting.Swarm.GroupPerReply
-	// seen has a bit for each group, so that most are known to be new at a glance.
+	// seen has a bit for each group, so that most are known to be new without a count.
 	var seen [8]uint64
 next:
-	for _, p := range reply.Closer[:min(len(reply.Closer), kadt.MaxCloser)] {
-		if p = w.screen(p); p == nil || len(taken) == cap(taken) {
+	for _, named := range reply.Closer[:min(len(reply.Closer), kadt.MaxCloser)] {
+		p := w.screen(named)
+		if p == nil || len(taken) == cap(taken) {
 			continue
 		}
 		for _, group := range p.Groups() {
-			word, bit := &seen[(group^group>>9)/64%8], uint64(1)<<(group%64)
-			if limit > 0 && *word&bit != 0 && inGroup(taken, group) >= limit {
+			word := &seen[(group^group>>9)/64%8]
+			bit := uint64(1) << (group % 64)
+			maybeSeen := *word&bit != 0
+			if limit > 0 && maybeSeen && inGroup(taken, group) >= limit {
 				continue next
 			}
 			*word |= bit

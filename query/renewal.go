@@ -27,6 +27,7 @@ func (p *publish) beginRenewal(i int32, servers []*kadt.Peer, out []kadt.Command
 	item := p.task.Items[i]
 	own := &kadt.Record{Key: item.Target.Preimage, Value: item.Value}
 	r := &renewal{item: i, servers: servers, question: kadt.Message{Type: kadt.GetValue, Key: own.Key}}
+	r.question.Tag = kadt.Tag{Purpose: forInquiry, Index: int(i)}
 	r.versions.beginWith(own)
 	if item.Holders == 0 {
 		// Servers have never had our value, so what they took before it was written is
@@ -95,9 +96,10 @@ func (p *publish) renew(r *renewal, out []kadt.Command) []kadt.Command {
 		r.successor = latest.record.Value
 	}
 	placed.message = putRequest(r.question.Key, latest.record.Value)
+	placed.message.Tag.Index = int(r.item)
 	for _, server := range r.servers {
 		// A server resets the stream on a stale value, so each goes alone.
-		put := kadt.Command{Kind: kadt.Send, Peer: server, Request: &placed.message}
+		put := kadt.NewSend(server, &placed.message)
 		out = p.deliveries.send(&delivery{items: []int32{r.item}}, put, out)
 	}
 	return out

@@ -8,23 +8,24 @@ import (
 )
 
 const (
-	// maxInquiries bounds the servers that are asked why they refused a value.
-	maxInquiries = 3
 	// maxWriteAhead is the largest value, in bytes, that is worth sending to a peer
 	// which may prove dead or not among the closest.
 	maxWriteAhead = 1 << 10
 )
 
-// store writes a value or a provider record to the servers closest to its key.
+// store is the operation behind PutValue and Provide. It walks to the key with FIND_NODE,
+// and sends PUT_VALUE or ADD_PROVIDER to the k closest servers.
 //
-// Each gets the write as soon as it has answered and the walk has closed in. For one
-// that refuses or stalls, the next closest gets it too. But only the closest count
-// towards the majority, since they are whom a reader asks. The caller is let go at
-// that majority, and the store goes on until even the slow peers have had their chance.
+// It does not wait for the walk to end. Each of the closest gets the write as soon as
+// it has answered and the walk has closed in. For one that refuses or stalls, the next
+// closest gets it too. But only the closest count towards the majority, since they are
+// whom a reader asks. The caller returns at that majority, and the operation goes on
+// until even the slow peers have had their chance.
 type store struct {
 	operation
 	request kadt.Message
-	writes  []write
+	// writes has one entry for each peer that has been sent the request.
+	writes []write
 	// pending counts the writes without an outcome.
 	pending  int
 	refusals reasons
@@ -37,22 +38,18 @@ type store struct {
 	inquiry *inquiry
 }
 
+// write is how the request to one peer stands.
 type write struct {
-	peer             *kadt.Peer
+	peer *kadt.Peer
+	// overdue says that the peer is slow to confirm, and settled that it has an outcome.
 	overdue, settled bool
-	// A settled write is confirmed or has failed, perhaps by being refused. replaced
-	// says that the next closest peer gets one instead.
-	confirmed, refused, replaced bool
-	// premature marks one that failed before its peer had answered.
+	confirmed        bool
+	// refused says that the peer has reset the stream.
+	refused bool
+	// replaced says that it has failed, and that the next closest peer gets one instead.
+	replaced bool
+	// premature says that it has failed before its peer had answered the walk.
 	premature bool
-}
-
-// inquiry asks those who refused a value what they hold instead.
-type inquiry struct {
-	question kadt.Message
-	// pending counts the questions without an outcome.
-	pending  int
-	versions versions
 }
 
 func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
@@ -62,13 +59,14 @@ func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
 	if task.Kind == kadt.TaskPutValue {
 		st.request = putRequest(task.Target.Preimage, task.Value)
 	}
-	s.Spares = 0 // they hasten only the last peers, which the caller does not wait for
+	st.request.Tag.Purpose = forWrite
+	s.Spares = 0 // extra queries hasten only the last peers, which the caller does not wait for
 	st.begin(now, task, s, kadt.FindNode, k)
 	return st
 }
 
 func putRequest(key string, value []byte) kadt.Message {
-	return kadt.Message{Type: kadt.PutValue, Key: key, Record: &kadt.Record{Key: key, Value: value}}
+	return kadt.Message{Type: kadt.PutValue, Key: key, Record: &kadt.Record{Key: key, Value: value}, Tag: kadt.Tag{Purpose: forWrite}}
 }
 
 // majorityOf returns how many of a key's closest servers a write needs. Around a
@@ -90,31 +88,43 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	if s.inquiry != nil {
 		return s.inquire(&ev, out)
 	}
-	if ev.Request == &s.request {
+	if isAbout(&ev, forWrite) {
 		s.outcome(&ev)
-		s.place(ev.Peer)
+		s.updateStanding(ev.Peer)
 	}
 	out = s.advance(now, &ev, out)
-	if s.answer(&ev) != nil && s.place(ev.Peer) {
-		out = s.advance(now, &kadt.Event{}, out) // its write had failed before it answered
+	if s.answer(&ev) != nil {
+		// A write that went ahead of this answer may have failed already.
+		displaced := s.updateStanding(ev.Peer)
+		if displaced {
+			out = s.advance(now, &kadt.Event{Kind: kadt.Tick}, out)
+		}
 	}
+	// In a swarm of fewer than β peers the walk never closes in, but it runs out of peers.
 	if s.walk.closedIn() || s.walk.tally(asked) == 0 {
 		out = s.write(out)
 	}
 
-	s.members = s.walk.closest(s.members)
-	over := s.pending == 0 && s.walk.finished() && (s.walk.tally(overdue) == 0 || s.outvoted())
+	s.members = s.walk.responsible(s.members)
 	switch {
-	case over:
+	case s.over():
 		return s.conclude(out)
 	case !s.returned && s.mayReturn():
-		return s.letGo(kadt.Result{Peers: s.holders(nil)}, out)
+		return s.returnEarly(kadt.Result{Peers: s.holders(nil)}, out)
 	default:
 		return out
 	}
 }
 
-// outcome books a write.
+// over reports whether nothing that may still come can change the result.
+func (s *store) over() bool {
+	if s.pending > 0 || !s.walk.finished() {
+		return false
+	}
+	return s.walk.tally(overdue) == 0 || s.outvoted()
+}
+
+// outcome takes an event about a write.
 func (s *store) outcome(ev *kadt.Event) {
 	w := s.find(ev.Peer)
 	if w == nil || w.settled {
@@ -143,25 +153,22 @@ func (s *store) outcome(ev *kadt.Event) {
 	}
 }
 
-// place moves a peer that has answered out of the front while its write is overdue or
-// once it has failed, and back in otherwise. It reports whether that changed anything.
-func (s *store) place(p *kadt.Peer) bool {
-	w, c := s.find(p), s.walk.asked(p)
-	if w == nil || !c.replied {
+// updateStanding takes a peer out of the walk's front while its write is overdue or once
+// it has failed, and puts it back otherwise. It reports whether that changed anything.
+func (s *store) updateStanding(p *kadt.Peer) bool {
+	switch w := s.find(p); {
+	case w == nil:
 		return false
-	}
-	was := c.state
-	switch {
 	case w.replaced:
-		c.state = failed
+		return s.walk.setStanding(p, failed)
 	case w.overdue:
-		c.state = overdue
+		return s.walk.setStanding(p, overdue)
 	default:
-		c.state = answered
+		return s.walk.setStanding(p, answered)
 	}
-	return c.state != was
 }
 
+// write sends the request to those of the closest peers that are due to get it.
 func (s *store) write(out []kadt.Command) []kadt.Command {
 	for _, c := range s.walk.near {
 		switch w := s.find(c.peer); {
@@ -173,7 +180,7 @@ func (s *store) write(out []kadt.Command) []kadt.Command {
 			continue
 		}
 		s.pending++
-		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: &s.request})
+		out = append(out, kadt.NewSend(c.peer, &s.request))
 	}
 	return out
 }
@@ -216,7 +223,7 @@ func (s *store) outvoted() bool {
 	return !s.returned && len(s.members)-failed < s.majority()
 }
 
-// mayReturn reports whether the caller can be let go while writes are still out.
+// mayReturn reports whether the caller can have its result while writes are still out.
 func (s *store) mayReturn() bool {
 	if len(s.writes)-s.pending < s.majority() {
 		return false
@@ -229,14 +236,17 @@ func (s *store) mayReturn() bool {
 		return true
 	default:
 		// A crowd alone would make a majority, so all who answer must have had the write.
-		unsettled := func(c *candidate) bool { w := s.find(c.peer); return w == nil || !w.settled }
+		unsettled := func(c *candidate) bool {
+			w := s.find(c.peer)
+			return w == nil || !w.settled
+		}
 		return s.walk.finished() && !slices.ContainsFunc(s.walk.near, unsettled)
 	}
 }
 
 func (s *store) conclude(out []kadt.Command) []kadt.Command {
 	s.result.Peers = s.holders(s.result.Peers)
-	if err := s.emptyHanded(nil); err != nil {
+	if err := s.finalError(nil); err != nil {
 		return s.end(err, out)
 	}
 	confirmed, _ := s.count()
@@ -255,42 +265,6 @@ func (s *store) conclude(out []kadt.Command) []kadt.Command {
 func (s *store) notStored() error {
 	confirmed, _ := s.count()
 	return s.refusals.explain(fmt.Errorf("%w (%d of %d did)", kadt.ErrNotStored, confirmed, len(s.members)))
-}
-
-// beginInquiry asks the closest refusers for their value. A reset gives no reason.
-func (s *store) beginInquiry(out []kadt.Command) []kadt.Command {
-	s.inquiry = &inquiry{question: kadt.Message{Type: kadt.GetValue, Key: s.request.Key}}
-	s.inquiry.versions.beginWith(s.request.Record)
-	for _, p := range s.members {
-		if w := s.find(p); w != nil && w.refused && s.inquiry.pending < maxInquiries {
-			s.inquiry.pending++
-			out = append(out, kadt.Command{Kind: kadt.Send, Peer: p, Request: &s.inquiry.question})
-		}
-	}
-	return s.inquire(&kadt.Event{}, out)
-}
-
-func (s *store) inquire(ev *kadt.Event, out []kadt.Command) []kadt.Command {
-	q := s.inquiry
-	switch {
-	case ev.Kind == kadt.Judged:
-		if better := q.versions.verdict(ev.Verdict); better != nil {
-			s.result.Value = better.record.Value
-		}
-	case ev.Request == &q.question && ev.Kind != kadt.Overdue:
-		q.pending--
-		q.versions.add(ev.Peer, ev.Reply, q.question.Key)
-	}
-	switch {
-	case s.result.Value != nil:
-		return s.end(fmt.Errorf("%w: %w", kadt.ErrStale, s.notStored()), out)
-	case q.versions.unjudged():
-		return q.versions.judge(out)
-	case q.pending == 0:
-		return s.end(s.notStored(), out)
-	default:
-		return out
-	}
 }
 
 // holders returns the peers that have confirmed, closest first. It reuses dst.

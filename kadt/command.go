@@ -1,0 +1,67 @@
+package kadt
+
+// Command is something for the driver to do. Its kind says which fields are set.
+type Command struct {
+	Kind CommandKind
+	// Yes is the one bit that some kinds carry. Each of them has a constructor that
+	// sets it and a method that reads it, under the name of what it means there.
+	Yes     bool
+	Op      OpID
+	ID      RequestID
+	Peer    *Peer
+	Request *Message
+	// Batch, if set, is sent on one stream in place of Request, which is then
+	// its first message. The whole batch has one outcome.
+	Batch  []*Message
+	Record *Record
+	Best   *Record
+	Task   *Task
+	Result *Result
+	Page   *Page
+}
+
+// CommandKind says what to do.
+type CommandKind uint8
+
+// The commands.
+const (
+	// Send delivers Request to Peer for Op, or only connects if it is nil. The
+	// driver owes exactly one [Replied] or [Failed] with the same ID. See
+	// [Command.WithoutBackoff].
+	Send CommandKind = iota
+	// Abort gives up on send ID, whose outcome is still owed.
+	Abort
+	// Judge has a validator check Record and compare it with Best, which may be
+	// nil. The driver owes one [Judged] for Op, which is zero for republishing.
+	Judge
+	// Found passes on a provider (Peer) or a better value (Record) for Op.
+	Found
+	// Return lets the caller of Op go with Result while the rest goes on.
+	Return
+	// Done ends Op with Result, exactly once.
+	Done
+	// Supply asks for the bootstrap peers. The driver owes one [Supplied].
+	Supply
+	// Added says that Peer has entered the table.
+	Added
+	// Removed says that Peer has left the table.
+	Removed
+	// Serve starts or stops answering requests. See [NewServe].
+	Serve
+	// Run asks the core to carry out Task. It never reaches the driver.
+	Run
+	// Load asks for the items that Page describes. The driver owes one [Loaded],
+	// which must reflect every earlier Save.
+	Load
+	// Save records how Page's items were published, and its Cursor if set.
+	Save
+	// Disconnect gives up the connection that a send opened to Peer. The driver
+	// closes it unless somebody else has a use for it. Nothing is owed.
+	Disconnect
+)
+
+// String returns the constant's name.
+func (k CommandKind) String() string {
+	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
+		"Load", "Save", "Disconnect")
+}

@@ -1,0 +1,56 @@
+package query
+
+import (
+	"fmt"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxInquiries bounds the servers that are asked why they refused a value.
+const maxInquiries = 3
+
+// inquiry is the last phase of a PutValue that has failed. A server refuses a value by
+// resetting the stream, which gives no reason. So a few of them are asked what they hold,
+// and the caller learns if that is a newer version.
+type inquiry struct {
+	question kadt.Message
+	// pending counts the questions without an outcome.
+	pending  int
+	versions versions
+}
+
+// beginInquiry asks the closest refusers for their value.
+func (s *store) beginInquiry(out []kadt.Command) []kadt.Command {
+	s.inquiry = &inquiry{question: kadt.Message{Type: kadt.GetValue, Key: s.request.Key, Tag: kadt.Tag{Purpose: forInquiry}}}
+	s.inquiry.versions.beginWith(s.request.Record)
+	for _, p := range s.members {
+		if w := s.find(p); w != nil && w.refused && s.inquiry.pending < maxInquiries {
+			s.inquiry.pending++
+			out = append(out, kadt.NewSend(p, &s.inquiry.question))
+		}
+	}
+	return s.inquire(&kadt.Event{}, out)
+}
+
+func (s *store) inquire(ev *kadt.Event, out []kadt.Command) []kadt.Command {
+	q := s.inquiry
+	switch {
+	case ev.Kind == kadt.Judged:
+		if better := q.versions.verdict(ev.Verdict); better != nil {
+			s.result.Value = better.record.Value
+		}
+	case isAbout(ev, forInquiry) && ev.Kind != kadt.Overdue:
+		q.pending--
+		q.versions.add(ev.Peer, ev.Reply, q.question.Key)
+	}
+	switch {
+	case s.result.Value != nil:
+		return s.end(fmt.Errorf("%w: %w", kadt.ErrStale, s.notStored()), out)
+	case q.versions.unjudged():
+		return q.versions.judge(out)
+	case q.pending == 0:
+		return s.end(s.notStored(), out)
+	default:
+		return out
+	}
+}

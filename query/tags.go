@@ -1,0 +1,19 @@
+package query
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// The purposes for which an operation sends requests. An outcome is matched to its
+// request by the [kadt.Tag] and the peer.
+const (
+	forLookup    = "lookup"     // the question about the target
+	forRegion    = "region"     // a question about another key nearby
+	forLinkCheck = "link check" // a question to a peer that is known to be alive
+	forWrite     = "write"      // a value or a provider record
+	forInquiry   = "inquiry"    // a question about the value that a server holds instead of ours
+	forSweep     = "sweep"      // not a request, but a task that publishes kept keys
+)
+
+// isAbout reports whether ev is the outcome, or the delay, of a request with that purpose.
+func isAbout(ev *kadt.Event, purpose string) bool {
+	return ev.Request != nil && ev.Request.Tag.Purpose == purpose
+}
