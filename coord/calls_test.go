@@ -118,7 +118,8 @@ func TestOneSlowRequestHoldsUpNoOtherLookup(t *testing.T) {
 				start := time.Now()
 				closest, err := n.GetClosestPeers(t.Context(), fmt.Sprint("key", i))
 				assert.NoError(t, err)
-				if assert.Equal(t, ids(only), closest); time.Since(start) < time.Second {
+				assert.Equal(t, ids(only), closest)
+				if time.Since(start) < time.Second {
 					quick.Add(1)
 				}
 			})

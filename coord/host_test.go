@@ -365,7 +365,8 @@ func TestALANFormsOnYggdrasilAndOverPublicIPv6OnOneLink(t *testing.T) {
 				for i := range 3 {
 					listen, local := ma.StringCast(fmt.Sprintf(addrs.listen, i+1)), ma.StringCast(fmt.Sprintf(addrs.local, i+1))
 					n := w.nodeOn(w.HostAt([]ma.Multiaddr{listen}, libp2p.AddrsFactory(func(own []ma.Multiaddr) []ma.Multiaddr { return append(own, local) })))
-					if nodes = append(nodes, n); i > 0 {
+					nodes = append(nodes, n)
+					if i > 0 {
 						first := ma.StringCast(fmt.Sprintf(addrs.listen, 1))
 						require.NoError(t, n.host.Connect(t.Context(), peer.AddrInfo{ID: nodes[0].host.ID(), Addrs: []ma.Multiaddr{first}}))
 					}

@@ -36,13 +36,15 @@ func (c *Coordinator) startHousekeeping() {
 		}
 		if !slices.Equal(saved, status.Table) {
 			err := c.saveTable(status.Table)
-			if c.storeFailed(err); err == nil {
+			c.storeFailed(err)
+			if err == nil {
 				saved = status.Table
 			}
 		}
 		kept, _ := c.store.KeptCounts()
 		was := behind
-		if behind = status.Behind > 0 && kept > 0; behind && !was {
+		behind = status.Behind > 0 && kept > 0
+		if behind && !was {
 			c.logger.Warn("republishing is behind its schedule; records may expire", "by", status.Behind.Round(time.Second))
 		}
 		if status.DialTrouble != "" && status.Joined && !dialsFail {

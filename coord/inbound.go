@@ -75,7 +75,8 @@ func (g *gate) leave(t ticket) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.inside[ticket{write: t.write}]--
-	if g.inside[t]--; g.inside[t] == 0 {
+	g.inside[t]--
+	if g.inside[t] == 0 {
 		delete(g.inside, t)
 	}
 }

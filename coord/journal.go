@@ -71,7 +71,8 @@ func (c *Coordinator) startJournal(w *journal.Writer) {
 				continue
 			}
 			// Flushing whenever there is a pause leaves little for a crash to lose.
-			if open = w.Step(step.now, &step.event, step.commands); !open || len(steps) == 0 {
+			open = w.Step(step.now, &step.event, step.commands)
+			if !open || len(steps) == 0 {
 				err = w.Flush()
 			}
 			if err != nil {

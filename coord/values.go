@@ -166,7 +166,8 @@ func (c *Coordinator) GetPublicKey(ctx context.Context, id peer.ID) (crypto.PubK
 	value, err := c.GetValue(ctx, p2prouting.KeyForPublicKey(id), Quorum(1))
 	if errors.Is(err, p2prouting.ErrNotFound) {
 		// The handshake proves the key, and leaves it in the peerstore.
-		if _, err = c.FindPeer(ctx, id); err == nil && keys.PubKey(id) == nil {
+		_, err = c.FindPeer(ctx, id)
+		if err == nil && keys.PubKey(id) == nil {
 			err = p2prouting.ErrNotFound
 		}
 		return keys.PubKey(id), err

@@ -91,7 +91,8 @@ func sites(w *world.World, count int) (found []int) {
 func TestASurroundedKeyIsFoundAmongUnmodifiedServers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		model, crowds, keysEach := sim.Amino(), 1, 4
-		if model.Nodes = 200; *full {
+		model.Nodes = 200
+		if *full {
 			model.Nodes, crowds, keysEach = 2000, 10, 20
 		}
 		w := world.New(t, model)
@@ -140,7 +141,8 @@ func TestASurroundedKeyIsFoundAmongUnmodifiedServers(t *testing.T) {
 					}
 					return found
 				})
-				if t.Logf("false providers %v: %s found %d of %d", lies, c.name, found, len(contents)); i == 0 {
+				t.Logf("false providers %v: %s found %d of %d", lies, c.name, found, len(contents))
+				if i == 0 {
 					require.GreaterOrEqual(t, 100*found, 99*len(contents))
 				}
 			}

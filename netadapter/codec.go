@@ -136,7 +136,8 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 		if err != nil {
 			return err
 		}
-		switch frame = rest; {
+		frame = rest
+		switch {
 		case f.number == fieldType && f.kind == protowire.VarintType:
 			m.Type = kadt.MessageType(f.varint)
 		case f.kind != protowire.BytesType:
@@ -155,7 +156,8 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 			m.Providers, providers = d.appendPeer(m.Providers, f.bytes), providers+1
 		}
 	}
-	if m.Key = string(key); record != nil {
+	m.Key = string(key)
+	if record != nil {
 		m.Record = &kadt.Record{Key: string(record.GetKey()), Value: record.GetValue()}
 		if received, err := time.Parse(time.RFC3339Nano, record.GetTimeReceived()); err == nil {
 			m.Record.Received = kadt.Time(received.UnixNano())
@@ -190,7 +192,8 @@ func (d *decoder) decodePeer(entry []byte) *kadt.Peer {
 		if err != nil {
 			return nil
 		}
-		switch entry = rest; {
+		entry = rest
+		switch {
 		case f.kind != protowire.BytesType:
 		case f.number == fieldPeerID:
 			rawID = f.bytes
@@ -220,10 +223,12 @@ type field struct {
 
 func nextField(b []byte) (f field, rest []byte, err error) {
 	var n int
-	if f.number, f.kind, n = protowire.ConsumeTag(b); n >= 0 && f.number > protowire.MaxValidNumber {
+	f.number, f.kind, n = protowire.ConsumeTag(b)
+	if n >= 0 && f.number > protowire.MaxValidNumber {
 		return f, nil, fmt.Errorf("%w: field number %d", errMalformed, f.number)
 	} else if n >= 0 {
-		switch b = b[n:]; f.kind {
+		b = b[n:]
+		switch f.kind {
 		case protowire.VarintType:
 			f.varint, n = protowire.ConsumeVarint(b)
 		case protowire.BytesType:

@@ -81,7 +81,8 @@ func (r *frameReader) fill(want int) error {
 		r.buffer = slices.Grow(r.buffer, more)
 	}
 	n, err := r.from.Read(r.buffer[len(r.buffer):cap(r.buffer)])
-	if r.buffer = r.buffer[:len(r.buffer)+n]; n > 0 {
+	r.buffer = r.buffer[:len(r.buffer)+n]
+	if n > 0 {
 		return nil // a lasting error comes again
 	}
 	return err
@@ -118,7 +119,8 @@ func (p *bufferPool) write(to io.Writer, messages ...*kadt.Message) error {
 	buffer := p.get()
 	defer p.put(buffer)
 	for i, m := range messages {
-		if *buffer = appendFrame(*buffer, m); len(*buffer) >= bigFrame/2 || i == len(messages)-1 {
+		*buffer = appendFrame(*buffer, m)
+		if len(*buffer) >= bigFrame/2 || i == len(messages)-1 {
 			if _, err := to.Write(*buffer); err != nil {
 				return err
 			}

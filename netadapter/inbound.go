@@ -73,7 +73,8 @@ func (a *Adapter) dismiss(s network.Stream, id peer.ID) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	delete(in.streams, s)
-	if in.perPeer[id]--; in.perPeer[id] == 0 {
+	in.perPeer[id]--
+	if in.perPeer[id] == 0 {
 		delete(in.perPeer, id)
 	}
 	a.running.Done()

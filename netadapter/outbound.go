@@ -36,7 +36,8 @@ func (a *Adapter) Send(ctx context.Context, cmd kadt.Command) kadt.Event {
 	if err != nil {
 		return a.failure(ctx, cmd.ID, conn, err)
 	}
-	if ev.Peer = a.identity.get(cmd.Peer.ID()); ev.Peer == nil && conn.Stat().Direction == network.DirOutbound {
+	ev.Peer = a.identity.get(cmd.Peer.ID())
+	if ev.Peer == nil && conn.Stat().Direction == network.DirOutbound {
 		ev.Peer = a.peerAt(cmd.Peer.ID(), []ma.Multiaddr{conn.RemoteMultiaddr()})
 	}
 	return ev
@@ -63,7 +64,8 @@ func (a *Adapter) attempt(ctx context.Context, cmd *kadt.Command, ev *kadt.Event
 	if err != nil {
 		return conn, err
 	}
-	if err = s.SetProtocol(a.protocol); err == nil {
+	err = s.SetProtocol(a.protocol)
+	if err == nil {
 		stop := context.AfterFunc(ctx, func() {
 			_ = s.SetDeadline(time.Now())
 			_ = s.Reset()

@@ -62,7 +62,8 @@ func coreKeepsItsContracts(t *rapid.T) {
 	}
 	for limit := w.now.Add(time.Hour); len(w.ops)+len(w.sends)+w.core.Status(w.now).Queued > 0; {
 		require.Less(t, w.now, limit, "the core never comes to rest")
-		if w.pay(); len(w.sends) == 0 {
+		w.pay()
+		if len(w.sends) == 0 {
 			w.wait()
 		}
 		for _, id := range slices.Sorted(maps.Keys(w.sends)) {

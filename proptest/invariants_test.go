@@ -124,7 +124,8 @@ func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
 		}
 	case kadt.Replied, kadt.Failed:
 		send := w.sends[ev.ID]
-		if delete(w.sends, ev.ID); send == nil || send.Request == nil {
+		delete(w.sends, ev.ID)
+		if send == nil || send.Request == nil {
 			return false
 		}
 		matches := ev.Kind == kadt.Replied && ev.Reply != nil && ev.Reply.Type == send.Request.Type
@@ -132,12 +133,12 @@ func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
 			op.failed[send.Peer.ID()] = true
 		}
 		if ev.Kind == kadt.Failed {
-			return ev.Cause == kadt.Limited || ev.Cause == kadt.Aborted && w.now.Sub(send.at) < w.params.Config.RequestTimeout
+			return ev.Cause == kadt.Limited || (ev.Cause == kadt.Aborted && w.now.Sub(send.at) < w.params.Config.RequestTimeout)
 		}
 		switch op := w.ops[send.Op]; {
 		case send.Request.Type == kadt.FindNode && matches:
 			w.proven[send.Peer.ID()] = true
-		case op != nil && (send.Request.Type == kadt.AddProvider || matches && ev.Reply.Record == send.Request.Record && ev.Reply.Type == kadt.PutValue):
+		case op != nil && (send.Request.Type == kadt.AddProvider || (matches && ev.Reply.Record == send.Request.Record && ev.Reply.Type == kadt.PutValue)):
 			op.confirmed[send.Peer.ID()] = true
 		}
 	default:
@@ -169,7 +170,8 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 			closest := min(w.params.Config.BucketSize, len(op.confirmed)+w.freshWrites(cmd.Op))
 			require.Greater(t, 2*len(op.confirmed), closest, "a write returns at a majority")
 		}
-		if op.returned = true; cmd.Kind == kadt.Done {
+		op.returned = true
+		if cmd.Kind == kadt.Done {
 			delete(w.ops, cmd.Op)
 		}
 		if (op.task.Kind == kadt.TaskPutValue || op.task.Kind == kadt.TaskProvide) && cmd.Result.Err == nil {
@@ -179,11 +181,13 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 	case kadt.Added, kadt.Removed:
 		require.Equal(t, cmd.Kind == kadt.Removed, w.table[cmd.Peer.ID()])
 		require.True(t, w.proven[cmd.Peer.ID()], "a server enters only after it has answered a FIND_NODE")
-		if w.table[cmd.Peer.ID()] = true; cmd.Kind == kadt.Removed {
+		w.table[cmd.Peer.ID()] = true
+		if cmd.Kind == kadt.Removed {
 			delete(w.table, cmd.Peer.ID())
 		}
 	case kadt.Judge:
-		if w.owed = append(w.owed, cmd); op != nil {
+		w.owed = append(w.owed, cmd)
+		if op != nil {
 			op.judged = cmd.Record
 		}
 	case kadt.Disconnect:

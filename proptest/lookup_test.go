@@ -62,7 +62,8 @@ func lookupMatchesModel(t *rapid.T) {
 		commands := lookup.Step(kadtest.Epoch, ev, nil)
 		asking := false
 		for _, cmd := range kadtest.Of(kadt.Send, commands) {
-			if out = append(out, kadt.Event{Peer: cmd.Peer, Request: cmd.Request}); question == nil {
+			out = append(out, kadt.Event{Peer: cmd.Peer, Request: cmd.Request})
+			if question == nil {
 				question = cmd.Request
 			}
 			if cmd.Request == question {
@@ -101,17 +102,20 @@ func lookupMatchesModel(t *rapid.T) {
 		ev = out[i]
 		ev.Kind = rapid.SampledFrom([]kadt.EventKind{kadt.Replied, kadt.Replied, kadt.Replied, kadt.Failed, kadt.Overdue}).Draw(t, "outcome")
 		if ev.Kind == kadt.Overdue && !ev.Late {
-			if out[i].Late = true; ev.Request == question {
+			out[i].Late = true
+			if ev.Request == question {
 				m.slow = append(m.slow, ev.Peer)
 			}
 			continue
 		}
-		if out = slices.Delete(out, i, i+1); ev.Kind != kadt.Failed {
+		out = slices.Delete(out, i, i+1)
+		if ev.Kind != kadt.Failed {
 			ev.Kind, ev.Reply = kadt.Replied, &kadt.Message{Closer: some.Draw(t, "referrals")}
 			m.learn(ev.Reply.Closer)
 		}
 		if ev.Request == question {
-			if m.slow = slices.DeleteFunc(m.slow, is(ev.Peer)); ev.Kind == kadt.Replied {
+			m.slow = slices.DeleteFunc(m.slow, is(ev.Peer))
+			if ev.Kind == kadt.Replied {
 				m.answered = append(m.answered, ev.Peer)
 			} else {
 				m.failed = append(m.failed, ev.Peer)

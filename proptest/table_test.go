@@ -59,7 +59,8 @@ func tableMatchesModel(t *rapid.T) {
 		"add": func(t *rapid.T) {
 			for _, p := range rapid.SliceOfN(peers, 1, 8).Draw(t, "peers") {
 				want := fits(model, p, swarm, cfg.BucketSize)
-				if require.Equal(t, want, table.AddNode(p)); want {
+				require.Equal(t, want, table.AddNode(p))
+				if want {
 					model = append(slices.Clip(model), p)
 				}
 			}

@@ -35,7 +35,8 @@ func TestTranscripts(t *testing.T) {
 		s := &script{}
 		datadriven.RunTest(t, path, func(t *testing.T, d *datadriven.TestData) string {
 			s.t, s.d, s.out = t, d, nil
-			if s.run(); len(s.out) == 0 {
+			s.run()
+			if len(s.out) == 0 {
 				return "nothing"
 			}
 			return strings.Join(s.out, "\n")
@@ -107,7 +108,8 @@ func (s *script) create() {
 	s.now = kadtest.Epoch
 	s.core, err = core.New(s.now, params)
 	require.NoError(s.t, err)
-	if s.step(kadt.Event{Kind: kadt.Restored, Peers: s.peers("table"), Yes: true}); s.d.HasArg("table") {
+	s.step(kadt.Event{Kind: kadt.Restored, Peers: s.peers("table"), Yes: true})
+	if s.d.HasArg("table") {
 		s.step(kadt.Event{Kind: kadt.Supplied})
 	}
 }
@@ -168,7 +170,8 @@ func describe(cmd kadt.Command) (words []string) {
 		words = append(words, strings.Trim(names([]*kadt.Peer{cmd.Peer}), "()"))
 	}
 	if m := cmd.Request; m != nil {
-		if words = append(words, m.Type.String()); m.Key == string(kadtest.ID(0)) {
+		words = append(words, m.Type.String())
+		if m.Key == string(kadtest.ID(0)) {
 			words = append(words, "for ourselves")
 		} else if m.Key != theKey.Preimage {
 			words = append(words, "for another key")

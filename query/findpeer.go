@@ -61,10 +61,12 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		out = f.dial(reply.Closer, out)
 	}
 	// The walk rests while a dial is likely to end it.
-	if f.walk.setAlpha(f.walk.frugalAlpha()); f.timely > 0 {
+	f.walk.setAlpha(f.walk.frugalAlpha())
+	if f.timely > 0 {
 		f.walk.setAlpha(0)
 	}
-	if out = f.advance(now, &ev, out); !f.walk.finished() || f.pending > 0 {
+	out = f.advance(now, &ev, out)
+	if !f.walk.finished() || f.pending > 0 {
 		return out
 	}
 	if f.withheld {

@@ -72,7 +72,8 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if f.full() {
 		return f.end(nil, out)
 	}
-	if out = f.advance(now, &ev, out); !f.walk.finished() {
+	out = f.advance(now, &ev, out)
+	if !f.walk.finished() {
 		return out
 	}
 	out = f.elect(out)
@@ -125,7 +126,8 @@ func (f *findProviders) sight(server kadt.Key, providers []*kadt.Peer, out []kad
 func (f *findProviders) sighting(p *kadt.Peer) *sighting {
 	i, ok := f.index[p.Key()]
 	if !ok {
-		if i = len(f.sightings); i == maxSightings {
+		i = len(f.sightings)
+		if i == maxSightings {
 			return nil
 		}
 		f.index[p.Key()], f.sightings = i, append(f.sightings, sighting{peer: p})

@@ -69,7 +69,8 @@ func (h *harness) settle(p *kadt.Peer, ev kadt.Event) *harness {
 	i := slices.IndexFunc(h.pending, func(r pending) bool { return r.Peer.ID() == p.ID() })
 	require.GreaterOrEqual(h.t, i, 0, "no request to that peer is out")
 	r := h.pending[i]
-	if ev.Peer, ev.Request, ev.Late = r.Peer, r.Request, r.late; ev.Kind == kadt.Overdue {
+	ev.Peer, ev.Request, ev.Late = r.Peer, r.Request, r.late
+	if ev.Kind == kadt.Overdue {
 		h.pending[i].late = true
 	} else {
 		h.pending = slices.Delete(h.pending, i, i+1)

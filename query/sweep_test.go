@@ -42,10 +42,12 @@ func TestRegionsAreSpreadEvenlyFromTheSavedPosition(t *testing.T) {
 			out = s.Step(now, kadt.Event{Kind: kadt.Tick}, nil)
 		}
 		cmd := out[0]
-		if out = out[1:]; cmd.Kind != kadt.Load {
+		out = out[1:]
+		if cmd.Kind != kadt.Load {
 			continue
 		}
-		if out = s.Step(now, loaded(cmd), out); cmd.Page.Before != 0 {
+		out = s.Step(now, loaded(cmd), out)
+		if cmd.Page.Before != 0 {
 			require.Equal(t, (100+turn)*region, cmd.Page.From)
 			require.InDelta(t, time.Duration(turn)*22*time.Hour/128, now.Sub(kadtest.Epoch), float64(time.Millisecond))
 			turn++

@@ -42,7 +42,8 @@ func (s *Store) collect(ctx context.Context, now kadt.Time, folder string, prune
 		if err != nil || len(left) == len(entry) {
 			return err
 		}
-		if due = append(due, path); len(due) < collectBatch {
+		due = append(due, path)
+		if len(due) < collectBatch {
 			return nil
 		}
 		batch := due

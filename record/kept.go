@@ -21,7 +21,8 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 		if old != nil && !old.Pending && old.Value == nil && item.Value == nil {
 			return old
 		}
-		if count++; count <= named {
+		count++
+		if count <= named {
 			fresh = append(fresh, item)
 		}
 		// The same value again is no new write, and must not displace one made since.
@@ -119,10 +120,12 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 			if head < page.From || head > page.To || !item.Pending && (page.Before == 0 || item.Published >= page.Before) {
 				continue
 			}
-			if page.More = len(page.Items) > 0 && weight >= page.Limit; page.More {
+			page.More = len(page.Items) > 0 && weight >= page.Limit
+			if page.More {
 				return &page, nil
 			}
-			if weight++; item.Value != nil {
+			weight++
+			if item.Value != nil {
 				weight += kadt.ValueWeight + len(item.Value)/1024
 			}
 			page.Items = append(page.Items, item)

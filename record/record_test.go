@@ -65,7 +65,8 @@ func (s *store) put(after time.Duration, from int, key, value string) error {
 
 func (s *store) value(after time.Duration) string {
 	r, err := s.GetValue(now.Add(after), "/v/key")
-	if require.NoError(s.t, err); r == nil {
+	require.NoError(s.t, err)
+	if r == nil {
 		return ""
 	}
 	return string(r.Value)

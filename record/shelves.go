@@ -42,7 +42,8 @@ func (s *Store) shelfCount(n int) shelfCount {
 
 func countItems(items []kadt.Item) (count shelfCount) {
 	for _, item := range items {
-		if count.items++; item.Pending {
+		count.items++
+		if item.Pending {
 			count.pending++
 		}
 	}
@@ -55,7 +56,8 @@ func (k *keptIndex) set(n int, count shelfCount) {
 	if k.shelves == nil {
 		k.shelves = map[uint16]shelfCount{}
 	}
-	if k.shelves[uint16(n)] = count; count.items == 0 {
+	k.shelves[uint16(n)] = count
+	if count.items == 0 {
 		delete(k.shelves, uint16(n))
 	}
 }
@@ -74,7 +76,8 @@ func encodeShelf(items []kadt.Item) (entry []byte) {
 			flags |= flagValue
 		}
 		entry = binary.AppendUvarint(appendTime(binary.AppendUvarint(entry, flags), item.Published), uint64(item.Holders))
-		if entry = appendField(entry, item.Target.Preimage); item.Value != nil {
+		entry = appendField(entry, item.Target.Preimage)
+		if item.Value != nil {
 			entry = appendField(entry, item.Value)
 		}
 	}
@@ -87,7 +90,8 @@ func decodeShelf(entry []byte) ([]kadt.Item, error) {
 	for r.more() {
 		flags := r.number()
 		item := kadt.Item{Pending: flags&flagPending != 0, Published: r.time(), Holders: int(r.number())}
-		if item.Target = kadt.NewTarget(string(r.field())); flags&flagValue != 0 {
+		item.Target = kadt.NewTarget(string(r.field()))
+		if flags&flagValue != 0 {
 			item.Value = r.field()
 		}
 		items = append(items, item)

@@ -146,7 +146,8 @@ func (s *Store) roomForValue(tx *transaction, old, v *value) error {
 	cfg := s.params.Config
 	inAll, forPeer := v.usage(1).valueUnits, v.usage(1).valueUnits
 	if old != nil {
-		if inAll -= old.usage(1).valueUnits; old.from == v.from {
+		inAll -= old.usage(1).valueUnits
+		if old.from == v.from {
 			forPeer = inAll
 		}
 	}

@@ -195,7 +195,8 @@ func (tx *transaction) send() error {
 	to := datastore.Write(s.params.Datastore)
 	if len(tx.entries) > 1 {
 		var err error
-		if batch, err = s.params.Datastore.Batch(s.life); err != nil {
+		batch, err = s.params.Datastore.Batch(s.life)
+		if err != nil {
 			return err
 		}
 		to = batch

@@ -185,7 +185,8 @@ func (b *Bootstrap) contact(now kadt.Time, peers []*kadt.Peer, out []kadt.Comman
 	for _, c := range b.contacts {
 		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: b.question, Yes: true})
 	}
-	if b.pending = len(b.contacts); b.pending == 0 {
+	b.pending = len(b.contacts)
+	if b.pending == 0 {
 		b.endRound(now)
 	}
 	return out
@@ -210,7 +211,8 @@ func (b *Bootstrap) outcome(now kadt.Time, ev kadt.Event) {
 			c.answered, c.problem = true, "answered, but neither it nor its referrals may enter the table"
 		}
 	}
-	if b.pending--; b.pending == 0 {
+	b.pending--
+	if b.pending == 0 {
 		b.endRound(now)
 	}
 }

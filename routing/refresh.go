@@ -75,7 +75,8 @@ func (r *Refresh) Size() float64 {
 func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch ev.Kind {
 	case kadt.Rejoin:
-		if r.settle = minSettle; r.self {
+		r.settle = minSettle
+		if r.self {
 			r.nextBucket = 0 // the round under way will do
 		} else {
 			r.nextRound = now
@@ -99,7 +100,8 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	} else if !r.self && now >= r.nextSettle {
 		r.self = true
 	}
-	if r.running = r.next(); r.running != nil {
+	r.running = r.next()
+	if r.running != nil {
 		r.running.Timeout = r.table.cfg.RefreshTimeout
 		out = append(out, kadt.Command{Kind: kadt.Run, Task: r.running})
 	}
@@ -138,7 +140,8 @@ func (r *Refresh) startRound(now kadt.Time) {
 
 // next returns the next lookup of the round, or nil.
 func (r *Refresh) next() *kadt.Task {
-	if r.sampling = r.random > 0; r.sampling {
+	r.sampling = r.random > 0
+	if r.sampling {
 		r.random--
 		r.stratum++
 		target, _ := kadt.TargetUnder(bits.Reverse64(r.stratum), 4, r.rng.Uint64())
@@ -177,7 +180,8 @@ func (r *Refresh) bucketTask(i int) *kadt.Task {
 		return task
 	}
 	var ok bool
-	if task.Target, ok = kadt.TargetUnder(r.table.self.Key.Head()^1<<(63-i), i+1, r.rng.Uint64()); !ok {
+	task.Target, ok = kadt.TargetUnder(r.table.self.Key.Head()^1<<(63-i), i+1, r.rng.Uint64())
+	if !ok {
 		return nil
 	}
 	return task

@@ -236,7 +236,8 @@ func flip(flag *bool, to bool, count *int) bool {
 	if *flag == to {
 		return false
 	}
-	if *flag = to; to {
+	*flag = to
+	if to {
 		*count++
 	} else {
 		*count--

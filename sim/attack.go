@@ -124,7 +124,8 @@ func (a *adversary) surround(enlist func(func(uint64) bool, kadt.Addr)) {
 			hit = slices.IndexFunc(sites, func(s site) bool { return head^s.head < s.radius })
 			return hit >= 0
 		}, n.addrIn(subnet))
-		if sites[hit].wanted--; sites[hit].wanted == 0 {
+		sites[hit].wanted--
+		if sites[hit].wanted == 0 {
 			sites = slices.Delete(sites, hit, hit+1)
 		}
 	}

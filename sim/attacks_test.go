@@ -108,7 +108,8 @@ func TestOnACleanSwarmTheDefencesCostATenthAtMost(t *testing.T) {
 		return play(t, "censor", func(s *sim.Scenario) {
 			// An attack of one identity far from the workload's keys brings nodes that have joined for real.
 			s.Seed, s.Attack = seed, sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 1}
-			if s.Lookups, s.Records, s.Reads = 400, 400, 400; !defended {
+			s.Lookups, s.Records, s.Reads = 400, 400, 400
+			if !defended {
 				s.Config.RegionDefence, s.Swarm.GroupPerTable, s.Swarm.GroupPerBucket, s.Swarm.GroupPerReply = false, 0, 0, 0
 			}
 		})

@@ -34,7 +34,8 @@ func (node *Node) store() *record.Store {
 		Datastore: d.datastore, Validators: n.world.Validators, Addresses: func() *kadt.Peer { return node.peer },
 	}
 	store, err := record.Open(context.Background(), params)
-	if n.fail(node, err); err != nil {
+	n.fail(node, err)
+	if err != nil {
 		params.Datastore = nil // the run has failed, and goes on in memory
 		store, _ = record.Open(context.Background(), params)
 	}
@@ -69,7 +70,8 @@ func (node *Node) Value(key string) []byte {
 		return nil
 	}
 	r, err := node.store().GetValue(node.net.now, key)
-	if node.net.fail(node, err); r == nil {
+	node.net.fail(node, err)
+	if r == nil {
 		return nil
 	}
 	return append([]byte{}, r.Value...)

@@ -47,7 +47,8 @@ type Exchange struct {
 func (t *Trace) sent(at time.Duration, cmd *kadt.Command) int {
 	e := Exchange{Peer: cmd.Peer.ID(), Request: "dial", Shared: t.Target.Key.CommonPrefixLength(cmd.Peer.Key()), Sent: at - t.Began}
 	if cmd.Request != nil {
-		if e.Request = cmd.Request.Type.String(); cmd.Request.Key != t.Target.Preimage {
+		e.Request = cmd.Request.Type.String()
+		if cmd.Request.Key != t.Target.Preimage {
 			e.Request = "FIND_NODE nearby"
 		}
 	}
@@ -56,7 +57,8 @@ func (t *Trace) sent(at time.Duration, cmd *kadt.Command) int {
 }
 
 func (e *Exchange) settle(after time.Duration, ev *kadt.Event) {
-	if e.Ended, e.Outcome = after, "replied"; ev.Kind == kadt.Failed {
+	e.Ended, e.Outcome = after, "replied"
+	if ev.Kind == kadt.Failed {
 		e.Outcome = ev.Cause.String()
 	} else if ev.Reply != nil {
 		e.Referrals = len(ev.Reply.Closer)
@@ -74,7 +76,8 @@ func (t *Trace) note(at time.Duration, cmd *kadt.Command) {
 		}
 		return
 	}
-	if t.Result, t.Done = *cmd.Result, cmd.Kind == kadt.Done; !t.Returned {
+	t.Result, t.Done = *cmd.Result, cmd.Kind == kadt.Done
+	if !t.Returned {
 		t.Returned, t.Latency = true, at-t.Began
 	}
 }

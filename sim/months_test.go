@@ -27,7 +27,8 @@ func TestAnOutageKeepsTheTableAndLookupsWorkAtOnceAfterIt(t *testing.T) {
 			bootstrapper.Stop()
 		}
 		for minute := range 30 {
-			if net.Advance(time.Minute); restart && minute == 15 {
+			net.Advance(time.Minute)
+			if restart && minute == 15 {
 				node.Stop()
 				node.Start()
 			}
@@ -118,7 +119,8 @@ func reach(net *sim.Network, keys []string) float64 {
 	held, all := 0, 0
 	for _, key := range keys {
 		for _, server := range net.Closest(key) {
-			if all++; len(server.Providers(key)) > 0 {
+			all++
+			if len(server.Providers(key)) > 0 {
 				held++
 			}
 		}
@@ -222,7 +224,8 @@ func TestFiveDialsASecondHoldAndTheCallerGoesFirst(t *testing.T) {
 		}
 		for _, cmd := range commands {
 			if at == node && cmd.Kind == kadt.Send && !open[cmd.Peer.ID()] {
-				if open[cmd.Peer.ID()], dials = true, append(dials, net.Elapsed()); calling && cmd.Op != 0 {
+				open[cmd.Peer.ID()], dials = true, append(dials, net.Elapsed())
+				if calling && cmd.Op != 0 {
 					byCaller++
 				} else if calling {
 					byUpkeep++

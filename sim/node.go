@@ -110,7 +110,8 @@ func (n *Network) Add(spec Spec) (*Node, error) {
 	if spec.LastMile > 0 {
 		node.lastMile = spec.LastMile
 	}
-	if n.nodes = append(n.nodes, node); spec.Mode == kadt.ModeClient {
+	n.nodes = append(n.nodes, node)
+	if spec.Mode == kadt.ModeClient {
 		node.role = client
 	} else {
 		n.servers = append(n.servers, node)
@@ -211,7 +212,8 @@ func (node *Node) params() core.Params {
 	w := &node.net.world
 	params := core.Params{Self: node.peer.ID(), Swarm: w.Swarm, Config: w.Config, Seed: node.seed + uint64(node.life)}
 	params.HostConnections = node.connectionLimit()
-	if params.Swarm.Mode = kadt.ModeServer; node.role == client {
+	params.Swarm.Mode = kadt.ModeServer
+	if node.role == client {
 		params.Swarm.Mode = kadt.ModeClient
 	}
 	if node.converged && w.NoUpkeep {

@@ -37,7 +37,8 @@ func (node *Node) begin(task kadt.Task, then func(*Op)) *Op {
 		op.end(&kadt.Result{Err: err})
 		return op
 	}
-	if p.lastOp++; p.ops == nil {
+	p.lastOp++
+	if p.ops == nil {
 		p.ops = map[kadt.OpID]*Op{}
 	}
 	op.Op, p.ops[p.lastOp] = p.lastOp, op
@@ -90,7 +91,8 @@ func (op *Op) end(result *kadt.Result) {
 		if other.Hostile() {
 			continue
 		}
-		if honest++; honest == 1 {
+		honest++
+		if honest == 1 {
 			op.ReachedClosest = slices.ContainsFunc(op.Exchanges, func(e Exchange) bool { return e.Peer == other.ID() && e.Outcome == "replied" })
 		}
 		if slices.ContainsFunc(result.Peers, func(p *kadt.Peer) bool { return p.ID() == other.ID() }) {

@@ -102,7 +102,8 @@ func (n *Network) newNode(id peer.ID, addr kadt.Addr, role role) *Node {
 	for pick := n.rng.Float64() * total; int(node.region) < len(w.Regions)-1 && pick >= w.Regions[node.region].Share; node.region++ {
 		pick -= w.Regions[node.region].Share
 	}
-	if node.lastMile = n.between(0, 2*w.LastMile); n.chance(w.Slow) {
+	node.lastMile = n.between(0, 2*w.LastMile)
+	if n.chance(w.Slow) {
 		node.lastMile += n.between(200*time.Millisecond, 600*time.Millisecond)
 	}
 	n.byHead[node.peer.Key().Head()] = node
@@ -112,7 +113,8 @@ func (n *Network) newNode(id peer.ID, addr kadt.Addr, role role) *Node {
 func (n *Network) startFounders() {
 	if !n.world.Join {
 		for _, node := range n.nodes {
-			if node.converged = true; !n.world.NoUpkeep {
+			node.converged = true
+			if !n.world.NoUpkeep {
 				node.wake()
 			}
 		}
@@ -140,7 +142,8 @@ func (n *Network) convergedTable(node *Node) []*kadt.Peer {
 	near := n.founders
 	for depth := 0; len(near) > 1 || len(near) == 1 && near[0].node != node; depth++ {
 		var far keyspace
-		if near, far = near.split(head, depth); len(far) <= k {
+		near, far = near.split(head, depth)
+		if len(far) <= k {
 			for _, p := range far {
 				table = append(table, p.node.peer)
 			}

@@ -56,12 +56,14 @@ func (node *Node) wake() *process {
 	}
 	n, params := node.net, node.params()
 	c, err := core.New(n.now, params)
-	if n.fail(node, err); err != nil {
+	n.fail(node, err)
+	if err != nil {
 		return nil
 	}
 	p := &process{node: node, core: c, alarm: kadt.Never}
 	p.server = serve.Server{Swarm: n.world.Swarm, Config: &n.world.Config, Locate: p.locate}
-	if node.process = p; node.spec != nil {
+	node.process = p
+	if node.spec != nil {
 		p.server.Config = new(params.Config)
 		if node.spec.Journal != nil {
 			p.journal, node.spec.Journal = journal.NewWriter(node.spec.Journal, journalLimit, n.now, params), nil
@@ -83,10 +85,12 @@ func (node *Node) wake() *process {
 		resume, err = node.store().Resume()
 		n.fail(node, err)
 	}
-	if p.step(restored); resume != nil {
+	p.step(restored)
+	if resume != nil {
 		p.step(kadt.Event{Kind: kadt.Kept, Page: resume})
 	}
-	if p.used = !restored.Yes || node.spec != nil; !restored.Yes {
+	p.used = !restored.Yes || node.spec != nil
+	if !restored.Yes {
 		n.adversary.besiege(p)
 	} else if n.world.NoUpkeep {
 		n.makeRoomFor(p)
@@ -97,11 +101,13 @@ func (node *Node) wake() *process {
 // makeRoomFor puts the process that woke longest ago back to sleep, if too many
 // are awake and it is still as it woke. Its table is drawn again when next needed.
 func (n *Network) makeRoomFor(p *process) {
-	if n.awake = append(n.awake, p); len(n.awake) <= maxAwake {
+	n.awake = append(n.awake, p)
+	if len(n.awake) <= maxAwake {
 		return
 	}
 	oldest := n.awake[0]
-	if n.awake = n.awake[1:]; oldest.alive() && !oldest.used && oldest.node.disk == nil {
+	n.awake = n.awake[1:]
+	if oldest.alive() && !oldest.used && oldest.node.disk == nil {
 		oldest.node.halt()
 		oldest.node.converged = true
 	}
@@ -110,7 +116,8 @@ func (n *Network) makeRoomFor(p *process) {
 // halt ends the node's process, if it has one.
 func (node *Node) halt() {
 	p := node.process
-	if node.process, node.converged = nil, false; p == nil {
+	node.process, node.converged = nil, false
+	if p == nil {
 		return
 	}
 	if node.disk != nil {

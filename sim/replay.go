@@ -87,7 +87,8 @@ func Replay(in io.Reader) (*Replayed, error) {
 		if difference := compare(step.Commands, commands); difference != "" {
 			r.Difference = fmt.Sprintf("step %d, %v after the start, on %v: %s", r.Steps, at, step.Event.Kind, difference)
 		}
-		if r.follow(at, &step.Event, commands); at-r.sampled >= r.gap {
+		r.follow(at, &step.Event, commands)
+		if at-r.sampled >= r.gap {
 			r.sample(at, c.Status(now))
 		}
 	}
@@ -137,7 +138,8 @@ func (r *replay) follow(at time.Duration, ev *kadt.Event, commands []kadt.Comman
 		case cmd.Kind == kadt.Send:
 			r.sends[cmd.ID] = [2]int{index, r.Traces[index].sent(at, cmd)}
 		case cmd.Kind == kadt.Found || cmd.Kind == kadt.Return || cmd.Kind == kadt.Done:
-			if r.Traces[index].note(at, cmd); cmd.Kind == kadt.Done {
+			r.Traces[index].note(at, cmd)
+			if cmd.Kind == kadt.Done {
 				delete(r.open, cmd.Op)
 			}
 		}
@@ -147,7 +149,8 @@ func (r *replay) follow(at time.Duration, ev *kadt.Event, commands []kadt.Comman
 // sample thins the samples out as the journal grows.
 func (r *replay) sample(at time.Duration, status core.Status) {
 	r.sampled = at
-	if r.Table = append(r.Table, TableSample{at.Seconds(), len(status.Table), status.Suspects}); len(r.Table) > 4*samples {
+	r.Table = append(r.Table, TableSample{at.Seconds(), len(status.Table), status.Suspects})
+	if len(r.Table) > 4*samples {
 		for i := range (len(r.Table) + 1) / 2 {
 			r.Table[i] = r.Table[2*i]
 		}

@@ -101,7 +101,8 @@ type mean struct {
 func (m *mean) add(v float64) { m.sum, m.n = m.sum+v, m.n+1 }
 
 func (m *mean) count(yes bool) {
-	if m.n++; yes {
+	m.n++
+	if yes {
 		m.sum++
 	}
 }
@@ -129,7 +130,8 @@ type measurements struct {
 func (t *tally) measure(trace *Trace) *measurements {
 	m := t.kinds[trace.Kind.String()]
 	if m == nil {
-		if m = (&measurements{}); t.kinds == nil {
+		m = (&measurements{})
+		if t.kinds == nil {
 			t.kinds = map[string]*measurements{}
 		}
 		t.kinds[trace.Kind.String()] = m
@@ -159,7 +161,8 @@ func (t *tally) add(op *Op) {
 }
 
 func (t *tally) read(op *Op, found bool) {
-	if t.found.count(found); op.FirstFound == 0 {
+	t.found.count(found)
+	if op.FirstFound == 0 {
 		return
 	}
 	if t.firstProvider == nil {

@@ -50,7 +50,8 @@ func Run(ctx context.Context, s Scenario) (result *Result, err error) {
 		}
 	}()
 	r := &run{Scenario: s, called: map[kadt.TaskKind]bool{}}
-	if r.net, err = build(s.World, s.Journal, s.JournalNode); err != nil {
+	r.net, err = build(s.World, s.Journal, s.JournalNode)
+	if err != nil {
 		return nil, err
 	}
 	if err := r.prepare(); err != nil {
@@ -67,7 +68,8 @@ func Run(ctx context.Context, s Scenario) (result *Result, err error) {
 
 	const stepsPerSample = 20
 	for i := range samples * stepsPerSample {
-		if n.Advance(r.began + s.Duration/(samples*stepsPerSample)*time.Duration(i+1) - n.Elapsed()); ctx.Err() != nil {
+		n.Advance(r.began + s.Duration/(samples*stepsPerSample)*time.Duration(i+1) - n.Elapsed())
+		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		if (i+1)%stepsPerSample == 0 {
@@ -140,7 +142,8 @@ func (r *run) call(task kadt.Task, except *Node, then func(*Op)) *Op {
 	r.open++
 	return r.caller(task.Kind, except).begin(task, func(op *Op) {
 		r.open--
-		if r.tally.add(op); then != nil {
+		r.tally.add(op)
+		if then != nil {
 			then(op)
 		}
 	})

@@ -49,7 +49,8 @@ func (p *process) send(cmd *kadt.Command) {
 	if cmd.Request != nil {
 		n.requests++
 	}
-	if t.op = p.ops[cmd.Op]; t.op != nil {
+	t.op = p.ops[cmd.Op]
+	if t.op != nil {
 		t.exchange = t.op.sent(n.Elapsed(), cmd)
 	}
 
@@ -164,7 +165,8 @@ func (t *trip) serve(answerer *process, back time.Duration) {
 		if to.intercept != nil {
 			fate = to.intercept(from, request)
 		}
-		switch back += fate.Delay; {
+		back += fate.Delay
+		switch {
 		case fate.Ignore:
 			return
 		case fate.Forget && (request.Type == kadt.PutValue || request.Type == kadt.AddProvider):
@@ -180,13 +182,15 @@ func (t *trip) serve(answerer *process, back time.Duration) {
 		back += n.between(time.Second, 8*time.Second)
 	}
 	t.returning = true
-	if t.schedule(back); n.chance(n.world.Duplicates) {
+	t.schedule(back)
+	if n.chance(n.world.Duplicates) {
 		t.schedule(back + n.between(0, time.Second))
 	}
 }
 
 func (p *process) answer(from *Node, request, reply *kadt.Message) error {
-	if p.asker = from; request.Type != kadt.FindNode {
+	p.asker = from
+	if request.Type != kadt.FindNode {
 		p.server.Store = p.node.store()
 	}
 	return p.server.Answer(context.Background(), p.node.net.now, p.core.Snapshot(), from.peer, request, reply)

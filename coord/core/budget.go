@@ -55,7 +55,8 @@ func (l *lanes) next(backgroundAllowed bool) *request {
 func (c *Core) enqueue(r *request) {
 	l := r.link
 	l.parked.queues[r.priority].push(r)
-	if c.fillSlots(l); r.parked() && l.overdue == l.claimed {
+	c.fillSlots(l)
+	if r.parked() && l.overdue == l.claimed {
 		c.reportOverdue(r, false)
 	}
 }
@@ -68,7 +69,8 @@ func (c *Core) fillSlots(l *link) {
 		if r == nil {
 			return
 		}
-		if c.requests.ready.queues[r.priority].push(r); r.priority == background {
+		c.requests.ready.queues[r.priority].push(r)
+		if r.priority == background {
 			l.upkeep++
 		}
 	}
@@ -77,10 +79,12 @@ func (c *Core) fillSlots(l *link) {
 // dequeue takes a request out of the budget, and passes its slot on.
 func (c *Core) dequeue(r *request) {
 	l, parked := r.link, r.parked()
-	if r.leave(); parked {
+	r.leave()
+	if parked {
 		return
 	}
-	if l.claimed--; r.priority == background {
+	l.claimed--
+	if r.priority == background {
 		l.upkeep--
 	}
 	c.fillSlots(l)

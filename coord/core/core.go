@@ -213,7 +213,8 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 	end := len(c.out)
 	for i := kept; i < end; i++ {
 		cmd := &c.out[i]
-		switch cmd.Op = p.id; {
+		cmd.Op = p.id
+		switch {
 		case cmd.Kind == kadt.Send:
 			c.submit(p, cmd)
 		case cmd.Kind == kadt.Run:

@@ -139,7 +139,8 @@ func TestTheCallerGoesFirstAndUpkeepNeverStarves(t *testing.T) {
 	}
 	upkeep := 0
 	for range 50 {
-		if sends = kadtest.Of(kadt.Send, d.reply(sends[0])); sends[0].Op == 0 {
+		sends = kadtest.Of(kadt.Send, d.reply(sends[0]))
+		if sends[0].Op == 0 {
 			upkeep++
 		}
 	}

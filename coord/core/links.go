@@ -132,7 +132,8 @@ func (c *Core) observe(ev *kadt.Event) {
 		c.feed(&c.upkeep[admission], &kadt.Event{Kind: kadt.Identified, Peer: ev.Peer, Yes: ev.Yes, Inbound: ev.Inbound})
 	case ev.Kind == kadt.Identified:
 		l.identity, l.server, l.inbound = ev.Peer, ev.Yes, ev.Inbound
-		if l.unseen = l.server && l.sent > 0 && !c.seated(key); !l.unseen {
+		l.unseen = l.server && l.sent > 0 && !c.seated(key)
+		if !l.unseen {
 			c.introduce(l)
 		}
 	case l != nil:
@@ -170,7 +171,8 @@ func (p *pool[T]) take() *T {
 
 func (p *pool[T]) give(x *T) {
 	var zero T
-	if *x = zero; len(*p) < maxPooled {
+	*x = zero
+	if len(*p) < maxPooled {
 		*p = append(*p, x)
 	}
 }

@@ -58,7 +58,8 @@ func (p *patience) sample(class class, took time.Duration) {
 	t.recent[t.count%len(t.recent)] = took
 	t.count++
 	t.histogram[binOf(took)]++
-	if t.total++; t.total == maxSamples {
+	t.total++
+	if t.total == maxSamples {
 		t.total = 0
 		for i := range t.histogram {
 			t.histogram[i] /= 2
@@ -67,7 +68,8 @@ func (p *patience) sample(class class, took time.Duration) {
 	}
 	bin, slower := bins-1, 0
 	for ; bin > 0; bin-- {
-		if slower += int(t.histogram[bin]); 10*slower > t.total {
+		slower += int(t.histogram[bin])
+		if 10*slower > t.total {
 			break
 		}
 	}

@@ -68,11 +68,13 @@ func (s *Server) Answer(ctx context.Context, now kadt.Time, table *routing.Snaps
 // addTarget completes the reply to a FIND_NODE with the peer that is sought.
 func (s *Server) addTarget(key kadt.Key, reply *kadt.Message) {
 	id := peer.ID(reply.Key)
-	if reply.Key = ""; len(reply.Closer) > 0 && reply.Closer[0].Key() == key {
+	reply.Key = ""
+	if len(reply.Closer) > 0 && reply.Closer[0].Key() == key {
 		return
 	}
 	if target := s.Locate(id); target != nil {
-		if target = s.Swarm.Reachable(target); len(target.Addrs()) > 0 {
+		target = s.Swarm.Reachable(target)
+		if len(target.Addrs()) > 0 {
 			reply.Closer = slices.Insert(reply.Closer, 0, target)
 		}
 	}
@@ -102,7 +104,8 @@ func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) 
 	if err := record.CheckProviderKey(kadt.Swarm{}, reply.Key); err != nil {
 		return err
 	}
-	if reply.Providers, err = s.Store.Providers(reply.Providers, now, key); err != nil || len(reply.Providers) == 0 {
+	reply.Providers, err = s.Store.Providers(reply.Providers, now, key)
+	if err != nil || len(reply.Providers) == 0 {
 		return err
 	}
 	const header = 16 // the length prefix, the type and the key's tag
@@ -111,7 +114,8 @@ func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) 
 	for _, p := range reply.Closer {
 		forCloser += wireSize(p)
 	}
-	if reply.Providers, forProviders = fit(reply.Providers, max(room-forCloser, room/2)); forProviders+forCloser > room {
+	reply.Providers, forProviders = fit(reply.Providers, max(room-forCloser, room/2))
+	if forProviders+forCloser > room {
 		reply.Closer, _ = fit(reply.Closer, room-forProviders)
 	}
 	return nil

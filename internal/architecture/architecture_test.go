@@ -125,7 +125,7 @@ func check(fset *token.FileSet, file *ast.File, info *types.Info, r rule) (breac
 	for _, spec := range file.Imports {
 		path := strings.Trim(spec.Path.Value, `"`)
 		name, ours := strings.CutPrefix(path, module)
-		if ours && !slices.Contains(strings.Fields(r.imports), name) || !ours && r.level == pure && !slices.Contains(pureImports, path) {
+		if (ours && !slices.Contains(strings.Fields(r.imports), name)) || (!ours && r.level == pure && !slices.Contains(pureImports, path)) {
 			report(spec, "imports "+path)
 		}
 	}

@@ -44,7 +44,8 @@ func (h *Hash) Event(ev *kadt.Event) {
 func (h *Hash) Command(cmd *kadt.Command) {
 	h.Word(uint64(cmd.Kind) | flag(cmd.Yes)<<8)
 	h.Word(uint64(cmd.Op)<<32 ^ uint64(cmd.ID))
-	if h.peer(cmd.Peer); cmd.Peer != nil && cmd.Kind != kadt.Added {
+	h.peer(cmd.Peer)
+	if cmd.Peer != nil && cmd.Kind != kadt.Added {
 		for _, a := range cmd.Peer.Addrs() {
 			h.text(a.Raw())
 		}
@@ -123,7 +124,8 @@ func (h *Hash) page(p *kadt.Page) {
 	for _, w := range [...]uint64{uint64(p.Job), p.From, p.To, uint64(p.Before), uint64(p.Limit), flag(p.More)} {
 		h.Word(w)
 	}
-	if h.items(p.Items); p.Cursor != nil {
+	h.items(p.Items)
+	if p.Cursor != nil {
 		h.Word(p.Cursor.Position)
 		h.Word(uint64(p.Cursor.Due))
 	}

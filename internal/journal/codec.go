@@ -54,7 +54,8 @@ func (c *codec) flags(flags ...*bool) {
 			packed |= 1 << i
 		}
 	}
-	if number(c, &packed); c.reading {
+	number(c, &packed)
+	if c.reading {
 		for i, f := range flags {
 			*f = packed&(1<<i) != 0
 		}
@@ -64,7 +65,8 @@ func (c *codec) flags(flags ...*bool) {
 // length codes n, which is -1 for nil. Every element takes a byte at least.
 func (c *codec) length(n int) int {
 	coded := uint64(n + 1)
-	if number(c, &coded); c.reading && (c.err != nil || coded > uint64(len(c.data))+1) {
+	number(c, &coded)
+	if c.reading && (c.err != nil || coded > uint64(len(c.data))+1) {
 		c.data, c.err = nil, errDamaged
 		return -1
 	}
@@ -88,7 +90,8 @@ func (c *codec) bytes(b *[]byte) {
 
 func text[T ~string](c *codec, s *T) {
 	b := []byte(*s)
-	if c.bytes(&b); c.reading {
+	c.bytes(&b)
+	if c.reading {
 		*s = T(b)
 	}
 }
@@ -108,7 +111,8 @@ func list[T any](c *codec, s *[]T, element func(*T)) {
 
 func optional[T any](c *codec, p **T, fields func(*T)) {
 	present := *p != nil
-	if c.flags(&present); !present {
+	c.flags(&present)
+	if !present {
 		return
 	}
 	if c.reading {
@@ -126,7 +130,8 @@ func (c *codec) peer(p **kadt.Peer) {
 			ref = uint64(i) + 2
 		}
 	}
-	switch number(c, &ref); {
+	number(c, &ref)
+	switch {
 	case ref == 1:
 		c.newPeer(p)
 	case ref == 0 || !c.reading:
@@ -146,7 +151,8 @@ func (c *codec) newPeer(p **kadt.Peer) {
 	text(c, &id)
 	list(c, &addrs, func(a *kadt.Addr) {
 		raw := a.Raw()
-		if text(c, &raw); c.reading {
+		text(c, &raw)
+		if c.reading {
 			*a, _ = kadt.ParseAddr([]byte(raw)) // NewPeer drops the zero Addr
 		}
 	})
@@ -164,14 +170,16 @@ func (c *codec) newPeer(p **kadt.Peer) {
 
 func (c *codec) peers(peers *[]*kadt.Peer) {
 	list(c, peers, func(p **kadt.Peer) {
-		if c.peer(p); *p == nil {
+		c.peer(p)
+		if *p == nil {
 			c.data, c.err = nil, errDamaged
 		}
 	})
 }
 
 func (c *codec) target(t *kadt.Target) {
-	if text(c, &t.Preimage); c.reading && t.Preimage != "" {
+	text(c, &t.Preimage)
+	if c.reading && t.Preimage != "" {
 		t.Key = kadt.KeyOf(t.Preimage)
 	}
 }

@@ -76,7 +76,8 @@ type Summary struct {
 // Summarize returns what a journal keeps of a command.
 func Summarize(cmd *kadt.Command) Summary {
 	s := Summary{Kind: cmd.Kind, Op: cmd.Op, ID: cmd.ID}
-	if s.Hash.Command(cmd); cmd.Peer != nil {
+	s.Hash.Command(cmd)
+	if cmd.Peer != nil {
 		s.Peer = cmd.Peer.ID()
 	}
 	return s

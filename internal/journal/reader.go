@@ -73,7 +73,8 @@ func (r *Reader) Next() (*Step, error) {
 	}
 	step := &Step{}
 	r.codec.data = body[1:]
-	if r.codec.step(step); body[0] != frameStep || r.codec.err != nil {
+	r.codec.step(step)
+	if body[0] != frameStep || r.codec.err != nil {
 		return nil, r.end(Damaged)
 	}
 	return step, nil

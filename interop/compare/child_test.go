@@ -132,7 +132,8 @@ func obey(role string) error {
 			h.SetStreamHandler(lanProtocol, func(s network.Stream) { repeat(s, o.Reply) })
 		}
 		u := usage{Self: *host.InfoFromHost(h), Table: known()}
-		if u.Found, u.Peak = lookUp(node, o.Lookups); o.Collect {
+		u.Found, u.Peak = lookUp(node, o.Lookups)
+		if o.Collect {
 			runtime.GC()
 			runtime.GC() // and what pools held
 		}

@@ -64,7 +64,8 @@ func TestServing(t *testing.T) {
 			l := &load{child: startChild(t, role), clients: hosts}
 			costs[role], bytesEach[role] = map[string]cost{}, map[int]float64{}
 			note := func(name string, c cost) {
-				if costs[role][name] = c; role == incumbent {
+				costs[role][name] = c
+				if role == incumbent {
 					names = append(names, name)
 				}
 			}
@@ -79,7 +80,8 @@ func TestServing(t *testing.T) {
 			}
 			l.measure(0, sized(80, 2000), findNode) // warms up
 			note("FIND_NODE", l.measure(0, sized(400, 20_000), findNode))
-			if replySize = l.replySize.Load(); role == floor {
+			replySize = l.replySize.Load()
+			if role == floor {
 				return
 			}
 
@@ -166,11 +168,13 @@ func (l *load) send(from, to int, request func(host.Host, int) *pb.Message, limi
 				frame.Reset()
 				_, _ = protodelim.MarshalTo(&frame, m)
 				_, err := s.Write(frame.Bytes())
-				if sent.Add(1); !assert.NoError(l.t, err) || m.GetType() == pb.Message_ADD_PROVIDER {
+				sent.Add(1)
+				if !assert.NoError(l.t, err) || m.GetType() == pb.Message_ADD_PROVIDER {
 					continue
 				}
 				reply, err := in.ReadMsg()
-				if l.replySize.Store(int64(len(reply))); !assert.NoError(l.t, err) || time.Since(start) > limit {
+				l.replySize.Store(int64(len(reply)))
+				if !assert.NoError(l.t, err) || time.Since(start) > limit {
 					break
 				}
 				in.ReleaseMsg(reply)

@@ -34,7 +34,8 @@ func simulateOne(t *testing.T, model sim.World, operation string, count int) (se
 	require.NoError(t, err)
 	servers, names := net.Nodes(), make([]*testnet.Name, count)
 	for i := range names {
-		switch names[i] = testnet.NewName(t); operation {
+		names[i] = testnet.NewName(t)
+		switch operation {
 		case "GetValue":
 			servers[i].PutValue(names[i].Key, names[i].Record(1, 24*time.Hour)).Finish()
 		case "First provider":

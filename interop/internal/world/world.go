@@ -125,7 +125,8 @@ func (w *World) count(_ context.Context, s network.Stream, request *dhtpb.Messag
 		r = &Requests{announcing: map[network.Stream]bool{}}
 		w.requests[s.Conn().RemotePeer()] = r
 	}
-	switch r.All++; request.GetType() {
+	r.All++
+	switch request.GetType() {
 	case dhtpb.Message_FIND_NODE:
 		r.FindNode++
 		if r.announcing[s] && peer.ID(request.GetKey()) == s.Conn().RemotePeer() {
@@ -172,7 +173,8 @@ func (w *World) anywhere() (p place) {
 	for pick := w.Rand.Float64() * total; p.region < len(w.model.Regions)-1 && pick >= w.model.Regions[p.region].Share; p.region++ {
 		pick -= w.model.Regions[p.region].Share
 	}
-	if p.lastMile = time.Duration(w.Rand.Int64N(int64(2*w.model.LastMile) + 1)); w.Rand.Float64() < w.model.Slow {
+	p.lastMile = time.Duration(w.Rand.Int64N(int64(2*w.model.LastMile) + 1))
+	if w.Rand.Float64() < w.model.Slow {
 		p.lastMile += time.Duration(200+w.Rand.IntN(400)) * time.Millisecond
 	}
 	return p

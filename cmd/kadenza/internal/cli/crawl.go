@@ -39,7 +39,8 @@ func (a *app) crawlCommand() *cobra.Command {
 				servers, up := []crawledJSON{}, 0
 				err := crawl.Run(cmd.Context(), netadapter.New(h, m.swarm), seeds, perSecond, func(s crawl.Server) {
 					c := crawledJSON{toJSON(s.Peer.Info()), s.Problem == "", float64(s.Took.Microseconds()) / 1000, s.Problem}
-					if servers = append(servers, c); c.Answers {
+					servers = append(servers, c)
+					if c.Answers {
 						up++
 						a.printf("up   %s", c.line())
 					} else {

@@ -37,7 +37,8 @@ func streamKeyList(ctx context.Context, path string, swarm kadt.Swarm, take keyS
 		if err != nil {
 			return usageError{err}
 		}
-		if keys, count = append(keys, content.Hash()), count+1; len(keys) == keysAtOnce {
+		keys, count = append(keys, content.Hash()), count+1
+		if len(keys) == keysAtOnce {
 			keys, err = keys[:0], take(ctx, keys...)
 		}
 		return err

@@ -36,7 +36,8 @@ func explainNotFound(err error, format string, args ...any) error {
 // observe returns a context whose operation fills in result.
 func (a *app) observe(ctx context.Context, result *coord.Result) context.Context {
 	return coord.OnResult(ctx, func(r coord.Result) {
-		if *result = r; r.Surrounded {
+		*result = r
+		if r.Surrounded {
 			a.notef("The key looks surrounded, so its whole region was used.")
 		}
 	})
@@ -120,7 +121,8 @@ func (a *app) findProvidersCommand() *cobra.Command {
 			return v.withNode(cmd, string(content.Hash()), func(ctx context.Context, dht *coord.Coordinator) error {
 				var result coord.Result
 				var providers []peer.AddrInfo
-				if providers, err = dht.FindProviders(a.observe(ctx, &result), content, count); len(providers) == 0 {
+				providers, err = dht.FindProviders(a.observe(ctx, &result), content, count)
+				if len(providers) == 0 {
 					return explainNotFound(err, "no provider of %s", content)
 				} else if err != nil {
 					a.notef("The search was cut short, so there may be more: %v", err)

@@ -146,7 +146,8 @@ func (a *app) publish(ctx context.Context, dht *coord.Coordinator, p publication
 		return err
 	}
 	var result coord.Result
-	if _, err = dht.PutValueAll(a.observe(ctx, &result), string(p.name.RoutingKey()), data); err != nil {
+	_, err = dht.PutValueAll(a.observe(ctx, &result), string(p.name.RoutingKey()), data)
+	if err != nil {
 		return err
 	}
 	r.Surrounded = result.Surrounded

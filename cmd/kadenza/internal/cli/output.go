@@ -52,7 +52,8 @@ func checkReport(path string) error {
 	if err != nil {
 		return usagef("--report: %w", err)
 	}
-	if err = file.Close(); errors.Is(statErr, os.ErrNotExist) {
+	err = file.Close()
+	if errors.Is(statErr, os.ErrNotExist) {
 		err = os.Remove(path)
 	}
 	return err

@@ -68,7 +68,8 @@ func (a *app) printReplay(r *sim.Replayed, list bool) {
 	if r.Identical && !r.Complete {
 		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
 	}
-	if a.printOperations(r.Operations); list && len(r.Traces) == 0 {
+	a.printOperations(r.Operations)
+	if list && len(r.Traces) == 0 {
 		a.printf("Nobody called the node. Its upkeep and republishing are replayed, but not listed.")
 	} else if list {
 		for i := range r.Traces {

@@ -99,7 +99,8 @@ func (d *daemon) run(cmd *cobra.Command) error {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if m.listen == nil {
 		var port int
-		if m.listen, port = node.DefaultListen(); port != node.DefaultPort {
+		m.listen, port = node.DefaultListen()
+		if port != node.DefaultPort {
 			d.logger.Info("the default port is taken, so the node uses others; --listen fixes them", "port", node.DefaultPort)
 		}
 	}
@@ -129,7 +130,8 @@ func (d *daemon) run(cmd *cobra.Command) error {
 	tasks, ctx := errgroup.WithContext(cmd.Context())
 	address := "off"
 	if listener != nil {
-		if address = listener.Addr().String(); folder.SetHTTP(address) != nil {
+		address = listener.Addr().String()
+		if folder.SetHTTP(address) != nil {
 			d.logger.Warn("cannot note the HTTP address in the data folder, so `kadenza status` needs --http")
 		}
 		tasks.Go(func() error { return api.Serve(ctx, listener, api.Handler(h, dht, registry), d.logger) })
@@ -150,7 +152,8 @@ func (d *daemon) run(cmd *cobra.Command) error {
 
 // check refuses bad input before anything has changed.
 func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option, err error) {
-	if m, err = d.resolve(cmd); err != nil {
+	m, err = d.resolve(cmd)
+	if err != nil {
 		return m, nil, err
 	}
 	if d.mode != "" {
@@ -164,7 +167,8 @@ func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option
 		return m, nil, usagef("--journal-limit is %d: want 1 to %d MiB", d.journalMiB, 1<<30)
 	}
 	if d.http != "off" && d.http != "" {
-		if d.http, err = hostAndPort(d.http); err != nil {
+		d.http, err = hostAndPort(d.http)
+		if err != nil {
 			return m, nil, err
 		}
 	}

@@ -80,7 +80,8 @@ func (s *simulation) run(cmd *cobra.Command, args []string) error {
 	}
 	cmd.Flags().Visit(func(f *pflag.Flag) {
 		if set := s.overrides(&scenario)[f.Name]; set != nil {
-			if set(); f.Name != "seed" && f.Name != "journal-node" {
+			set()
+			if f.Name != "seed" && f.Name != "journal-node" {
 				s.command += fmt.Sprintf(" --%s=%s", f.Name, f.Value)
 			}
 		}
@@ -166,7 +167,8 @@ func (s *simulation) runOne(ctx context.Context, scenario sim.Scenario) (err err
 	var clearProgress func()
 	scenario.Progress, clearProgress = s.progress()
 	result, err := sim.Run(ctx, scenario)
-	if clearProgress(); errors.Is(err, sim.ErrFailed) {
+	clearProgress()
+	if errors.Is(err, sim.ErrFailed) {
 		err = fmt.Errorf("%w\nTo reproduce it: %s", err, command)
 	}
 	if result == nil {

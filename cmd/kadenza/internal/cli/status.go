@@ -40,7 +40,8 @@ func (a *app) statusCommand() *cobra.Command {
 		Example: "  kadenza status\n  kadenza status --http 127.0.0.1:4080 --json", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if address == "" {
-				if address = node.HTTPOf(cmp.Or(data, defaultData())); address == "" && data != "" {
+				address = node.HTTPOf(cmp.Or(data, defaultData()))
+				if address == "" && data != "" {
 					return fmt.Errorf("no node with an HTTP port is running in %s", data)
 				}
 			}
@@ -92,7 +93,8 @@ func (a *app) printStatus(s api.Status) {
 		return cmp.Or(strings.Join(parts, ", "), "none")
 	}
 	row("Peer ID", "%s", s.Self)
-	if row("Swarm", "%s, about %d servers", s.Swarm, s.SwarmSize); s.Joined {
+	row("Swarm", "%s, about %d servers", s.Swarm, s.SwarmSize)
+	if s.Joined {
 		row("Joined", "yes")
 	} else {
 		row("Joined", "no: %s", s.Reason)

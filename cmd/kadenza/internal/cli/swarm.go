@@ -45,10 +45,12 @@ func (f *swarmFlags) add(cmd *cobra.Command, listenDefault string) {
 }
 
 func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
-	if m.swarm, err = input.Swarm(f.swarm); err != nil {
+	m.swarm, err = input.Swarm(f.swarm)
+	if err != nil {
 		return m, usagef("--swarm: %w", err)
 	}
-	if m.swarm.Difficulty = f.difficulty; m.swarm.Validate() != nil {
+	m.swarm.Difficulty = f.difficulty
+	if m.swarm.Validate() != nil {
 		return m, usagef("--difficulty: %w", m.swarm.Validate())
 	}
 	for _, text := range f.listen {
@@ -58,7 +60,8 @@ func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
 		}
 		m.listen = append(m.listen, addr)
 	}
-	if m.bootstrap, err = input.BootstrapPeers(f.bootstrap); err != nil {
+	m.bootstrap, err = input.BootstrapPeers(f.bootstrap)
+	if err != nil {
 		return m, usagef("--bootstrap: %w", err)
 	}
 	if m.swarm.Scope == kadt.ScopePublic && !cmd.Flags().Changed("bootstrap") {
@@ -78,7 +81,8 @@ func (a *app) newVisitor(cmd *cobra.Command, traced bool, timeout time.Duration)
 	v := &visitor{app: a}
 	v.add(cmd, "none")
 	a.addJSON(cmd)
-	if addTimeout(cmd, timeout); traced {
+	addTimeout(cmd, timeout)
+	if traced {
 		cmd.Flags().BoolVar(&v.trace, "trace", false, "show the walk hop by hop, on standard error")
 	}
 	return v

@@ -50,7 +50,8 @@ func (w *walk) describe(ev *routing.QueryEvent) string {
 	case routing.PeerResponse:
 		fresh, best := 0, 0
 		for _, p := range ev.Responses {
-			if best = max(best, w.shared(p.ID)); w.hops[p.ID] == 0 {
+			best = max(best, w.shared(p.ID))
+			if w.hops[p.ID] == 0 {
 				w.hops[p.ID] = w.hops[ev.ID] + 1
 				fresh++
 			}

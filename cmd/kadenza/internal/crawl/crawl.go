@@ -147,7 +147,8 @@ func (c *crawler) ask(ctx context.Context, key kadt.Key, target *kadt.Target) (S
 		server.Problem = ev.Failure()
 		return server, nil
 	}
-	if server.Took = time.Since(start); ev.Peer != nil {
+	server.Took = time.Since(start)
+	if ev.Peer != nil {
 		server.Peer = server.Peer.Merge(ev.Peer)
 	}
 	c.learn(ev.Reply.Closer)

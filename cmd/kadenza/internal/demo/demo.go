@@ -92,7 +92,8 @@ func (d *demo) join(ctx context.Context, mode coord.Mode) (member, error) {
 	if err != nil {
 		return member{}, errors.Join(err, h.Close())
 	}
-	if d.members = append(d.members, member{dht, h}); len(d.members) > 1 {
+	d.members = append(d.members, member{dht, h})
+	if len(d.members) > 1 {
 		err = dht.WaitJoined(ctx)
 	}
 	return member{dht, h}, err
@@ -113,7 +114,8 @@ func (d *demo) publish(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if d.record, err = ipns.MarshalRecord(record); err != nil {
+	d.record, err = ipns.MarshalRecord(record)
+	if err != nil {
 		return "", err
 	}
 	d.name = ipns.NameFromPeer(publisher.host.ID())
@@ -142,7 +144,8 @@ func (d *demo) stopSome(context.Context) (string, error) {
 }
 
 func (d *demo) joinReader(ctx context.Context) (_ string, err error) {
-	if d.reader, err = d.join(ctx, coord.ModeClient); err != nil {
+	d.reader, err = d.join(ctx, coord.ModeClient)
+	if err != nil {
 		return "", err
 	}
 	return fmt.Sprintf("a client that holds nothing knows %d servers", len(d.reader.Peers())), nil

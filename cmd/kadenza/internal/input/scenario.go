@@ -27,7 +27,8 @@ const maxScenario = 1 << 20
 func BuiltIn(name string) (sim.Scenario, error) {
 	var names []string
 	for _, s := range sim.Scenarios() {
-		if names = append(names, s.Name); strings.EqualFold(s.Name, name) {
+		names = append(names, s.Name)
+		if strings.EqualFold(s.Name, name) {
 			return s, nil
 		}
 	}
@@ -52,7 +53,8 @@ func Scenario(name string, r io.Reader) (sim.Scenario, error) {
 	s, _ := BuiltIn("ideal")
 	for i := 0; i < len(root.Content); i += 2 {
 		if value := root.Content[i+1]; plain(root.Content[i].Value) == "base" {
-			if s, err = BuiltIn(value.Value); err != nil {
+			s, err = BuiltIn(value.Value)
+			if err != nil {
 				return s, f.at(value.Line, err)
 			}
 			root.Content = slices.Delete(root.Content, i, i+2)
@@ -83,10 +85,12 @@ func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
 
 	var document, second yaml.Node
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	if err = decoder.Decode(&document); errors.Is(err, io.EOF) {
+	err = decoder.Decode(&document)
+	if errors.Is(err, io.EOF) {
 		return nil, fmt.Errorf("%s: it is empty: want settings such as \"nodes: 500\"", f.name)
 	} else if err == nil {
-		if err = decoder.Decode(&second); err == nil && second.Content[0].Tag != "!!null" {
+		err = decoder.Decode(&second)
+		if err == nil && second.Content[0].Tag != "!!null" {
 			return nil, f.at(second.Line, errors.New("a second document starts here: want one scenario in a file"))
 		}
 	}
@@ -120,7 +124,8 @@ func spelled(name string) string {
 }
 
 func (f *scenarioFile) fill(v reflect.Value, node *yaml.Node, path string) error {
-	if f.lines[path] = node.Line; node.Kind == yaml.AliasNode {
+	f.lines[path] = node.Line
+	if node.Kind == yaml.AliasNode {
 		node = node.Alias
 	}
 	switch {
@@ -196,7 +201,8 @@ func setScalar(v reflect.Value, text string) (want string, ok bool) {
 	case *float64:
 		want = "a plain number, or for a share one such as 0.15 or 15%"
 		number, percent := strings.CutSuffix(text, "%")
-		if *p, err = strconv.ParseFloat(strings.TrimSpace(number), 64); percent {
+		*p, err = strconv.ParseFloat(strings.TrimSpace(number), 64)
+		if percent {
 			*p /= 100
 		}
 	case *bool:

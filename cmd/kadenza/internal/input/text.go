@@ -44,7 +44,8 @@ func Lines(name string, r io.Reader, take func(entry string) error) error {
 	number := 1
 	for ; lines.Scan(); number++ {
 		entry, _, _ := strings.Cut(lines.Text(), "#")
-		if entry = trim(entry); entry == "" {
+		entry = trim(entry)
+		if entry == "" {
 			continue
 		}
 		if err := take(entry); err != nil {

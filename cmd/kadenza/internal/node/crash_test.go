@@ -74,7 +74,8 @@ func TestSIGKILLDuringWritesLosesNothingThatWasAcknowledged(t *testing.T) {
 		var i int
 		_, err := fmt.Sscan(lines.Text(), &kind, &i)
 		require.NoError(t, err, lines.Text())
-		if acknowledged[kind] = i + 1; min(acknowledged["key"], acknowledged["value"]) == 100 {
+		acknowledged[kind] = i + 1
+		if min(acknowledged["key"], acknowledged["value"]) == 100 {
 			_ = child.Process.Kill() // it may be dead already
 		}
 	}

@@ -50,7 +50,8 @@ func DefaultListen() (addrs []ma.Multiaddr, port int) {
 	if free("6", 0) {
 		families = append(families, "6")
 	}
-	if port = DefaultPort; slices.ContainsFunc(families, func(family string) bool { return !free(family, port) }) {
+	port = DefaultPort
+	if slices.ContainsFunc(families, func(family string) bool { return !free(family, port) }) {
 		port = 0
 	}
 	for _, family := range families {

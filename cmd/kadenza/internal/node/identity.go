@@ -37,7 +37,8 @@ func NewKey(ctx context.Context, difficulty int) (crypto.PrivKey, error) {
 			}
 		})
 	}
-	if workers.Wait(); len(found) == 0 {
+	workers.Wait()
+	if len(found) == 0 {
 		return nil, ctx.Err()
 	}
 	return <-found, nil
@@ -103,7 +104,8 @@ func WriteKey(path string, private crypto.PrivKey) error {
 	}
 	defer func() { _ = os.Remove(draft.Name()) }()
 	_, err = draft.Write(data)
-	if err = errors.Join(err, draft.Sync(), draft.Close()); err != nil {
+	err = errors.Join(err, draft.Sync(), draft.Close())
+	if err != nil {
 		return err
 	}
 	// Unlike a rename, a link fails if the file exists. Not every file system has links.
@@ -122,7 +124,8 @@ func EnsureKey(ctx context.Context, path string, difficulty int) (crypto.PrivKey
 	if !errors.Is(err, os.ErrNotExist) {
 		return private, err
 	}
-	if private, err = NewKey(ctx, difficulty); err != nil {
+	private, err = NewKey(ctx, difficulty)
+	if err != nil {
 		return nil, err
 	}
 	return private, WriteKey(path, private)

@@ -134,7 +134,8 @@ func (p plot) lines(all ...series) *drawing {
 				points = append(points, point{x.at(pt.x), y.at(pt.y)})
 			}
 		}
-		if d.line(colour, 2.2, "", points...); len(all) > 1 {
+		d.line(colour, 2.2, "", points...)
+		if len(all) > 1 {
 			d.Legend = append(d.Legend, key{s.name, colour})
 		}
 	}

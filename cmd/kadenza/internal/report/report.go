@@ -154,7 +154,8 @@ func (p *Page) addWaterfalls(traces []sim.Trace) {
 	}
 	for i, kind := range slices.Sorted(maps.Keys(byKind)) {
 		sorted := slices.SortedStableFunc(slices.Values(byKind[kind]), func(a, b *sim.Trace) int { return cmp.Compare(a.Latency, b.Latency) })
-		if p.Waterfalls = append(p.Waterfalls, waterfall("A typical call: "+kind, sorted[len(sorted)/2])); i == 0 && len(sorted) > 2 {
+		p.Waterfalls = append(p.Waterfalls, waterfall("A typical call: "+kind, sorted[len(sorted)/2]))
+		if i == 0 && len(sorted) > 2 {
 			p.Waterfalls = append(p.Waterfalls, waterfall("A slow call: "+kind, sorted[len(sorted)-1]))
 		}
 	}
