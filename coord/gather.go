@@ -35,17 +35,19 @@ func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *
 	defer running.Wait()
 	defer cancel()
 
-	errs, waiting, succeeded, enough := make([]error, len(m.nodes)), slices.Clone(m.nodes), false, false
+	errs := make([]error, len(m.nodes))
+	waiting := slices.Clone(m.nodes) // nil for those that have ended
+	var succeeded, enough bool
 	for left := len(m.nodes); left > 0; {
 		f := <-findings
-		if !f.end {
-			enough = enough || take(m.nodes[f.node], f.value)
-		} else {
+		if f.end {
 			left--
-			errs[f.node], waiting[f.node], succeeded = f.err, nil, succeeded || f.err == nil
+			errs[f.node], waiting[f.node] = f.err, nil
+			succeeded = succeeded || f.err == nil
+		} else if !enough {
+			enough = take(m.nodes[f.node], f.value)
 		}
-		if enough || succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) ||
-			slices.Contains(errs, p2prouting.ErrNotFound) && !slices.ContainsFunc(waiting, (*Coordinator).expectsPeers) {
+		if enough || othersHopeless(succeeded, errs, waiting) {
 			cancel()
 		}
 	}
@@ -53,6 +55,15 @@ func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *
 		return nil
 	}
 	return m.blame(caller, errs)
+}
+
+// othersHopeless reports whether one swarm has given its answer, and the nodes that are
+// still waiting are alone in theirs.
+func othersHopeless(succeeded bool, errs []error, waiting []*Coordinator) bool {
+	if succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
+		return true
+	}
+	return slices.Contains(errs, p2prouting.ErrNotFound) && !slices.ContainsFunc(waiting, (*Coordinator).expectsPeers)
 }
 
 // hasPeers is false for a nil node.

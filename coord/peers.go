@@ -62,8 +62,9 @@ func (c *Coordinator) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, 
 
 	task := kadt.Task{Kind: kadt.TaskFindPeer, Target: kadt.NewTarget(string(id))}
 	if known := c.adapter.Locate(id); known != nil {
-		if id == c.host.ID() || len(known.Addrs()) > 0 && c.host.Network().Connectedness(id) != network.NotConnected {
-			c.adapter.Spare(id)
+		connected := len(known.Addrs()) > 0 && c.host.Network().Connectedness(id) != network.NotConnected
+		if id == c.host.ID() || connected {
+			c.adapter.Hold(id)
 			return known.Info(), nil
 		}
 		task.Peers = []*kadt.Peer{known}

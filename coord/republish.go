@@ -122,5 +122,5 @@ func (c *Coordinator) keep(ctx context.Context, items []kadt.Item) error {
 func (c *Coordinator) loadPage(request *kadt.Page) {
 	page, err := c.store.LoadPage(request)
 	c.storeFailed(err)
-	c.post(input{event: kadt.Event{Kind: kadt.Loaded, Page: page, Peer: c.self(), Yes: err == nil}})
+	c.post(input{event: kadt.NewLoaded(page, c.self(), err)})
 }

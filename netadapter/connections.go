@@ -14,9 +14,9 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// spareTime is how long a connection that the application has asked for is left
+// holdTime is how long a connection that the application has asked for is left
 // open for it to use or tag.
-const spareTime = time.Minute
+const holdTime = time.Minute
 
 // HostConnections returns how many connections the host's resource manager allows,
 // or zero if it has no limit or does not say.
@@ -76,9 +76,9 @@ func (a *Adapter) Release(id peer.ID) {
 
 func (a *Adapter) tag() string { return "kadenza:" + a.swarm.Protocol }
 
-// Spare keeps [Adapter.Disconnect] from closing the connection to a peer for a
+// Hold keeps [Adapter.Disconnect] from closing the connection to a peer for a
 // minute, because the application has just asked for that peer.
-func (a *Adapter) Spare(id peer.ID) {
+func (a *Adapter) Hold(id peer.ID) {
 	a.dialed.begin(id)
 	a.dialed.end(id, true)
 }
@@ -130,8 +130,8 @@ type usage struct {
 	// sends counts those under way, and dials those among them that are dialling.
 	sends, dials int
 	// conn is the connection that we opened, or nil.
-	conn        network.Conn
-	sparedUntil time.Time
+	conn      network.Conn
+	heldUntil time.Time
 }
 
 // update changes a peer's entry, which it makes or drops as needed.
@@ -158,11 +158,11 @@ func (d *dialed) update(id peer.ID, change func(*usage)) {
 
 func (d *dialed) begin(id peer.ID) { d.update(id, func(u *usage) { u.sends++ }) }
 
-func (d *dialed) end(id peer.ID, spare bool) {
+func (d *dialed) end(id peer.ID, hold bool) {
 	d.update(id, func(u *usage) {
 		u.sends--
-		if spare {
-			u.sparedUntil = time.Now().Add(spareTime)
+		if hold {
+			u.heldUntil = time.Now().Add(holdTime)
 		}
 	})
 }
@@ -206,7 +206,7 @@ func (d *dialed) opened(id peer.ID) (conn network.Conn) {
 // unused returns the connection that we opened if nothing of ours needs it, or nil.
 func (d *dialed) unused(id peer.ID) (conn network.Conn) {
 	d.update(id, func(u *usage) {
-		if u.sends == 0 && !time.Now().Before(u.sparedUntil) {
+		if u.sends == 0 && !time.Now().Before(u.heldUntil) {
 			conn = u.conn
 		}
 	})

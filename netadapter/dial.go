@@ -28,14 +28,14 @@ func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, er
 		return nil, fmt.Errorf("the host has no connection left: %w", network.ErrResourceLimitExceeded)
 	}
 	a.host.Peerstore().AddAddrs(id, cmd.Peer.Info().Addrs, peerstore.TempAddrTTL)
-	if cmd.Yes {
+	if cmd.IgnoresBackoff() {
 		a.clearBackoff(id)
 	}
 	a.dialed.dialing(id)
 	conn, err := net.DialPeer(ctx, id)
 	// An outage trips the detector, and only a dial that succeeds resets it. A send that
 	// insists has no other address to try, so it asks until it is the probe.
-	for try := 0; cmd.Yes && blackHoled(err) && try < blackHoleProbe; try++ {
+	for try := 0; cmd.IgnoresBackoff() && blackHoled(err) && try < blackHoleProbe; try++ {
 		conn, err = net.DialPeer(ctx, id)
 	}
 	a.dialed.settle(id, net.ConnsToPeer(id))

@@ -74,7 +74,7 @@ func (a *Adapter) watch(events event.Subscription) {
 	a.moved()
 	for _, conn := range a.host.Network().Conns() {
 		id := conn.RemotePeer()
-		a.node.Deliver(kadt.Event{Kind: kadt.Connected, Peer: kadt.NewPeer(id)})
+		a.node.Deliver(kadt.NewConnected(kadt.NewPeer(id), false))
 		if protocols, _ := a.host.Peerstore().GetProtocols(id); len(protocols) > 0 {
 			a.identified(event.EvtPeerIdentificationCompleted{
 				Peer: id, Conn: conn, Protocols: protocols, ListenAddrs: a.host.Peerstore().Addrs(id),
@@ -97,7 +97,7 @@ func (a *Adapter) watch(events event.Subscription) {
 			case event.EvtLocalAddressesUpdated:
 				a.moved()
 			case event.EvtLocalReachabilityChanged:
-				a.node.Deliver(kadt.Event{Kind: kadt.Reachability, Yes: ev.Reachability == network.ReachabilityPublic})
+				a.node.Deliver(kadt.NewReachability(ev.Reachability == network.ReachabilityPublic))
 			}
 		}
 	}
@@ -105,7 +105,7 @@ func (a *Adapter) watch(events event.Subscription) {
 
 func (a *Adapter) moved() {
 	listens := len(a.host.Network().ListenAddresses()) > 0
-	a.node.Deliver(kadt.Event{Kind: kadt.Moved, Peer: a.Locate(a.host.ID()), Yes: listens})
+	a.node.Deliver(kadt.NewMoved(a.Locate(a.host.ID()), listens))
 }
 
 // connectedness reports the state as it is now: the host's events of different
@@ -117,7 +117,7 @@ func (a *Adapter) connectedness(id peer.ID) bool {
 		a.node.Deliver(kadt.Event{Kind: kadt.Disconnected, Peer: kadt.NewPeer(id)})
 		return false
 	}
-	a.node.Deliver(kadt.Event{Kind: kadt.Connected, Peer: kadt.NewPeer(id), Yes: a.dialed.ours(id)})
+	a.node.Deliver(kadt.NewConnected(kadt.NewPeer(id), a.dialed.ours(id)))
 	return true
 }
 
@@ -134,11 +134,11 @@ func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
 		addrs = nil
 	}
 	p := a.peerAt(ev.Peer, addrs)
-	if a.connectedness(ev.Peer) {
+	connected := a.connectedness(ev.Peer)
+	if connected {
 		a.identity.set(ev.Peer, p)
 	}
-	a.node.Deliver(kadt.Event{
-		Kind: kadt.Identified, Peer: p, Yes: slices.Contains(ev.Protocols, a.protocol),
-		Inbound: ev.Conn.Stat().Direction == network.DirInbound,
-	})
+	server := slices.Contains(ev.Protocols, a.protocol)
+	inbound := ev.Conn.Stat().Direction == network.DirInbound
+	a.node.Deliver(kadt.NewIdentified(p, server, inbound))
 }

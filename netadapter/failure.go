@@ -94,8 +94,9 @@ func exhausted(err error) bool {
 // IP address or peer. Only the text tells these errors apart, and a test holds it.
 func limitedForOne(err error) bool {
 	text := err.Error()
-	return text == "rate limit exceeded" || strings.HasPrefix(text, "connections per ip limit exceeded") ||
-		errors.Is(err, network.ErrResourceLimitExceeded) && strings.Contains(text, "peer:")
+	perAddress := text == "rate limit exceeded" || strings.HasPrefix(text, "connections per ip limit exceeded")
+	perPeer := errors.Is(err, network.ErrResourceLimitExceeded) && strings.Contains(text, "peer:")
+	return perAddress || perPeer
 }
 
 // blackHoled reports whether the black-hole detector left a dial no address to try.

@@ -44,8 +44,9 @@ func (r *frameReader) next() ([]byte, error) {
 	for {
 		pending := r.buffer[r.start:]
 		size, n := binary.Uvarint(pending)
+		endless := n == 0 && len(pending) >= binary.MaxVarintLen64
 		switch {
-		case n < 0 || n == 0 && len(pending) >= binary.MaxVarintLen64:
+		case n < 0 || endless:
 			return nil, fmt.Errorf("%w: its length is no number", errMalformed)
 		case size > uint64(r.limit):
 			return nil, fmt.Errorf("%w: %d bytes, and the limit is %d", errOversized, size, r.limit)

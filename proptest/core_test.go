@@ -21,7 +21,7 @@ func coreKeepsItsContracts(t *rapid.T) {
 	params.HostConnections = connectionLimits.Draw(t, "connection limit")
 	w := watch(t, params)
 	if rapid.IntRange(0, 4).Draw(t, "joined") > 0 {
-		w.step(kadt.Event{Kind: kadt.Restored, Peers: cast[1:rapid.IntRange(1, 30).Draw(t, "table")], Yes: true})
+		w.step(kadt.NewRestored(cast[1:rapid.IntRange(1, 30).Draw(t, "table")], true))
 	}
 	var lastOp kadt.OpID
 	anyOp := func() kadt.OpID { return kadt.OpID(rapid.IntRange(0, int(lastOp)+1).Draw(t, "op")) }
@@ -138,7 +138,7 @@ func (w *watched) pay() {
 					page.Items = append(page.Items, kadt.Item{Target: p.Target(), Value: value})
 				}
 			}
-			w.step(kadt.Event{Kind: kadt.Loaded, Page: &page, Peer: cast[0], Yes: true})
+			w.step(kadt.NewLoaded(&page, cast[0], nil))
 		}
 	}
 }

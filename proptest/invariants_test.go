@@ -108,7 +108,7 @@ func (w *watched) noteEvent(ev *kadt.Event) (own bool) {
 		if ev.Peer != nil {
 			id := ev.Peer.ID()
 			w.connected[id] = ev.Kind == kadt.Connected
-			w.opened[id] = w.connected[id] && (w.opened[id] || ev.Yes)
+			w.opened[id] = w.connected[id] && (w.opened[id] || ev.OpenedByUs())
 		}
 	case kadt.Progressed:
 		if send := w.sends[ev.ID]; send != nil {

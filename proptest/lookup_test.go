@@ -71,15 +71,15 @@ func lookupMatchesModel(t *rapid.T) {
 				require.Contains(t, m.front(), cmd.Peer, "only the closest are asked")
 				m.asked, asking = append(m.asked, cmd.Peer), true
 			} else {
-				require.Contains(t, m.answered, cmd.Peer, "a scout asks only those who have answered")
+				require.Contains(t, m.answered, cmd.Peer, "a region query goes only to those who have answered")
 			}
 		}
-		timely, scouts := 0, 0
+		timely, regionQueries := 0, 0
 		for _, send := range out {
 			if !send.Late && send.Request == question {
 				timely++
 			} else if !send.Late {
-				scouts++
+				regionQueries++
 			}
 		}
 		require.LessOrEqual(t, len(out), cfg.LookupInFlight)
@@ -91,7 +91,7 @@ func lookupMatchesModel(t *rapid.T) {
 			require.Subset(t, m.asked, m.front(), "nothing that could be sent is left waiting")
 		}
 		done := kadtest.Of(kadt.Done, commands)
-		require.Equal(t, m.finished() && scouts == 0, len(done) == 1)
+		require.Equal(t, m.finished() && regionQueries == 0, len(done) == 1)
 		if len(done) == 1 {
 			require.Equal(t, kadtest.IDs(m.front()), kadtest.IDs(done[0].Result.Peers))
 			require.Equal(t, len(m.answered) == 0, done[0].Result.Err != nil)

@@ -80,7 +80,7 @@ func tableMatchesModel(t *rapid.T) {
 }
 
 // admissionKeepsTheRules has peers answer, move and leave until buckets overflow
-// and spares take over.
+// and replacements take over.
 func admissionKeepsTheRules(t *rapid.T) {
 	cfg, swarm := configs.Draw(t, "config"), kadt.Amino()
 	table := routing.NewTable(cast[0].Target(), swarm, &cfg)
@@ -89,7 +89,7 @@ func admissionKeepsTheRules(t *rapid.T) {
 		ev := kadt.Event{Kind: kadt.Replied, Peer: p, Request: findNode}
 		switch seated := table.Peers(); rapid.IntRange(0, 5).Draw(t, "event") {
 		case 4:
-			ev = kadt.Event{Kind: kadt.Identified, Peer: p, Yes: true}
+			ev = kadt.NewIdentified(p, true, false)
 		case 5:
 			ev = kadt.Event{Kind: kadt.Failed, Cause: kadt.NotServer, Peer: rapid.SampledFrom(append(seated, p)).Draw(t, "leaver")}
 		}

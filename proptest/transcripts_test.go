@@ -88,9 +88,9 @@ func (s *script) run() {
 	case "supplied":
 		ev.Kind, ev.Peers = kadt.Supplied, s.peers("peers")
 	case "connected":
-		ev.Kind, ev.Peer, ev.Yes = kadt.Connected, s.peer(s.d.CmdArgs[0].Key), s.d.HasArg("ours")
+		ev = kadt.NewConnected(s.peer(s.d.CmdArgs[0].Key), s.d.HasArg("ours"))
 	case "identified":
-		ev.Kind, ev.Peer, ev.Yes = kadt.Identified, s.peer(s.d.CmdArgs[0].Key), !s.d.HasArg("client")
+		ev = kadt.NewIdentified(s.peer(s.d.CmdArgs[0].Key), !s.d.HasArg("client"), false)
 	default:
 		s.t.Fatalf("unknown directive %q", s.d.Cmd)
 	}
@@ -108,7 +108,7 @@ func (s *script) create() {
 	s.now = kadtest.Epoch
 	s.core, err = core.New(s.now, params)
 	require.NoError(s.t, err)
-	s.step(kadt.Event{Kind: kadt.Restored, Peers: s.peers("table"), Yes: true})
+	s.step(kadt.NewRestored(s.peers("table"), true))
 	if s.d.HasArg("table") {
 		s.step(kadt.Event{Kind: kadt.Supplied})
 	}

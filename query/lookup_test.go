@@ -91,7 +91,7 @@ func TestEndlessReferralsMeetABound(t *testing.T) {
 	require.Less(t, len(h.sent(kadt.FindNode)), 250)
 }
 
-func TestScoutsFindThePeersThatDeadEntriesHide(t *testing.T) {
+func TestRegionQueriesFindThePeersThatDeadEntriesHide(t *testing.T) {
 	// Every reply about the target is full of the dead, and of the same two live peers.
 	h := start(t, kadt.Task{}, near[3:5]).drain(func(cmd kadt.Command) *kadt.Message {
 		if slices.Contains(near[:3], cmd.Peer) {

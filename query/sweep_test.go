@@ -18,7 +18,7 @@ func newSweep(size *float64) *query.Sweep {
 func loaded(load kadt.Command, items ...kadt.Item) kadt.Event {
 	page := *load.Page
 	page.Items = items
-	return kadt.Event{Kind: kadt.Loaded, Page: &page, Peer: kadtest.Peer(0), Yes: true}
+	return kadt.NewLoaded(&page, kadtest.Peer(0), nil)
 }
 
 func TestTheSweepRestsUntilItHasKeysAndHasJoined(t *testing.T) {
@@ -67,7 +67,7 @@ func TestANewKeyGoesAheadOfTheBacklogAndIsRetriedIfNobodyTookIt(t *testing.T) {
 	run := s.Step(kadtest.Epoch, loaded(load, item), nil)[0]
 	require.Equal(t, kadt.TaskProvide, run.Task.Kind)
 
-	save := s.Step(kadtest.Epoch, kadt.Event{Kind: kadt.Finished, Yes: true, Task: run.Task, Result: &kadt.Result{Err: kadt.ErrNotStored}}, nil)[0]
+	save := s.Step(kadtest.Epoch, kadt.NewFinished(run.Task, &kadt.Result{Err: kadt.ErrNotStored}, true), nil)[0]
 	require.Equal(t, []kadt.Item{item}, save.Page.Items)
 	due, _ := s.Deadline()
 	require.Equal(t, 10*time.Second, due.Sub(kadtest.Epoch))

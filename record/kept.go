@@ -107,17 +107,22 @@ func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 // LoadPage carries out a [kadt.Load] command, and returns the page filled in.
 func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 	page, weight := *request, 0
-	for n := shelfOf(page.From); n <= shelfOf(page.To); n++ {
-		if count := s.shelfCount(n); count.items == 0 || page.Before == 0 && count.pending == 0 {
+	for n := shardOf(page.From); n <= shardOf(page.To); n++ {
+		count := s.shardCount(n)
+		nonePending := page.Before == 0 && count.pending == 0
+		if count.items == 0 || nonePending {
 			continue
 		}
-		items, err := readShelf(s.get(s.shelfPath(n)))
+		items, err := readShard(s.get(s.shardPath(n)))
 		if err != nil {
 			return request, err
 		}
 		for _, item := range items {
 			head := item.Target.Key.Head()
-			if head < page.From || head > page.To || !item.Pending && (page.Before == 0 || item.Published >= page.Before) {
+			inRange := page.From <= head && head <= page.To
+			old := page.Before != 0 && item.Published < page.Before
+			due := item.Pending || old
+			if !inRange || !due {
 				continue
 			}
 			page.More = len(page.Items) > 0 && weight >= page.Limit
@@ -161,11 +166,11 @@ func (s *Store) Resume() (*kadt.Page, error) {
 
 // Kept returns the item with this key, or nil.
 func (s *Store) Kept(key kadt.Key) (*kadt.Item, error) {
-	n := shelfOf(key.Head())
-	if s.shelfCount(n).items == 0 {
+	n := shardOf(key.Head())
+	if s.shardCount(n).items == 0 {
 		return nil, nil
 	}
-	items, err := readShelf(s.get(s.shelfPath(n)))
+	items, err := readShard(s.get(s.shardPath(n)))
 	if i, ok := searchItems(items, key); ok {
 		return &items[i], nil
 	}

@@ -49,10 +49,12 @@ func (s *Store) Providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kad
 	defer s.mu.RUnlock()
 	for r := unseal(entry); r.more(); {
 		id, announced := r.provider()
-		if r.err != nil || s.expiredProvider(now, announced) || own && string(id) == string(s.params.Self) {
+		ours := string(id) == string(s.params.Self)
+		listedAlready := ours && own
+		if r.err != nil || s.expiredProvider(now, announced) || listedAlready {
 			continue
 		}
-		if string(id) == string(s.params.Self) && self != nil {
+		if ours && self != nil {
 			dst = append(dst, self)
 		} else if a := s.accounts[peer.ID(id)]; a != nil && a.peer != nil && now.Sub(a.stated) < s.params.Config.AddressLifetime {
 			dst = append(dst, a.peer)

@@ -96,7 +96,9 @@ func (s *Store) flush() {
 	durable := false
 	for _, c := range changes {
 		c.err = c.apply(tx)
-		durable = durable || c.durable && c.err == nil
+		if c.durable && c.err == nil {
+			durable = true
+		}
 	}
 	err := tx.commit(durable)
 	for _, c := range changes {

@@ -9,15 +9,16 @@ import (
 // maxChecks bounds the newcomers whose first FIND_NODE is unanswered.
 const maxChecks = 128
 
-// Admission decides who enters the table: a server that has answered a
-// FIND_NODE and fits the swarm's rules. It wants every outcome, whoever sent
-// the request, and asks newly identified servers itself.
+// Admission decides who enters the table: a server that has answered a FIND_NODE and
+// fits the swarm's rules (the specification's "Checking peer behaviour before adding to
+// routing table"). It wants every outcome, whoever sent the request, and asks newly
+// identified servers itself.
 type Admission struct {
-	table *Table
-	// question tells the outcomes of our checks from those of lookups.
+	table    *Table
 	question *kadt.Message
-	checks   []check
-	refused  [refusals]uint64
+	// checks holds the newcomers that have been sent the question, maxChecks at most.
+	checks  []check
+	refused [refusals]uint64
 }
 
 type check struct {
@@ -27,12 +28,7 @@ type check struct {
 
 // NewAdmission returns the machine that fills table.
 func NewAdmission(table *Table) *Admission {
-	return &Admission{table: table, question: table.findSelf()}
-}
-
-// findSelf returns a new request for our own neighbours.
-func (t *Table) findSelf() *kadt.Message {
-	return &kadt.Message{Type: kadt.FindNode, Key: t.self.Preimage}
+	return &Admission{table: table, question: table.findSelf(forAdmission)}
 }
 
 // Step implements [kadt.Machine].
@@ -42,7 +38,8 @@ func (a *Admission) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 		return a.identified(ev, out)
 	case kadt.Replied:
 		if ev.Request != nil && ev.Request.Type == kadt.FindNode {
-			return a.admit(now, ev.Peer, a.endCheck(ev).inbound, out)
+			check := a.endCheck(ev)
+			return a.admit(now, ev.Peer, check.inbound, out)
 		}
 	case kadt.Failed:
 		a.endCheck(ev)
@@ -71,7 +68,7 @@ func (a *Admission) TurnedAway() map[string]uint64 {
 // identified takes a peer's own word on its addresses and its role.
 func (a *Admission) identified(ev kadt.Event, out []kadt.Command) []kadt.Command {
 	p, why := a.table.screen(ev.Peer)
-	if !ev.Yes {
+	if !ev.IsServer() {
 		why = refusedClient
 	}
 	seated, ok := a.table.GetNode(p.Key())
@@ -95,10 +92,10 @@ func (a *Admission) identified(ev kadt.Event, out []kadt.Command) []kadt.Command
 		return a.refuse(p, why, out)
 	}
 	a.checks = append(a.checks, check{p.Key(), ev.Inbound})
-	return append(out, kadt.Command{Kind: kadt.Send, Peer: p, Request: a.question})
+	return append(out, kadt.NewSend(p, a.question))
 }
 
-// admit seats a peer that has answered, or keeps it as a spare.
+// admit seats a peer that has answered, or keeps it as a replacement.
 func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []kadt.Command) []kadt.Command {
 	if e := a.table.entry(p.Key()); e != nil {
 		return out
@@ -114,14 +111,14 @@ func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []k
 	a.refused[why]++
 	if why == refusedFull && !unsolicited {
 		b := a.table.bucketOf(p.Key())
-		b.keepSpare(p, now, a.table.cfg.BucketSpares)
+		b.keepReplacement(p, now, a.table.cfg.BucketSpares)
 		a.challenge(now, b)
 	}
 	return out
 }
 
-// challenge marks the least recently seen peer of a full bucket for a probe.
-// It loses its seat only if it fails.
+// challenge marks the least recently seen peer of a full bucket for a probe. It loses
+// its seat only if it fails (the specification's "Replacement Policy").
 func (a *Admission) challenge(now kadt.Time, b *bucket) {
 	oldest := &b.entries[0]
 	for i := range b.entries {
@@ -145,7 +142,7 @@ func (a *Admission) failed(ev kadt.Event, out []kadt.Command) []kadt.Command {
 		return a.refuse(ev.Peer, refusedClient, out)
 	case ev.Cause == kadt.Barred:
 		return a.refuse(ev.Peer, refusedVetting, out)
-	case ev.Request == a.question && ev.Cause < kadt.Aborted:
+	case isAbout(&ev, forAdmission) && !ev.Cause.IsLocal():
 		a.refused[refusedSilent]++
 	}
 	return out
@@ -158,14 +155,14 @@ func (a *Admission) refuse(p *kadt.Peer, why refusal, out []kadt.Command) []kadt
 		return out
 	}
 	if b := a.table.bucketOf(p.Key()); b != nil {
-		b.dropSpare(p.Key())
+		b.dropReplacement(p.Key())
 	}
 	return a.table.evict(p, out)
 }
 
 func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	e := entry{since: now}
-	if !ev.Yes {
+	if !ev.KnownAlive() {
 		e = entry{since: now.Add(-recheckDelay), suspect: true} // due for a recheck at once
 	}
 	for _, p := range ev.Peers {
@@ -182,7 +179,7 @@ func (a *Admission) checking(key kadt.Key) int {
 
 // endCheck forgets and returns the check that an outcome belongs to, if any.
 func (a *Admission) endCheck(ev kadt.Event) (c check) {
-	if ev.Request != a.question {
+	if !isAbout(&ev, forAdmission) {
 		return c
 	}
 	if i := a.checking(ev.Peer.Key()); i >= 0 {

@@ -63,7 +63,7 @@ type contact struct {
 
 // NewBootstrap returns the machine that joins. Its first round is due at once.
 func NewBootstrap(now kadt.Time, table *Table, rng *rand.Rand) *Bootstrap {
-	return &Bootstrap{table: table, rng: rng, question: table.findSelf(), nextRound: now, retry: minRetry}
+	return &Bootstrap{table: table, rng: rng, question: table.findSelf(forBootstrap), nextRound: now, retry: minRetry}
 }
 
 // Joins counts the times that the node has joined: once at first, and again
@@ -114,8 +114,9 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 			b.nextLookup = now.Add(b.retry)
 		}
 	case kadt.Restored:
-		if ev.Yes && b.table.Live() > 0 {
-			b.joins, b.presumed = b.joins+1, true
+		if ev.KnownAlive() && b.table.Live() > 0 {
+			b.joins++
+			b.presumed = true
 		}
 	default:
 	}
@@ -183,7 +184,7 @@ func (b *Bootstrap) contact(now kadt.Time, peers []*kadt.Peer, out []kadt.Comman
 	}
 	b.presumed = b.presumed && len(b.contacts) == 0
 	for _, c := range b.contacts {
-		out = append(out, kadt.Command{Kind: kadt.Send, Peer: c.peer, Request: b.question, Yes: true})
+		out = append(out, kadt.NewSend(c.peer, b.question).WithoutBackoff())
 	}
 	b.pending = len(b.contacts)
 	if b.pending == 0 {
@@ -197,7 +198,7 @@ func indexOf(contacts []contact, p *kadt.Peer) int {
 }
 
 func (b *Bootstrap) outcome(now kadt.Time, ev kadt.Event) {
-	if ev.Request != b.question || b.pending == 0 {
+	if !isAbout(&ev, forBootstrap) || b.pending == 0 {
 		return
 	}
 	if i := indexOf(b.contacts, ev.Peer); i >= 0 {

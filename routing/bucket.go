@@ -14,16 +14,17 @@ type bucket struct {
 	peers []*kadt.Peer
 	// entries[i] is about peers[i].
 	entries []entry
-	// spares have answered, but found the bucket full. The newest is last.
-	spares []spare
+	// replacements is Kademlia's replacement cache: peers that have answered, but found
+	// the bucket full. The newest is last.
+	replacements []replacement
 }
 
 // entry has no pointer, so that the collector need not read a million tables.
 type entry struct {
 	// since is when the peer was last heard or, for a suspect, when it failed.
 	since kadt.Time
-	// tag spares a search from following each pointer in peers.
-	tag uint16
+	// fingerprint saves a search from following each pointer in peers.
+	fingerprint uint16
 	// groups has a bit for each of its address groups, to the same end.
 	groups uint16
 	// A suspect has failed once, or has not answered since a restart. It keeps
@@ -35,12 +36,12 @@ type entry struct {
 	wanted, probing bool
 }
 
-type spare struct {
+type replacement struct {
 	peer  *kadt.Peer
 	heard kadt.Time
 }
 
-func tagOf(key kadt.Key) uint16 { return binary.LittleEndian.Uint16(key[len(key)-2:]) }
+func fingerprintOf(key kadt.Key) uint16 { return binary.LittleEndian.Uint16(key[len(key)-2:]) }
 
 func groupBits(groups ...kadt.Group) (bits uint16) {
 	for _, g := range groups {
@@ -51,9 +52,9 @@ func groupBits(groups ...kadt.Group) (bits uint16) {
 
 // index returns the place of the peer with this key, or -1.
 func (b *bucket) index(key kadt.Key) int {
-	tag := tagOf(key)
+	fingerprint := fingerprintOf(key)
 	for i := range b.entries {
-		if b.entries[i].tag == tag && b.peers[i].Key() == key {
+		if b.entries[i].fingerprint == fingerprint && b.peers[i].Key() == key {
 			return i
 		}
 	}
@@ -74,20 +75,20 @@ func (b *bucket) live() []*kadt.Peer {
 	return live
 }
 
-// keepSpare remembers p, forgetting the oldest spare if there are too many.
-func (b *bucket) keepSpare(p *kadt.Peer, now kadt.Time, limit int) {
+// keepReplacement remembers p, forgetting the oldest replacement if there are too many.
+func (b *bucket) keepReplacement(p *kadt.Peer, now kadt.Time, limit int) {
 	if limit == 0 {
 		return
 	}
-	b.dropSpare(p.Key())
-	if len(b.spares) == limit {
-		b.spares = slices.Delete(b.spares, 0, 1)
+	b.dropReplacement(p.Key())
+	if len(b.replacements) == limit {
+		b.replacements = slices.Delete(b.replacements, 0, 1)
 	}
-	b.spares = append(b.spares, spare{p, now})
+	b.replacements = append(b.replacements, replacement{p, now})
 }
 
-func (b *bucket) dropSpare(key kadt.Key) {
-	b.spares = slices.DeleteFunc(b.spares, func(s spare) bool { return s.peer.Key() == key })
+func (b *bucket) dropReplacement(key kadt.Key) {
+	b.replacements = slices.DeleteFunc(b.replacements, func(s replacement) bool { return s.peer.Key() == key })
 }
 
 func (b *bucket) unsolicited() (n int) {

@@ -6,7 +6,8 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// ModeSwitch says when to serve. In [kadt.ModeAuto] it follows the host's
+// ModeSwitch says when to serve (the specification's "Client and Server Mode").
+// In [kadt.ModeAuto] it follows the host's
 // reachability: at once the first time, and after that only when the new state
 // has held for a while, since every change ripples through other tables.
 type ModeSwitch struct {
@@ -27,15 +28,15 @@ func (m *ModeSwitch) Serving() bool { return m.serving }
 
 // Step implements [kadt.Machine].
 func (m *ModeSwitch) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
-	if ev.Kind == kadt.Reachability && m.auto && ev.Yes != m.wanted {
-		m.wanted, m.due = ev.Yes, now
+	if ev.Kind == kadt.Reachability && m.auto && ev.IsPublic() != m.wanted {
+		m.wanted, m.due = ev.IsPublic(), now
 		if m.switched {
 			m.due = now.Add(m.hold)
 		}
 	}
 	if m.wanted != m.serving && now >= m.due {
 		m.serving, m.switched = m.wanted, true
-		out = append(out, kadt.Command{Kind: kadt.Serve, Yes: m.serving})
+		out = append(out, kadt.NewServe(m.serving))
 	}
 	return out
 }

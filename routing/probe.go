@@ -22,7 +22,7 @@ const (
 )
 
 // Probe finds out which peers of the table have left. It wants every outcome,
-// whoever sent the request, and a [kadt.Finished] after each refresh. It then probes
+// whoever sent the request, and a [kadt.Refreshed] after each refresh. It then probes
 // the peers that are still unheard, or failing that once every refresh interval.
 //
 // A peer that fails becomes a suspect. It is evicted only if it also fails a
@@ -32,9 +32,11 @@ const (
 type Probe struct {
 	table *Table
 	rng   *rand.Rand
-	// The three requests differ in identity only, which tells their outcomes apart.
+	// The three requests differ only in their tags.
 	probe, recheck, witness *kadt.Message
 
+	// inFlight counts our requests without an outcome, and witnesses those of them that
+	// have gone to witnesses.
 	inFlight, witnesses int
 	// provenUntil is when the last reply stops proving our link.
 	provenUntil kadt.Time
@@ -51,7 +53,7 @@ type Probe struct {
 func NewProbe(now kadt.Time, table *Table, rng *rand.Rand) *Probe {
 	return &Probe{
 		table: table, rng: rng,
-		probe: table.findSelf(), recheck: table.findSelf(), witness: table.findSelf(),
+		probe: table.findSelf(forProbe), recheck: table.findSelf(forRecheck), witness: table.findSelf(forWitness),
 		nextRound: now.Add(table.cfg.RefreshInterval), nextRecheck: kadt.Never,
 	}
 }
@@ -69,7 +71,7 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		if now >= p.nextRound {
 			p.startRound(now)
 		}
-	case kadt.Finished:
+	case kadt.Refreshed, kadt.Finished: // a driver of its own may send either
 		p.startRound(now)
 	case kadt.Replied:
 		p.replied(now, ev)
@@ -98,7 +100,8 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 func (p *Probe) Deadline() (kadt.Time, bool) { return min(p.nextRound, p.recheckTime()).Due() }
 
 func (p *Probe) recheckTime() kadt.Time {
-	if p.witnesses > 0 && p.silentRounds > 0 || p.inFlight >= maxProbes {
+	awaitsWitness := p.witnesses > 0 && p.silentRounds > 0
+	if awaitsWitness || p.inFlight >= maxProbes {
 		return kadt.Never // an outcome is to come, and will wake us
 	}
 	return max(p.nextRecheck, p.nextWitness)
@@ -114,7 +117,7 @@ func (p *Probe) startRound(now kadt.Time) {
 }
 
 func (p *Probe) replied(now kadt.Time, ev kadt.Event) {
-	e := p.landed(ev)
+	e := p.settle(ev)
 	if ev.Request == nil {
 		return // a bare connection may be an old one, and proves nothing
 	}
@@ -127,20 +130,20 @@ func (p *Probe) replied(now kadt.Time, ev kadt.Event) {
 }
 
 func (p *Probe) failed(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
-	e := p.landed(ev)
+	e := p.settle(ev)
 	switch {
 	case e == nil:
-	case ev.Cause >= kadt.Aborted:
+	case ev.Cause.IsLocal():
 		// Our own doing. A suspect waits its turn again.
 		if e.suspect {
 			e.since = now
 		}
-	case ev.Cause == kadt.Refused && !p.owns(ev.Request):
+	case ev.Cause == kadt.Refused && !p.owns(&ev):
 		// It is alive, and may have had a reason. Only a probe must be answered.
-	case ev.Request == p.recheck && e.suspect && now > p.provenUntil.Add(p.table.cfg.RequestTimeout):
+	case isAbout(&ev, forRecheck) && e.suspect && now > p.provenUntil.Add(p.table.cfg.RequestTimeout):
 		// The recheck waited for the budget, and went out when our link was no longer proven.
 		e.since = now
-	case ev.Request == p.recheck && e.suspect:
+	case isAbout(&ev, forRecheck) && e.suspect:
 		return p.table.evict(ev.Peer, out)
 	case !e.suspect:
 		e.since = now
@@ -150,22 +153,22 @@ func (p *Probe) failed(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	if e != nil && e.suspect {
 		p.nextRecheck = min(p.nextRecheck, e.since.Add(recheckDelay))
 	}
-	if ev.Request == p.witness && p.witnesses == 0 && p.silentRounds > 0 {
+	if isAbout(&ev, forWitness) && p.witnesses == 0 && p.silentRounds > 0 {
 		p.nextWitness = now.Add(min(time.Second<<min(p.silentRounds-1, 8), maxWitnessDelay))
 	}
 	return out
 }
 
-func (p *Probe) owns(request *kadt.Message) bool {
-	return request == p.probe || request == p.recheck || request == p.witness
+func (p *Probe) owns(ev *kadt.Event) bool {
+	return isAbout(ev, forProbe) || isAbout(ev, forRecheck) || isAbout(ev, forWitness)
 }
 
-// landed books an outcome, and returns the peer's entry if it has one.
-func (p *Probe) landed(ev kadt.Event) *entry {
+// settle notes that a request has had its outcome, and returns the peer's entry if it has one.
+func (p *Probe) settle(ev kadt.Event) *entry {
 	e := p.table.entry(ev.Peer.Key())
-	if p.owns(ev.Request) && p.inFlight > 0 {
+	if p.owns(&ev) && p.inFlight > 0 {
 		p.inFlight--
-		if ev.Request == p.witness && p.witnesses > 0 {
+		if isAbout(&ev, forWitness) && p.witnesses > 0 {
 			p.witnesses--
 		}
 		if e != nil {
@@ -176,7 +179,7 @@ func (p *Probe) landed(ev kadt.Event) *entry {
 }
 
 func (p *Probe) probeWanted(out []kadt.Command) []kadt.Command {
-	// A few at a time spares going through the table for each.
+	// Waiting until several can go saves going through the table for each.
 	if p.inFlight > maxProbes/2 {
 		return out
 	}
@@ -244,5 +247,5 @@ func (p *Probe) send(peer *kadt.Peer, e *entry, request *kadt.Message, out []kad
 	p.table.setWanted(e, false)
 	e.probing = true
 	p.inFlight++
-	return append(out, kadt.Command{Kind: kadt.Send, Peer: peer, Request: request})
+	return append(out, kadt.NewSend(peer, request))
 }

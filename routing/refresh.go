@@ -19,7 +19,8 @@ const (
 	minRoundGap = 10 * time.Second
 )
 
-// Refresh keeps the table full. Each round looks up, one after another, a few
+// Refresh keeps the table full (the specification's "Routing Table Refresh").
+// Each round looks up, one after another, a few
 // random keys to measure the swarm, a key in each bucket that has room, and
 // our own ID, which also keeps us findable.
 //
@@ -37,6 +38,8 @@ type Refresh struct {
 	// running is the lookup that is out, and sampling marks a random key.
 	running  *kadt.Task
 	sampling bool
+	// lookups counts those that have been run, and is the tag index of the last.
+	lookups int
 
 	rounds               int
 	lastRound, nextRound kadt.Time
@@ -82,12 +85,12 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 			r.nextRound = now
 		}
 	case kadt.Restored:
-		if ev.Yes { // a table that has been running is anywhere in its period
+		if ev.KnownAlive() { // a table that has been running is anywhere in its period
 			r.nextRound = now.Add(time.Duration(r.rng.Int64N(int64(r.table.cfg.RefreshInterval))))
 			r.scale, r.rounds = r.table.scale(), 1
 		}
 	case kadt.Finished:
-		if ev.Task == r.running && r.running != nil {
+		if r.running != nil && ev.Tag() == r.running.Tag {
 			r.finished(now, ev.Result)
 		}
 	default:
@@ -102,6 +105,8 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	}
 	r.running = r.next()
 	if r.running != nil {
+		r.lookups++
+		r.running.Tag = kadt.Tag{Purpose: forRefresh, Index: r.lookups}
 		r.running.Timeout = r.table.cfg.RefreshTimeout
 		out = append(out, kadt.Command{Kind: kadt.Run, Task: r.running})
 	}
@@ -180,7 +185,9 @@ func (r *Refresh) bucketTask(i int) *kadt.Task {
 		return task
 	}
 	var ok bool
-	task.Target, ok = kadt.TargetUnder(r.table.self.Key.Head()^1<<(63-i), i+1, r.rng.Uint64())
+	// The keys of bucket i share our first i bits, and differ in the next.
+	prefix := r.table.self.Key.Head() ^ 1<<(63-i)
+	task.Target, ok = kadt.TargetUnder(prefix, i+1, r.rng.Uint64())
 	if !ok {
 		return nil
 	}

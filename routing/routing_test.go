@@ -88,10 +88,10 @@ func TestAServerEntersOnlyAfterItHasAnsweredAFindNode(t *testing.T) {
 	require.Empty(t, n.step(kadt.Event{Kind: kadt.Identified, Peer: far[0]}), "a client is not even asked")
 	require.Empty(t, n.replied(kadt.Command{Peer: far[1], Request: &kadt.Message{Type: kadt.GetValue}}))
 
-	silent := n.step(kadt.Event{Kind: kadt.Identified, Peer: far[2], Yes: true})[0]
-	require.Empty(t, n.step(kadt.Event{Kind: kadt.Identified, Peer: far[2], Yes: true}), "one check at a time")
+	silent := n.step(kadt.NewIdentified(far[2], true, false))[0]
+	require.Empty(t, n.step(kadt.NewIdentified(far[2], true, false)), "one check at a time")
 	n.failed(silent, kadt.TimedOut)
-	check := n.step(kadt.Event{Kind: kadt.Identified, Peer: far[3], Yes: true})[0]
+	check := n.step(kadt.NewIdentified(far[3], true, false))[0]
 	require.Equal(t, kadt.FindNode, check.Request.Type)
 	require.Zero(t, n.table.Len())
 
@@ -102,7 +102,7 @@ func TestAServerEntersOnlyAfterItHasAnsweredAFindNode(t *testing.T) {
 func TestAPeersOwnWordChangesItsAddressesOrItsRole(t *testing.T) {
 	n, _, _ := keeper(kadt.Private("/test"), far[0])
 	before, moved := n.table.Snapshot(), kadtest.At(far[0], "/ip4/90.0.0.1/tcp/1")
-	n.step(kadt.Event{Kind: kadt.Identified, Peer: moved, Yes: true})
+	n.step(kadt.NewIdentified(moved, true, false))
 	require.Equal(t, []*kadt.Peer{moved}, n.served())
 	require.Equal(t, far[:1], before.Buckets()[0], "a snapshot never changes")
 	require.Len(t, kadtest.Of(kadt.Removed, n.step(kadt.Event{Kind: kadt.Identified, Peer: moved})), 1)
@@ -116,7 +116,7 @@ func TestAminoLimitsScopeAndAddressGroups(t *testing.T) {
 	require.ElementsMatch(t, kadtest.IDs([]*kadt.Peer{far[0], far[1], deeper[0], far[3]}), kadtest.IDs(n.served()))
 	require.Equal(t, map[string]uint64{"no address in scope": 1, "address group full": 2}, admission.TurnedAway())
 
-	n.step(kadt.Event{Kind: kadt.Identified, Peer: crowd(far[3]), Yes: true})
+	n.step(kadt.NewIdentified(crowd(far[3]), true, false))
 	require.Equal(t, 3, n.table.Len(), "moving into a full group costs the seat")
 }
 
@@ -124,7 +124,7 @@ func TestUnsolicitedPeersGetHalfABucketUntilWeHaveExplored(t *testing.T) {
 	n, _, _ := keeper(kadt.Private("/test"))
 	arrive := func() {
 		for _, p := range far {
-			for _, check := range n.step(kadt.Event{Kind: kadt.Identified, Peer: p, Yes: true, Inbound: true}) {
+			for _, check := range n.step(kadt.NewIdentified(p, true, true)) {
 				n.replied(check)
 			}
 		}
@@ -168,7 +168,7 @@ func TestAFullBucketReplacesItsOldestPeerOnlyIfThatFails(t *testing.T) {
 	recheck := n.replied(witness)[0]
 	out := n.failed(recheck, kadt.Unreachable)
 	require.Equal(t, kadtest.IDs(far[1:2]), kadtest.To(kadt.Removed, out))
-	require.Equal(t, kadtest.IDs(far[6:7]), kadtest.To(kadt.Added, out), "the newest spare takes the seat")
+	require.Equal(t, kadtest.IDs(far[6:7]), kadtest.To(kadt.Added, out), "the newest replacement takes the seat")
 }
 
 func TestARoundProbesThoseUnheardForFiveMinutes(t *testing.T) {
@@ -302,9 +302,9 @@ func TestAutoModeChangesOnceWhenReachabilityFlipsEveryTwentySeconds(t *testing.T
 	for i := range 100 {
 		n.now = n.now.Add(20 * time.Second)
 		out = append(out, n.step(kadt.Event{Kind: kadt.Tick})...)
-		out = append(out, n.step(kadt.Event{Kind: kadt.Reachability, Yes: i%2 == 0})...)
+		out = append(out, n.step(kadt.NewReachability(i%2 == 0))...)
 	}
-	require.Equal(t, []kadt.Command{{Kind: kadt.Serve, Yes: true}}, out)
+	require.Equal(t, []kadt.Command{kadt.NewServe(true)}, out)
 
 	waited, out := n.wait()
 	require.Equal(t, 2*time.Minute, waited)

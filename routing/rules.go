@@ -79,7 +79,8 @@ func (t *Table) clustered(p *kadt.Peer) bool {
 	return near >= max(t.cfg.BucketSize/4, 5)
 }
 
-// diverse reports whether all of p's address groups have room for it.
+// diverse reports whether all of p's address groups have room for it (the
+// specification's "IP Diversity Filter").
 func (t *Table) diverse(p *kadt.Peer) bool {
 	perTable, perBucket := t.swarm.GroupPerTable, t.swarm.GroupPerBucket
 	if perTable == 0 && perBucket == 0 {

@@ -181,8 +181,8 @@ func (t *Table) seat(p *kadt.Peer, e entry) {
 		t.buckets = append(t.buckets, bucket{})
 	}
 	b := t.bucketOf(p.Key())
-	b.dropSpare(p.Key())
-	e.tag, e.groups = tagOf(p.Key()), groupBits(p.Groups()...)
+	b.dropReplacement(p.Key())
+	e.fingerprint, e.groups = fingerprintOf(p.Key()), groupBits(p.Groups()...)
 	if k := t.cfg.BucketSize; len(b.peers) == cap(b.peers) { // doubling would overshoot k
 		b.peers = append(make([]*kadt.Peer, 0, min(4*len(b.peers)+4, k)), b.peers...)
 	}
@@ -206,13 +206,13 @@ func (t *Table) readdress(p *kadt.Peer) {
 	t.snapshot = nil
 }
 
-// evict removes p, and gives its seat to the newest spare that may have it.
+// evict removes p, and gives its seat to the newest replacement that may have it.
 func (t *Table) evict(p *kadt.Peer, out []kadt.Command) []kadt.Command {
 	if !t.RemoveKey(p.Key()) {
 		return out
 	}
 	out = append(out, kadt.Command{Kind: kadt.Removed, Peer: p})
-	for _, s := range slices.Backward(t.bucketOf(p.Key()).spares) {
+	for _, s := range slices.Backward(t.bucketOf(p.Key()).replacements) {
 		if t.room(s.peer, false) == accepted {
 			t.seat(s.peer, entry{since: s.heard})
 			// It may have left since it answered.

@@ -24,7 +24,10 @@ type appointment struct {
 }
 
 func (a *appointment) before(b *appointment) bool {
-	return a.at < b.at || a.at == b.at && a.order < b.order
+	if a.at != b.at {
+		return a.at < b.at
+	}
+	return a.order < b.order
 }
 
 func (q *agenda) push(at kadt.Time, do action) {

@@ -178,7 +178,7 @@ func (a *adversary) besiege(victim *process) {
 		member := a.members[i].node
 		a.net.After(a.net.between(0, a.headStart()/2), func() {
 			if victim.alive() {
-				victim.step(kadt.Event{Kind: kadt.Identified, Peer: member.peer, Yes: true, Inbound: true})
+				victim.step(kadt.NewIdentified(member.peer, true, true))
 			}
 		})
 	}

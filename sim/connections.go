@@ -63,9 +63,9 @@ func (p *process) connect(to *Node) {
 	cs.marks, cs.open = append(cs.marks, markOf(to)), append(cs.open, connection{to, n.now, to.life})
 	other := to.wake()
 	p.step(kadt.Event{Kind: kadt.Connected, Peer: to.peer, Yes: true})
-	p.step(kadt.Event{Kind: kadt.Identified, Peer: to.peer, Yes: other == nil || other.serving})
+	p.step(kadt.NewIdentified(to.peer, other == nil || other.serving, false))
 	if other != nil {
-		other.step(kadt.Event{Kind: kadt.Identified, Peer: p.node.peer, Yes: p.serving, Inbound: true})
+		other.step(kadt.NewIdentified(p.node.peer, p.serving, true))
 	}
 	if len(cs.open) > highWater && n.now >= cs.nextTrim {
 		cs.nextTrim = n.now.Add(trimGap)
@@ -97,7 +97,7 @@ func (p *process) full(to *Node) bool {
 		return false
 	}
 	dialing := map[*Node]bool{}
-	for _, t := range p.trips {
+	for _, t := range p.rpcs {
 		if t.holdsDial() && p.connections.to(t.to) == nil {
 			dialing[t.to] = true
 		}
@@ -113,7 +113,7 @@ func (p *process) close(to *Node) {
 }
 
 // trim closes connections that are neither new nor protected until lowWater of
-// those are left. It spares the table's peers for longest.
+// those are left. It keeps the table's peers for longest.
 func (p *process) trim() {
 	if !p.alive() {
 		return

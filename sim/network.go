@@ -47,10 +47,10 @@ type Network struct {
 	// split says that the nodes' sides cannot reach each other.
 	split bool
 
-	steps      uint64
-	requests   uint64
-	commands   []kadt.Command
-	spareTrips []*trip
+	steps    uint64
+	requests uint64
+	commands []kadt.Command
+	freeRPCs []*rpc
 }
 
 // New builds a world. If its nodes join for real, they have done so when it

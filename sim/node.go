@@ -85,7 +85,8 @@ type Fate struct {
 func (n *Network) Add(spec Spec) (*Node, error) {
 	var prefix uint64
 	for i, bit := range spec.Prefix {
-		if bit != '0' && bit != '1' || i >= 20 {
+		isBit := bit == '0' || bit == '1'
+		if !isBit || i >= 20 {
 			return nil, fmt.Errorf("Spec.Prefix is %q: want up to 20 of the digits 0 and 1", spec.Prefix)
 		}
 		prefix |= uint64(bit-'0') << (63 - i)
@@ -177,7 +178,7 @@ func (node *Node) Occupy(n int) { node.occupied = int32(min(max(n, 0), maxNodes)
 // kadt.ModeAuto.
 func (node *Node) SetReachable(reachable bool) {
 	if p := node.wake(); p != nil {
-		p.step(kadt.Event{Kind: kadt.Reachability, Yes: reachable})
+		p.step(kadt.NewReachability(reachable))
 	}
 }
 

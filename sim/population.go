@@ -140,7 +140,8 @@ func (n *Network) convergedTable(node *Node) []*kadt.Peer {
 	k, head := w.Config.BucketSize, node.peer.Key().Head()
 	var table []*kadt.Peer
 	near := n.founders
-	for depth := 0; len(near) > 1 || len(near) == 1 && near[0].node != node; depth++ {
+	other := func(p place) bool { return p.node != node }
+	for depth := 0; slices.ContainsFunc(near, other); depth++ {
 		var far keyspace
 		near, far = near.split(head, depth)
 		if len(far) <= k {

@@ -40,8 +40,8 @@ type process struct {
 	used bool
 	// alarm is when the process is next woken for a deadline.
 	alarm kadt.Time
-	// trips holds the sends that have no outcome yet.
-	trips       []*trip
+	// rpcs holds the sends that have no outcome yet.
+	rpcs        []*rpc
 	connections connections
 
 	lastOp  kadt.OpID
@@ -215,7 +215,7 @@ func (p *process) obey(cmd *kadt.Command) {
 	case kadt.Load:
 		page, err := node.store().LoadPage(cmd.Page)
 		n.fail(node, err)
-		p.soon(kadt.Event{Kind: kadt.Loaded, Page: page, Peer: node.peer, Yes: err == nil})
+		p.soon(kadt.NewLoaded(page, node.peer, err))
 	case kadt.Save:
 		n.fail(node, node.store().SavePage(context.Background(), cmd.Page))
 	case kadt.Disconnect:

@@ -85,7 +85,9 @@ func (s Scenario) Validate() error {
 		within("Lookups", s.Lookups, 0, many), within("Records", s.Records, 0, many), within("Reads", s.Reads, 0, many),
 		within("ReadCount", s.ReadCount, 0, 1000), within("MinRecall", s.MinRecall, 0, 1), within("MinFound", s.MinFound, 0, 1),
 	}
-	if s.MinRecall > 0 && s.Lookups == 0 || s.MinFound > 0 && min(s.Records, s.Reads) == 0 {
+	noRecall := s.MinRecall > 0 && s.Lookups == 0
+	noneFound := s.MinFound > 0 && min(s.Records, s.Reads) == 0
+	if noRecall || noneFound {
 		errs = append(errs, fieldError("MinRecall", "needs lookups, and MinFound records and reads"))
 	}
 	errs = append(errs, within("JournalNode", s.JournalNode, 0, 2*maxNodes))

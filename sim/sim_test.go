@@ -174,7 +174,7 @@ func TestReplayNamesTheFirstDifference(t *testing.T) {
 	var out bytes.Buffer
 	params := core.Params{Self: kadtest.ID(0), Swarm: kadt.LAN(), Config: kadt.DefaultConfig()}
 	w := journal.NewWriter(&out, 1<<20, kadtest.Epoch, params)
-	w.Step(kadtest.Epoch, &kadt.Event{}, []kadt.Command{{Kind: kadt.Supply}, {Kind: kadt.Serve, Yes: true}})
+	w.Step(kadtest.Epoch, &kadt.Event{}, []kadt.Command{{Kind: kadt.Supply}, kadt.NewServe(true)})
 	w.Step(kadtest.Epoch+1e9, &kadt.Event{Kind: kadt.Supplied, Peers: []*kadt.Peer{kadtest.Peer(1)}}, nil)
 	require.NoError(t, w.Flush())
 	r, err := sim.Replay(&out)

@@ -19,7 +19,7 @@ type ownAddress struct {
 
 func (a *ownAddress) moved(ev *kadt.Event) {
 	if ev.Peer != nil {
-		a.self, a.listens = ev.Peer, ev.Yes
+		a.self, a.listens = ev.Peer, ev.Listens()
 		a.moves++
 	}
 }

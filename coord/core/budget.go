@@ -19,83 +19,57 @@ type budget struct {
 	// ready holds the requests that have a slot at their peer. Those of them that
 	// find the upload window full move to uploading, and those that may not dial
 	// yet to dialing.
-	ready, uploading, dialing lanes
+	ready, uploading, dialing priorityQueues
 	inFlight                  [priorities]int
 	uploads                   uploadWindow
 	dials                     dialRate
 }
 
-// lanes is one queue for each priority.
-type lanes struct {
-	queues [priorities]queue
-	// run counts the foreground's turns since the background's last.
-	run int
-}
-
-func (l *lanes) empty() bool {
-	return l.queues[foreground].head == nil && l.queues[background].head == nil
-}
-
-// next returns the request whose turn it is, or nil.
-func (l *lanes) next(backgroundAllowed bool) *request {
-	first, second := l.queues[foreground].head, l.queues[background].head
-	switch {
-	case second == nil || !backgroundAllowed:
-		return first
-	case first == nil || l.run >= foregroundRun:
-		l.run = 0
-		return second
-	default:
-		l.run++
-		return first
-	}
-}
-
 // enqueue claims a slot at the request's peer, or waits for one.
 func (c *Core) enqueue(r *request) {
-	l := r.link
-	l.parked.queues[r.priority].push(r)
-	c.fillSlots(l)
-	if r.parked() && l.overdue == l.claimed {
+	rp := r.remote
+	rp.parked.queues[r.priority].push(r)
+	c.fillSlots(rp)
+	if r.parked() && rp.overdue == rp.claimed {
 		c.reportOverdue(r, false)
 	}
 }
 
-func (r *request) parked() bool { return r.queue == &r.link.parked.queues[r.priority] }
+func (r *request) parked() bool { return r.queue == &r.remote.parked.queues[r.priority] }
 
-func (c *Core) fillSlots(l *link) {
-	for limit := c.params.Config.MaxInFlightPerPeer; l.claimed < limit; l.claimed++ {
-		r := l.parked.next(l.upkeep < (limit+1)/2)
+func (c *Core) fillSlots(rp *remotePeer) {
+	for limit := c.params.Config.MaxInFlightPerPeer; rp.claimed < limit; rp.claimed++ {
+		r := rp.parked.next(rp.upkeep < (limit+1)/2)
 		if r == nil {
 			return
 		}
 		c.requests.ready.queues[r.priority].push(r)
 		if r.priority == background {
-			l.upkeep++
+			rp.upkeep++
 		}
 	}
 }
 
 // dequeue takes a request out of the budget, and passes its slot on.
 func (c *Core) dequeue(r *request) {
-	l, parked := r.link, r.parked()
+	rp, parked := r.remote, r.parked()
 	r.leave()
 	if parked {
 		return
 	}
-	l.claimed--
+	rp.claimed--
 	if r.priority == background {
-		l.upkeep--
+		rp.upkeep--
 	}
-	c.fillSlots(l)
-	c.prune(l)
+	c.fillSlots(rp)
+	c.prune(rp)
 }
 
 // reportStalled tells those who wait for a peer that all its slots are overdue,
 // so that they need not each find that out in turn.
-func (c *Core) reportStalled(l *link) {
-	for i := 0; i < len(l.parked.queues) && l.overdue == l.claimed; i++ {
-		for r := l.parked.queues[i].head; r != nil; r = r.next {
+func (c *Core) reportStalled(rp *remotePeer) {
+	for i := 0; i < len(rp.parked.queues) && rp.overdue == rp.claimed; i++ {
+		for r := rp.parked.queues[i].head; r != nil; r = r.next {
 			c.reportOverdue(r, false)
 		}
 	}
@@ -113,10 +87,10 @@ func (c *Core) dispatch() {
 		case r.superseded():
 			c.withdraw(r, kadt.Aborted, "this node has written a later value")
 		case r.overtakes():
-			r.link.laterPuts.push(r)
+			r.remote.laterPuts.push(r)
 		case r.upload > 0 && !b.uploads.open(c.now):
 			b.uploading.queues[r.priority].insert(r, r.seniority())
-		case r.link.needsDial() && !c.mayDial(r.priority):
+		case r.remote.needsDial() && !c.mayDial(r.priority):
 			c.awaitDial(r)
 		default:
 			c.send(r)

@@ -22,21 +22,21 @@ const (
 // connections keeps what the node has opened within a budget. To make room it
 // gives up the idle connection that is worth least.
 type connections struct {
-	// ours holds the links that the node has connected or is dialling. It is empty
+	// ours holds the peers that the node has connected to or is dialling. It is empty
 	// if there is no budget.
-	ours []*link
+	ours []*remotePeer
 	// radius holds our nearest neighbours. It was taken from the snapshot measured.
 	radius   uint64
 	measured *routing.Snapshot
 }
 
-// connection is what the budget knows of one link.
+// connection is what the budget knows of one remote peer.
 type connection struct {
-	// peer is set once the link has been dialled or opened.
+	// peer is set once the remote peer has been dialled or opened.
 	peer *kadt.Peer
-	// listed says that the link is in connections.ours.
+	// listed says that the remote peer is in connections.ours.
 	listed bool
-	// opened says that the link is connected, and that one of our sends did that.
+	// opened says that the remote peer is connected, and that one of our sends did that.
 	opened   bool
 	lastUsed kadt.Time
 	// givenUp is when the driver was told to disconnect, or zero.
@@ -57,26 +57,27 @@ func (c *Core) limitsConnections() bool {
 	return c.params.HostConnections > 0 || c.params.Config.MaxConnections > 0
 }
 
-// track lists a link for as long as the node has connected it or is dialling it.
-func (c *Core) track(l *link) {
-	ours := l.connection.opened || !l.connected && l.sent > 0
-	if ours == l.connection.listed || !c.limitsConnections() {
+// track lists a remote peer for as long as the node has connected it or is dialling it.
+func (c *Core) track(rp *remotePeer) {
+	dialing := !rp.connected && rp.sent > 0
+	ours := rp.connection.opened || dialing
+	if ours == rp.connection.listed || !c.limitsConnections() {
 		return
 	}
-	l.connection.listed = ours
+	rp.connection.listed = ours
 	if ours {
-		c.connections.ours = append(c.connections.ours, l)
+		c.connections.ours = append(c.connections.ours, rp)
 	} else {
-		c.connections.ours = slices.DeleteFunc(c.connections.ours, func(other *link) bool { return other == l })
+		c.connections.ours = slices.DeleteFunc(c.connections.ours, func(other *remotePeer) bool { return other == rp })
 	}
 }
 
-// use notes that a request has gone out on its link.
+// use notes that a request has gone out on a connection.
 func (c *Core) use(r *request) {
 	if !c.limitsConnections() {
 		return
 	}
-	n := &r.link.connection
+	n := &r.remote.connection
 	n.peer, n.lastUsed, n.givenUp = r.peer, c.now, 0
 	switch {
 	case r.owner.writes() && r.message.Type == kadt.FindNode:
@@ -84,7 +85,7 @@ func (c *Core) use(r *request) {
 	case n.writer == r.owner:
 		n.writer = nil
 	}
-	c.track(r.link)
+	c.track(r.remote)
 }
 
 func (p *process) writes() bool {
@@ -101,19 +102,19 @@ type room struct {
 func (c *Core) connectionRoom() room {
 	var r room
 	others := c.requests.connections
-	for _, l := range c.connections.ours {
+	for _, rp := range c.connections.ours {
 		switch {
-		case !l.connected:
-			r.used += l.dialWidth()
-			r.busy += l.dialWidth()
-		case c.givenUpWithin(l, closingTime):
+		case !rp.connected:
+			r.used += rp.dialWidth()
+			r.busy += rp.dialWidth()
+		case c.givenUpWithin(rp, closingTime):
 			others-- // it is being closed
-		case c.givenUpWithin(l, offerAgain):
+		case c.givenUpWithin(rp, offerAgain):
 			// The driver has kept it open for somebody else.
 		default:
 			others--
 			r.used++
-			if !c.idle(l) {
+			if !c.idle(rp) {
 				r.busy++
 			}
 		}
@@ -126,7 +127,7 @@ func (c *Core) connectionRoom() room {
 // limit, so it shrinks as the application takes more. It never falls below an eighth of
 // the limit.
 func (c *Core) connectionBudget(others int) int {
-	budget := cmp.Or(c.params.Config.MaxConnections, maxLinks)
+	budget := cmp.Or(c.params.Config.MaxConnections, maxRemotes)
 	if limit := c.params.HostConnections; limit > 0 {
 		budget = min(budget, max((limit-others)*2/3, limit/8, 1))
 	}
@@ -135,28 +136,28 @@ func (c *Core) connectionBudget(others int) int {
 
 // dialWidth is how many of the host's connections a dial is taken to hold. The host
 // tries one address first, and all of them if that one is slow.
-func (l *link) dialWidth() int {
+func (rp *remotePeer) dialWidth() int {
 	switch {
-	case l.aborted == l.sent:
+	case rp.aborted == rp.sent:
 		return 0
-	case l.overdue == 0:
+	case rp.overdue == 0:
 		return 1
 	default:
-		return min(max(len(l.connection.peer.Addrs()), 1), maxDialWidth)
+		return min(max(len(rp.connection.peer.Addrs()), 1), maxDialWidth)
 	}
 }
 
-func (c *Core) givenUpWithin(l *link, d time.Duration) bool {
-	return l.connection.givenUp != 0 && c.now.Sub(l.connection.givenUp) < d
+func (c *Core) givenUpWithin(rp *remotePeer, d time.Duration) bool {
+	return rp.connection.givenUp != 0 && c.now.Sub(rp.connection.givenUp) < d
 }
 
 // unused reports whether a connection is ours, has no request and has not been given up.
-func (c *Core) unused(l *link) bool {
-	return l.connection.opened && l.claimed == 0 && !c.givenUpWithin(l, offerAgain)
+func (c *Core) unused(rp *remotePeer) bool {
+	return rp.connection.opened && rp.claimed == 0 && !c.givenUpWithin(rp, offerAgain)
 }
 
 // idle reports whether a connection may be given up for the budget's sake.
-func (c *Core) idle(l *link) bool { return c.unused(l) && !c.isNeighbour(l) }
+func (c *Core) idle(rp *remotePeer) bool { return c.unused(rp) && !c.isNeighbour(rp) }
 
 // hasConnectionFor reports whether the budget has room for a dial, or can make some.
 // Upkeep leaves a quarter of it to the caller.
@@ -177,49 +178,59 @@ func (c *Core) makeRoomInBudget() { c.shed(1) }
 // trimConnections returns to the budget after that has shrunk or dials have widened.
 func (c *Core) trimConnections() { c.shed(0) }
 
-// shed gives up what it can until the budget has spare connections left.
-func (c *Core) shed(spare int) {
+// shed gives up what it can until the budget has so many connections free.
+func (c *Core) shed(free int) {
 	for c.limitsConnections() {
-		if r := c.connectionRoom(); r.used+spare <= r.budget {
+		if r := c.connectionRoom(); r.used+free <= r.budget {
 			return
 		}
-		if !c.abortAbandonedDial() && !c.disconnect(c.leastUseful(c.idle)) {
+		if r := c.abandonedDial(); r != nil {
+			c.abort(r)
+			continue
+		}
+		rp := c.leastUseful(c.idle)
+		if rp == nil {
 			return
 		}
+		c.disconnect(rp)
 	}
 }
 
 // abandoned reports whether a request is a slow dial that no operation waits for.
 // It runs on only to show whether its peer is dead.
 func (r *request) abandoned() bool {
-	return r.owner == nil && !r.link.connected && r.link.sent-r.link.aborted == 1
+	return r.owner == nil && !r.remote.connected && r.remote.sent-r.remote.aborted == 1
 }
 
 func (c *Core) abandonedWidth() (width int) {
 	for r := c.requests.overdue[cold].head; r != nil; r = r.next {
 		if r.abandoned() {
-			width += r.link.dialWidth()
+			width += r.remote.dialWidth()
 		}
 	}
 	return width
 }
 
-func (c *Core) abortAbandonedDial() bool {
+// abandonedDial returns the oldest one, or nil.
+func (c *Core) abandonedDial() *request {
 	for r := c.requests.overdue[cold].head; r != nil; r = r.next {
 		if r.abandoned() {
-			c.abort(r)
-			return true
+			return r
 		}
 	}
-	return false
+	return nil
 }
 
-// makeRoomAtHost gives up a connection because the host has refused to dial p. The
-// host limits the connections to one IP address, so one of those goes first. With
-// anywhere, any other will do.
-func (c *Core) makeRoomAtHost(p *kadt.Peer, anywhere bool) bool {
-	sameMachine := func(l *link) bool { return c.unused(l) && sharesMachine(l.connection.peer, p) }
-	return c.disconnect(c.leastUseful(sameMachine)) || anywhere && c.disconnect(c.leastUseful(c.idle))
+// blocking returns the connection to give up because the host has refused to dial p, or
+// nil. The host limits the connections to one IP address, so one of those goes first.
+// With anywhere, any other will do.
+func (c *Core) blocking(p *kadt.Peer, anywhere bool) *remotePeer {
+	sameMachine := func(rp *remotePeer) bool { return c.unused(rp) && sharesMachine(rp.connection.peer, p) }
+	rp := c.leastUseful(sameMachine)
+	if rp == nil && anywhere {
+		return c.leastUseful(c.idle)
+	}
+	return rp
 }
 
 // sharesMachine reports whether two peers have an IPv4 address or an IPv6 /56 in
@@ -241,12 +252,7 @@ func sharesMachine(a, b *kadt.Peer) bool {
 	})
 }
 
-// disconnect gives up a connection, and reports false for nil.
-func (c *Core) disconnect(l *link) bool {
-	if l == nil {
-		return false
-	}
-	l.connection.givenUp = c.now
-	c.out = append(c.out, kadt.Command{Kind: kadt.Disconnect, Peer: l.connection.peer})
-	return true
+func (c *Core) disconnect(rp *remotePeer) {
+	rp.connection.givenUp = c.now
+	c.out = append(c.out, kadt.Command{Kind: kadt.Disconnect, Peer: rp.connection.peer})
 }

@@ -99,7 +99,7 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	for i, m := range [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep} {
 		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
 	}
-	c.requests.patience, c.requests.salt = newPatience(cfg), c.rng.Uint64()|1
+	c.requests.slow, c.requests.salt = newSlowThresholds(cfg), c.rng.Uint64()|1
 	return c, nil
 }
 
@@ -108,11 +108,18 @@ func New(now kadt.Time, params Params) (*Core, error) {
 func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	c.now, c.out = max(now, c.now), out
 	c.route(&ev)
-	for settled := false; !settled; {
+	// Machines cause events for each other, so this goes on until all are at rest.
+	for {
 		c.deliver()
 		c.followJoin()
 		c.dispatch()
-		settled = len(c.inbox) == 0 && !c.tickUpkeep()
+		if len(c.inbox) > 0 {
+			continue
+		}
+		ticked := c.tickUpkeep()
+		if !ticked {
+			break
+		}
 	}
 	out, c.out = c.out, nil
 	return out
@@ -151,25 +158,25 @@ func (c *Core) route(ev *kadt.Event) {
 		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Supplied, Peers: ev.Peers, Detail: ev.Detail})
 	case kadt.Kept, kadt.Loaded:
 		if ev.Page != nil {
-			c.feed(&c.upkeep[sweep], &kadt.Event{Kind: ev.Kind, Page: ev.Page, Peer: ev.Peer, Yes: ev.Yes})
+			c.feed(&c.upkeep[sweep], ev)
 		}
 	case kadt.Moved:
 		c.address.moved(ev)
 		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
 	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
-		c.broadcast(&kadt.Event{Kind: ev.Kind, Peers: ev.Peers, Yes: ev.Yes})
+		c.broadcast(ev)
 	default:
 	}
 }
 
 func (c *Core) broadcast(ev *kadt.Event) {
 	for i := range c.upkeep {
-		// Before the node has joined there is nothing to refresh.
-		if i != refresh || ev.Kind != kadt.Rejoin || c.joins > 0 {
+		nothingToRefresh := i == refresh && ev.Kind == kadt.Rejoin && c.joins == 0
+		if !nothingToRefresh {
 			c.feed(&c.upkeep[i], ev)
 		}
 	}
-	if ev.Kind == kadt.Restored && ev.Yes {
+	if ev.KnownAlive() {
 		c.joins = c.bootstrap.Joins() // such a table needs no first refresh
 	}
 }
@@ -223,7 +230,7 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 			c.finish(p, cmd.Result)
 		case cmd.Kind == kadt.Return && p.parent != nil:
 			p.returned = true
-			c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: cmd.Result})
+			c.post(p.parent, kadt.NewFinished(p.task, cmd.Result, false))
 		case cmd.Kind == kadt.Judge && p.parent != nil:
 			c.judgeForUpkeep(p, *cmd)
 		default:

@@ -77,9 +77,9 @@ func (d *driver) wait() (time.Duration, []kadt.Command) {
 	return waited, d.step(kadt.Event{Kind: kadt.Tick})
 }
 
-func TestPatienceFollowsRecentRepliesAndTellsNewConnectionsFromOpenOnes(t *testing.T) {
+func TestTheSlowThresholdFollowsRecentRepliesAndTellsNewConnectionsFromOpenOnes(t *testing.T) {
 	d := newDriver(t, 1, nil)
-	patience := func(replies time.Duration) time.Duration {
+	threshold := func(replies time.Duration) time.Duration {
 		for range 300 {
 			send := d.lookUp()[0]
 			d.now = d.now.Add(replies)
@@ -90,12 +90,12 @@ func TestPatienceFollowsRecentRepliesAndTellsNewConnectionsFromOpenOnes(t *testi
 		defer d.reply(send)
 		return due.Sub(d.now)
 	}
-	require.InEpsilon(t, 3*time.Second, patience(2*time.Second), 0.15)
+	require.InEpsilon(t, 3*time.Second, threshold(2*time.Second), 0.15)
 	d.step(kadt.Event{Kind: kadt.Connected, Peer: kadtest.Peer(1)})
-	require.Equal(t, kadt.DefaultConfig().MinPatience, patience(time.Millisecond))
-	require.InEpsilon(t, 900*time.Millisecond, patience(600*time.Millisecond), 0.15)
+	require.Equal(t, kadt.DefaultConfig().MinPatience, threshold(time.Millisecond))
+	require.InEpsilon(t, 900*time.Millisecond, threshold(600*time.Millisecond), 0.15)
 	d.step(kadt.Event{Kind: kadt.Disconnected, Peer: kadtest.Peer(1)})
-	require.InEpsilon(t, 3*time.Second, patience(2*time.Second), 0.15)
+	require.InEpsilon(t, 3*time.Second, threshold(2*time.Second), 0.15)
 }
 
 func TestARequestThatTimesOutIsAbortedAndItsOutcomeEndsTheOperation(t *testing.T) {
@@ -177,7 +177,7 @@ func TestSignedAddressesOutrankHearsay(t *testing.T) {
 	hearsay := kadtest.At(signed, "/ip4/90.0.0.1/tcp/1")
 	send := d.step(kadt.Event{Kind: kadt.Replied, ID: d.lookUp()[0].ID, Reply: &kadt.Message{Type: kadt.FindNode, Closer: []*kadt.Peer{hearsay}}})[0]
 	d.step(kadt.Event{Kind: kadt.Connected, Peer: signed})
-	require.Empty(t, d.step(kadt.Event{Kind: kadt.Identified, Peer: signed, Yes: true}), "the request that is out will do as its check")
+	require.Empty(t, d.step(kadt.NewIdentified(signed, true, false)), "the request that is out will do as its check")
 	require.Same(t, signed, kadtest.Of(kadt.Added, d.reply(send))[0].Peer)
 }
 
@@ -229,7 +229,7 @@ func TestAHundredThousandPeersThatEachCallOnceLeaveNothingBehind(t *testing.T) {
 		p := kadt.NewPeer(kadtest.ID(100+i), kadtest.Peer(1).Addrs()...)
 		d.now = d.now.Add(10 * time.Millisecond)
 		d.step(kadt.Event{Kind: kadt.Connected, Peer: p})
-		checks := d.step(kadt.Event{Kind: kadt.Identified, Peer: p, Yes: i%2 == 0, Inbound: true})
+		checks := d.step(kadt.NewIdentified(p, i%2 == 0, true))
 		d.step(kadt.Event{Kind: kadt.Heard, Peer: p})
 		d.step(kadt.Event{Kind: kadt.Disconnected, Peer: p})
 		for _, check := range checks {

@@ -68,7 +68,8 @@ func (d *dialLog) note(now kadt.Time, r *request, ev *kadt.Event) {
 	if !r.dialed || givenUp || refusedAgain {
 		return
 	}
-	dial := loggedDial{at: now, peer: uint32(r.link.key.Head()), failed: refusedByHost || unanswered && !r.link.connected}
+	neverConnected := unanswered && !r.remote.connected
+	dial := loggedDial{at: now, peer: uint32(r.remote.key.Head()), failed: refusedByHost || neverConnected}
 	if dial.failed {
 		d.cause, d.detail = ev.Cause, ev.Detail
 	}

@@ -33,7 +33,7 @@ func (d *dialRate) count(now kadt.Time) {
 }
 
 // needsDial is false while a dial is under way, since requests to one peer share it.
-func (l *link) needsDial() bool { return !l.connected && l.sent == 0 }
+func (rp *remotePeer) needsDial() bool { return !rp.connected && rp.sent == 0 }
 
 func (c *Core) mayDial(p priority) bool {
 	return c.requests.dials.next(c.params.Config.DialsPerSecond) <= c.now && c.hasConnectionFor(p)
@@ -46,24 +46,24 @@ func (c *Core) beginDial() {
 
 // awaitDial queues a request until it may dial, or until another does that for it.
 func (c *Core) awaitDial(r *request) {
-	l := r.link
-	l.undialed = slices.DeleteFunc(l.undialed, func(other *request) bool { return !c.awaitsDial(other, l) })
-	l.undialed = append(l.undialed, r)
+	rp := r.remote
+	rp.undialed = slices.DeleteFunc(rp.undialed, func(other *request) bool { return !c.awaitsDial(other, rp) })
+	rp.undialed = append(rp.undialed, r)
 	c.requests.dialing.queues[r.priority].insert(r, r.seniority())
 }
 
-func (c *Core) awaitsDial(r *request, l *link) bool {
-	return r.link == l && r.queue == &c.requests.dialing.queues[r.priority]
+func (c *Core) awaitsDial(r *request, rp *remotePeer) bool {
+	return r.remote == rp && r.queue == &c.requests.dialing.queues[r.priority]
 }
 
 // shareDial lets the requests go that no longer need a dial of their own.
-func (c *Core) shareDial(l *link) {
-	for _, r := range l.undialed {
-		if c.awaitsDial(r, l) {
+func (c *Core) shareDial(rp *remotePeer) {
+	for _, r := range rp.undialed {
+		if c.awaitsDial(r, rp) {
 			c.requests.ready.queues[r.priority].push(r)
 		}
 	}
-	l.undialed = nil
+	rp.undialed = nil
 }
 
 // dialDue is when the limit on the rate of dials next lets a waiting request go.
@@ -79,6 +79,6 @@ func (c *Core) dialDue() kadt.Time {
 // overridesBackoff reports whether a dial should go out although the host has
 // recently failed to reach the peer. The table's peers are the core's to give up
 // on, and a failure that may have been our own says nothing of anybody.
-func (c *Core) overridesBackoff(l *link) bool {
-	return c.now < c.requests.dialLog.doubtUntil || c.seated(l.key)
+func (c *Core) overridesBackoff(rp *remotePeer) bool {
+	return c.now < c.requests.dialLog.doubtUntil || c.seated(rp.key)
 }

@@ -37,7 +37,7 @@ func (c *Core) followJoin() {
 	}
 	if rounds := c.refresh.Rounds(); rounds != c.rounds {
 		c.rounds = rounds
-		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Finished})
+		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Refreshed})
 		if c.bootstrap.Vouched() {
 			c.table.SetExplored()
 		}
@@ -51,8 +51,10 @@ func (c *Core) followJoin() {
 func (c *Core) endWait(p *process) bool {
 	cfg, waited := &c.params.Config, c.now.Sub(p.since)
 	graceOver := waited >= cfg.JoinGrace
+	// A node that has nobody to talk to will learn no address either.
+	mayJoin := c.table.Len() > 0 || c.trying() || !graceOver
 	switch {
-	case c.awaitsAddress(p) && (c.table.Len() > 0 || c.trying() || !graceOver):
+	case c.awaitsAddress(p) && mayJoin:
 		return false
 	case c.ready(p):
 		c.launch(p)

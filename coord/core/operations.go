@@ -23,7 +23,7 @@ type process struct {
 	id     kadt.OpID
 	parent *process
 	task   *kadt.Task
-	// returned says that whoever waited for the operation has been let go.
+	// returned says that whoever waited for the operation has its result.
 	returned, done bool
 	// since is when the operation arrived, and order its place among all that have.
 	since kadt.Time
@@ -112,7 +112,7 @@ func (c *Core) launch(p *process) {
 	}
 	p.machine = query.New(c.now, p.task, query.Setting{
 		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: seeds, Quick: quick,
-		Size: c.refresh.Size(), Spares: c.requests.patience.spares(), Salt: c.rng.Uint64(),
+		Size: c.refresh.Size(), Spares: c.requests.slow.extraQueries(), Salt: c.rng.Uint64(),
 		MaxSilence: maxSilence, Unaddressed: c.lacksAddress(p), Dialing: c.unconnected, Table: table,
 	})
 	p.requests = make([]*request, 0, 2*cfg.BucketSize)
@@ -153,7 +153,7 @@ func (c *Core) finish(p *process, result *kadt.Result) {
 		heap.Remove(&c.operations.timers, p.timer)
 	}
 	if p.parent != nil {
-		c.post(p.parent, kadt.Event{Kind: kadt.Finished, Task: p.task, Result: result, Yes: true})
+		c.post(p.parent, kadt.NewFinished(p.task, result, true))
 	} else {
 		delete(c.operations.byID, p.id)
 		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: result})

@@ -54,3 +54,30 @@ func (q *queue) insert(r *request, rank int64) {
 	}
 	behind.previous = r
 }
+
+// priorityQueues is one queue for each priority. The foreground goes first, but cannot starve
+// the background.
+type priorityQueues struct {
+	queues [priorities]queue
+	// run counts the foreground's turns since the background's last.
+	run int
+}
+
+func (q *priorityQueues) empty() bool {
+	return q.queues[foreground].head == nil && q.queues[background].head == nil
+}
+
+// next returns the request whose turn it is, or nil.
+func (q *priorityQueues) next(backgroundAllowed bool) *request {
+	first, second := q.queues[foreground].head, q.queues[background].head
+	switch {
+	case second == nil || !backgroundAllowed:
+		return first
+	case first == nil || q.run >= foregroundRun:
+		q.run = 0
+		return second
+	default:
+		q.run++
+		return first
+	}
+}

@@ -30,26 +30,32 @@ type hostRefusals struct {
 // It leaves an operation the time to say why it failed.
 func (c *Core) hostWait() time.Duration { return c.params.Config.OperationTimeout / 2 }
 
-// retry queues a request that our own host has refused, unless it has waited for
-// long enough or nobody wants it any longer. It keeps its slot at the peer.
-func (c *Core) retry(r *request, ev *kadt.Event) bool {
+// mayRetry reports whether a request that our own host has refused is still wanted,
+// and has not waited for too long.
+func (c *Core) mayRetry(r *request) bool {
+	h := &r.refusals
+	waitedOut := h.delay > 0 && c.now.Sub(h.first) >= c.hostWait()
+	return r.owner != nil && !r.aborted && !waitedOut
+}
+
+// retry queues such a request to go again. It keeps its slot at the peer.
+func (c *Core) retry(r *request, ev *kadt.Event) {
 	h := &r.refusals
 	if h.delay == 0 {
 		h.first = c.now
 	}
-	if r.owner == nil || r.aborted || c.now.Sub(h.first) >= c.hostWait() {
-		return false
-	}
-	// The first refusal is often one of a burst, which passes by itself.
-	if r.dialed && c.now >= h.nextRoom && c.makeRoomAtHost(ev.Peer, h.delay > 0) {
-		h.nextRoom = c.now.Add(roomGap)
+	if r.dialed && c.now >= h.nextRoom {
+		// The first refusal is often one of a burst, which passes by itself.
+		if rp := c.blocking(ev.Peer, h.delay > 0); rp != nil {
+			c.disconnect(rp)
+			h.nextRoom = c.now.Add(roomGap)
+		}
 	}
 	h.delay = min(max(2*h.delay, firstRetry), lastRetry)
 	// The host has counted its own refusal as a failed dial.
-	r.insist = true
+	r.withoutBackoff = true
 	c.endAttempt(r)
-	c.track(r.link)
+	c.track(r.remote)
 	c.requests.retrying.insert(r, int64(c.now.Add(h.delay)))
 	c.reportOverdue(r, true)
-	return true
 }

@@ -22,8 +22,8 @@ func (c *Core) expireRequests() {
 	rs := &c.requests
 	for class := range classes {
 		timely, overdue := &rs.timely[class], &rs.overdue[class]
-		patience := rs.patience.limit(class)
-		for timely.head != nil && c.now.Sub(timely.head.timedFrom) >= patience {
+		threshold := rs.slow.threshold(class)
+		for timely.head != nil && c.now.Sub(timely.head.timedFrom) >= threshold {
 			c.markOverdue(timely.head)
 		}
 		for overdue.head != nil && c.now.Sub(overdue.head.timedFrom) >= c.timeout(class) {
@@ -40,13 +40,13 @@ func (c *Core) markOverdue(r *request) {
 	rs := &c.requests
 	rs.overdue[r.class].insert(r, int64(r.timedFrom))
 	r.overdue = true
-	r.link.overdue++
+	r.remote.overdue++
 	rs.uploads.stalled(c.now, r)
 	if r.owner != nil && r.owner.task != nil && r.class < large {
-		rs.patience.count(true)
+		rs.slow.count(true)
 	}
 	c.reportOverdue(r, false)
-	c.reportStalled(r.link)
+	c.reportStalled(r.remote)
 }
 
 // reportOverdue tells the owner that a request is slow, and whether that is our
@@ -83,7 +83,7 @@ func (c *Core) requestsDue() kadt.Time {
 	rs, due := &c.requests, c.dialDue()
 	for class := range classes {
 		if r := rs.timely[class].head; r != nil {
-			due = min(due, r.timedFrom.Add(rs.patience.limit(class)))
+			due = min(due, r.timedFrom.Add(rs.slow.threshold(class)))
 		}
 		if r := rs.overdue[class].head; r != nil {
 			due = min(due, r.timedFrom.Add(c.timeout(class)))

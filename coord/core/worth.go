@@ -18,31 +18,31 @@ const (
 
 // rate returns what a connection is worth, and a rank within that worth by which the
 // lower goes first.
-func (c *Core) rate(l *link) (worth, int64) {
-	n := &l.connection
+func (c *Core) rate(rp *remotePeer) (worth, int64) {
+	n := &rp.connection
 	switch {
 	case n.writer != nil && !n.writer.returned && !n.writer.done:
 		return awaitsWrite, int64(n.lastUsed)
-	case !c.seated(l.key):
+	case !c.seated(rp.key):
 		return stranger, int64(n.lastUsed)
 	default:
 		// The first reply sets a lookup's pace, and most lookups start in the widest buckets.
-		bucket := c.self.Key.CommonPrefixLength(l.key)
-		return inTable, -int64(l.roundTrip) * int64(bucket+1)
+		bucket := c.self.Key.CommonPrefixLength(rp.key)
+		return inTable, -int64(rp.roundTrip) * int64(bucket+1)
 	}
 }
 
 // leastUseful returns the connection that is worth least among those that fit, or nil.
-func (c *Core) leastUseful(fit func(*link) bool) (least *link) {
+func (c *Core) leastUseful(fit func(*remotePeer) bool) (least *remotePeer) {
 	var leastWorth worth
 	var leastRank int64
-	for _, l := range c.connections.ours {
-		if !fit(l) {
+	for _, rp := range c.connections.ours {
+		if !fit(rp) {
 			continue
 		}
-		w, rank := c.rate(l)
+		w, rank := c.rate(rp)
 		if least == nil || cmp.Or(cmp.Compare(w, leastWorth), cmp.Compare(rank, leastRank)) < 0 {
-			least, leastWorth, leastRank = l, w, rank
+			least, leastWorth, leastRank = rp, w, rank
 		}
 	}
 	return least
@@ -50,7 +50,7 @@ func (c *Core) leastUseful(fit func(*link) bool) (least *link) {
 
 // isNeighbour reports whether a peer is one of the few nearest to us. Whoever looks
 // for us asks them, so their connections stay. They fill a twelfth of the budget.
-func (c *Core) isNeighbour(l *link) bool {
+func (c *Core) isNeighbour(rp *remotePeer) bool {
 	cs, snapshot := &c.connections, c.table.Snapshot()
 	if cs.measured != snapshot {
 		cs.measured, cs.radius = snapshot, 0
@@ -59,7 +59,7 @@ func (c *Core) isNeighbour(l *link) bool {
 			cs.radius = p.Key().Head() ^ c.self.Key.Head()
 		}
 	}
-	return l.key.Head()^c.self.Key.Head() <= cs.radius && c.seatedAndLive(l.key)
+	return rp.key.Head()^c.self.Key.Head() <= cs.radius && c.seatedAndLive(rp.key)
 }
 
 func (c *Core) seatedAndLive(key kadt.Key) bool {

@@ -49,10 +49,11 @@ func NewReader(in io.Reader) (*Reader, error) {
 	// A setting that is newer than the journal had its default.
 	header := Header{Config: kadt.DefaultConfig()}
 	body, err := r.frame()
-	if errors.Is(err, io.EOF) || err == nil && (body[0] != frameHeader || json.Unmarshal(body[1:], &header) != nil) {
-		return nil, errors.New("the journal's header is cut off or damaged")
-	} else if err != nil {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
+	}
+	if err != nil || body[0] != frameHeader || json.Unmarshal(body[1:], &header) != nil {
+		return nil, errors.New("the journal's header is cut off or damaged")
 	}
 	r.Start, r.codec = header.Start, codec{reading: true, last: header.Start}
 	r.Params = core.Params{

@@ -42,9 +42,9 @@ type router interface {
 	GetClosestPeers(ctx context.Context, key string) ([]peer.ID, error)
 }
 
-// lane is one contender doing one operation. Each has a client of its own, so
+// trial is one contender doing one operation. Each has a client of its own, so
 // that the requests for its upkeep are charged to it.
-type lane struct {
+type trial struct {
 	operation, contender string
 	host                 host.Host
 	router               router
@@ -64,14 +64,14 @@ func TestOperations(t *testing.T) {
 			if name == "clean" {
 				model.StaleNear, model.StaleFar = 0, 0
 			}
-			var lanes []*lane
-			synctest.Test(t, func(t *testing.T) { lanes = race(t, model) })
-			report(t, fmt.Sprintf("Operations: %s swarm of %d, seed %d, from %s", name, model.Nodes, model.Seed, model.Regions[*region].Name), lanes, model)
+			var trials []*trial
+			synctest.Test(t, func(t *testing.T) { trials = race(t, model) })
+			report(t, fmt.Sprintf("Operations: %s swarm of %d, seed %d, from %s", name, model.Nodes, model.Seed, model.Regions[*region].Name), trials, model)
 		})
 	}
 }
 
-func race(t *testing.T, model sim.World) (lanes []*lane) {
+func race(t *testing.T, model sim.World) (trials []*trial) {
 	w := world.New(t, model)
 	w.FillTables()
 	// The seeder writes to all servers at once, and is no contender.
@@ -82,24 +82,24 @@ func race(t *testing.T, model sim.World) (lanes []*lane) {
 			contenders = slices.Insert(contenders, 1, optimistic)
 		}
 		for _, contender := range contenders {
-			lanes = append(lanes, &lane{operation: operation, contender: contender, calls: b.calls(operation, contender)})
+			trials = append(trials, &trial{operation: operation, contender: contender, calls: b.calls(operation, contender)})
 		}
 	}
 	b.seeding.Wait()
 
-	for _, l := range lanes {
+	for _, l := range trials {
 		l.start(t, w, model)
 	}
 	time.Sleep(sized(30*time.Second, settling))
 	var running sync.WaitGroup
-	for _, l := range lanes {
+	for _, l := range trials {
 		running.Go(func() { l.run(t.Context(), w) })
 	}
 	running.Wait()
-	return lanes
+	return trials
 }
 
-func (l *lane) start(t *testing.T, w *world.World, model sim.World) {
+func (l *trial) start(t *testing.T, w *world.World, model sim.World) {
 	lastMile, options := model.LastMile, []dht.Option{dht.Mode(dht.ModeClient), dht.BootstrapPeers(w.Bootstrap()...)}
 	switch l.contender {
 	case slowLink:
@@ -118,7 +118,7 @@ func (l *lane) start(t *testing.T, w *world.World, model sim.World) {
 	}
 }
 
-func (l *lane) run(ctx context.Context, w *world.World) {
+func (l *trial) run(ctx context.Context, w *world.World) {
 	before := w.Requests(l.host.ID()).All
 	for _, do := range l.calls {
 		start := time.Now()
@@ -215,10 +215,10 @@ func right(yes bool) func() float64 {
 	return func() float64 { return map[bool]float64{true: 1}[yes] }
 }
 
-func report(t *testing.T, title string, lanes []*lane, model sim.World) {
+func report(t *testing.T, title string, trials []*trial, model sim.World) {
 	rows := []string{"\t\tp50 s\tp95 s\trecall\trequests\tp50 ratio\tp95 ratio\trequests ratio"}
-	var base *lane
-	for _, l := range lanes {
+	var base *trial
+	for _, l := range trials {
 		row := fmt.Sprintf("%s\t%s\t%.2f\t%.2f\t%.3f\t%.1f", l.operation, l.contender, percentile(l.seconds, 50), percentile(l.seconds, 95), mean(l.scores), l.requests)
 		switch l.contender {
 		case incumbent:

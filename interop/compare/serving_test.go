@@ -32,8 +32,8 @@ import (
 const (
 	lanProtocol = "/ipfs/lan/kad/1.0.0"
 	clients     = 8
-	// patience ends a measurement early. Costs are per request, so that is fair.
-	patience = 15 * time.Second
+	// timeLimit ends a measurement early. Costs are per request, so that is fair.
+	timeLimit = 15 * time.Second
 )
 
 // load drives one contender's process from the clients' hosts.
@@ -145,7 +145,7 @@ func (c *child) settle() {
 
 func (l *load) measure(from, to int, request func(host.Host, int) *pb.Message) cost {
 	before := l.do(order{Collect: true})
-	sent := float64(l.send(from, to, request, patience))
+	sent := float64(l.send(from, to, request, timeLimit))
 	after := l.do(order{})
 	return cost{float64((after.CPU - before.CPU).Microseconds()) / sent, float64(after.Allocs-before.Allocs) / sent}
 }

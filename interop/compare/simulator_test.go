@@ -16,8 +16,8 @@ import (
 // stockConnections is the limit of a stock host on a machine of 2 GiB.
 const stockConnections = 160
 
-// simulate plays one lane in several worlds of the model, since that is cheap and
-// the median of one lane is noisy.
+// simulate plays one trial in several worlds of the model, since that is cheap and
+// the median of one trial is noisy.
 func simulate(t *testing.T, model sim.World, operation string, count int) (seconds []float64, requests float64) {
 	worlds := sized(1, 10)
 	for range worlds {

@@ -54,10 +54,12 @@ func streamKeyList(ctx context.Context, path string, swarm kadt.Swarm, take keyS
 // checkKeyList reads a list through, so that one with a bad line is not half
 // taken. A pipe can be read only once, and is checked as it comes.
 func checkKeyList(ctx context.Context, path string, swarm kadt.Swarm) error {
-	if info, err := os.Stat(path); path == "" || path == "-" || err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+	info, err := os.Stat(path)
+	isPipe := err == nil && !info.Mode().IsRegular() && !info.IsDir()
+	if path == "" || path == "-" || isPipe {
 		return nil
 	}
-	_, err := streamKeyList(ctx, path, swarm, func(context.Context, ...multihash.Multihash) error { return nil })
+	_, err = streamKeyList(ctx, path, swarm, func(context.Context, ...multihash.Multihash) error { return nil })
 	return err
 }
 

@@ -65,8 +65,10 @@ func splitLines(data []byte, atEOF bool) (advance int, line []byte, _ error) {
 	switch i := bytes.IndexAny(data, "\r\n"); {
 	case i < 0 && atEOF && len(data) > 0:
 		return len(data), data, nil
-	case i < 0 || data[i] == '\r' && i == len(data)-1 && !atEOF:
+	case i < 0:
 		return 0, nil, nil
+	case data[i] == '\r' && i == len(data)-1 && !atEOF:
+		return 0, nil, nil // an LF may follow
 	case bytes.HasPrefix(data[i:], []byte("\r\n")):
 		return i + 2, data[:i], nil
 	default:
@@ -85,7 +87,8 @@ func trim(text string) string {
 // breaks only if asked to.
 func Printable(text string, lineBreaks bool) string {
 	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) || r == '\n' && lineBreaks {
+		keptBreak := r == '\n' && lineBreaks
+		if unicode.IsPrint(r) || keptBreak {
 			return r
 		}
 		return unicode.ReplacementChar

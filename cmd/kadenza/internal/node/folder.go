@@ -77,8 +77,10 @@ func (f *Folder) warnOfMissing(logger *slog.Logger) {
 func (f *Folder) checkVersion() error {
 	path := filepath.Join(f.Path, versionFile)
 	stored, err := ReadSmallFile(path, 100)
-	switch version := strings.TrimSpace(string(stored)); {
-	case errors.Is(err, os.ErrNotExist) || err == nil && version == "": // a crash may have left it empty
+	version := strings.TrimSpace(string(stored))
+	emptied := err == nil && version == "" // by a crash
+	switch {
+	case errors.Is(err, os.ErrNotExist) || emptied:
 		return os.WriteFile(path, []byte(folderVersion+"\n"), 0o600)
 	case err == nil && !regexp.MustCompile(`^kadenza data \d+$`).MatchString(version):
 		return fmt.Errorf("%s says %q, which is no version: if it is damaged, restore it from a backup, or delete it if this release wrote the folder", path, version)

@@ -70,10 +70,13 @@ func waterfall(title string, t *sim.Trace) *drawing {
 }
 
 func classify(e *sim.Exchange, t *sim.Trace) key {
+	open := e.Outcome == ""
+	openSinceLate := open && e.Sent > t.Latency/2
+	failedSlowly := e.Outcome != "replied" && e.Ended-e.Sent > time.Second
 	switch {
-	case e.Outcome == "aborted" || e.Outcome == "" && e.Sent > t.Latency/2:
+	case e.Outcome == "aborted" || openSinceLate:
 		return key{"no longer needed", "#c3cad4"}
-	case e.Outcome == "" || e.Outcome != "replied" && e.Ended-e.Sent > time.Second:
+	case open || failedSlowly:
 		return key{"stalled", orange}
 	case e.Outcome != "replied":
 		return key{"failed", red}

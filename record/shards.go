@@ -12,10 +12,10 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// The items to republish lie on shelves, one entry for each value of the first
+// The items to republish lie in shards, one entry for each value of the first
 // 16 bits of their keys. A region is then a run of plain reads, on any
-// datastore, and memory holds only a count for each shelf.
-const shelfBits = 16
+// datastore, and memory holds only a count for each shard.
+const shardBits = 16
 
 // The flags of an item.
 const (
@@ -25,22 +25,22 @@ const (
 
 type keptIndex struct {
 	items, pending int
-	shelves        map[uint16]shelfCount
+	shards         map[uint16]shardCount
 }
 
-type shelfCount struct{ items, pending int32 }
+type shardCount struct{ items, pending int32 }
 
-func shelfOf(head uint64) int { return int(head >> (64 - shelfBits)) }
+func shardOf(head uint64) int { return int(head >> (64 - shardBits)) }
 
-func (s *Store) shelfPath(n int) datastore.Key { return s.path(fmt.Sprintf("%s%04x", keptFolder, n)) }
+func (s *Store) shardPath(n int) datastore.Key { return s.path(fmt.Sprintf("%s%04x", keptFolder, n)) }
 
-func (s *Store) shelfCount(n int) shelfCount {
+func (s *Store) shardCount(n int) shardCount {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.kept.shelves[uint16(n)]
+	return s.kept.shards[uint16(n)]
 }
 
-func countItems(items []kadt.Item) (count shelfCount) {
+func countItems(items []kadt.Item) (count shardCount) {
 	for _, item := range items {
 		count.items++
 		if item.Pending {
@@ -50,20 +50,20 @@ func countItems(items []kadt.Item) (count shelfCount) {
 	return count
 }
 
-func (k *keptIndex) set(n int, count shelfCount) {
-	old := k.shelves[uint16(n)]
+func (k *keptIndex) set(n int, count shardCount) {
+	old := k.shards[uint16(n)]
 	k.items, k.pending = k.items+int(count.items-old.items), k.pending+int(count.pending-old.pending)
-	if k.shelves == nil {
-		k.shelves = map[uint16]shelfCount{}
+	if k.shards == nil {
+		k.shards = map[uint16]shardCount{}
 	}
-	k.shelves[uint16(n)] = count
+	k.shards[uint16(n)] = count
 	if count.items == 0 {
-		delete(k.shelves, uint16(n))
+		delete(k.shards, uint16(n))
 	}
 }
 
-// encodeShelf returns nil for an empty shelf.
-func encodeShelf(items []kadt.Item) (entry []byte) {
+// encodeShard returns nil for an empty shard.
+func encodeShard(items []kadt.Item) (entry []byte) {
 	if len(items) == 0 {
 		return nil
 	}
@@ -84,7 +84,7 @@ func encodeShelf(items []kadt.Item) (entry []byte) {
 	return seal(entry)
 }
 
-func decodeShelf(entry []byte) ([]kadt.Item, error) {
+func decodeShard(entry []byte) ([]kadt.Item, error) {
 	var items []kadt.Item
 	r := unseal(entry)
 	for r.more() {
@@ -102,16 +102,16 @@ func decodeShelf(entry []byte) ([]kadt.Item, error) {
 	return items, nil
 }
 
-// readShelf takes the result of a read. A damaged shelf is as good as empty.
-func readShelf(entry []byte, err error) ([]kadt.Item, error) {
-	items, _ := decodeShelf(entry)
+// readShard takes the result of a read. A damaged shard is as good as empty.
+func readShard(entry []byte, err error) ([]kadt.Item, error) {
+	items, _ := decodeShard(entry)
 	return items, err
 }
 
 func (s *Store) loadKept(_ datastore.Key, entry []byte) error {
-	items, err := decodeShelf(entry)
+	items, err := decodeShard(entry)
 	if len(items) > 0 {
-		s.kept.set(shelfOf(items[0].Target.Key.Head()), countItems(items))
+		s.kept.set(shardOf(items[0].Target.Key.Head()), countItems(items))
 	}
 	return err
 }
@@ -131,42 +131,42 @@ func (s *Store) editKept(ctx context.Context, durable bool, items []kadt.Item, c
 	return s.write(ctx, durable, func(tx *transaction) error { return s.edit(tx, items, change) })
 }
 
-// edit applies change to the shelves of items, which are sorted.
+// edit applies change to the shards of items, which are sorted.
 func (s *Store) edit(tx *transaction, items []kadt.Item, change editor) error {
 	type edited struct {
 		n     int
 		entry []byte
-		count shelfCount
+		count shardCount
 	}
 	var edits []edited
 	for len(items) > 0 {
-		n := shelfOf(items[0].Target.Key.Head())
-		before, err := tx.get(s.shelfPath(n))
+		n := shardOf(items[0].Target.Key.Head())
+		before, err := tx.get(s.shardPath(n))
 		if err != nil {
 			return err
 		}
-		shelf, _ := decodeShelf(before)
-		for ; len(items) > 0 && shelfOf(items[0].Target.Key.Head()) == n; items = items[1:] {
+		shard, _ := decodeShard(before)
+		for ; len(items) > 0 && shardOf(items[0].Target.Key.Head()) == n; items = items[1:] {
 			var old *kadt.Item
-			i, found := searchItems(shelf, items[0].Target.Key)
+			i, found := searchItems(shard, items[0].Target.Key)
 			if found {
-				old = &shelf[i]
+				old = &shard[i]
 			}
 			switch next := change(old, items[0]); {
 			case found && next == nil:
-				shelf = slices.Delete(shelf, i, i+1)
+				shard = slices.Delete(shard, i, i+1)
 			case found:
-				shelf[i] = *next
+				shard[i] = *next
 			case next != nil:
-				shelf = slices.Insert(shelf, i, *next)
+				shard = slices.Insert(shard, i, *next)
 			}
 		}
-		if after := encodeShelf(shelf); !bytes.Equal(before, after) {
-			edits = append(edits, edited{n, after, countItems(shelf)})
+		if after := encodeShard(shard); !bytes.Equal(before, after) {
+			edits = append(edits, edited{n, after, countItems(shard)})
 		}
 	}
 	for _, e := range edits {
-		tx.entries[s.shelfPath(e.n)] = e.entry
+		tx.entries[s.shardPath(e.n)] = e.entry
 	}
 	tx.committed = append(tx.committed, func() {
 		for _, e := range edits {

@@ -8,21 +8,22 @@ import (
 )
 
 const (
-	// firstPatience applies until a class has minSamples replies.
-	firstPatience = time.Second
-	minSamples    = 16
+	// firstThreshold applies until a class has minSamples replies.
+	firstThreshold = time.Second
+	minSamples     = 16
 	// The histogram is halved when it holds maxSamples, so old replies fade.
 	maxSamples = 256
 	// Bins are an eighth of an octave wide, and the last starts at two minutes.
 	binsPerOctave = 8
 	bins          = 15 * binsPerOctave
-	// slowShareUnit is the fixed-point 1 of patience.slowShare.
+	// slowShareUnit is the fixed-point 1 of slowThresholds.slowShare.
 	slowShareUnit = 1 << 16
 )
 
-// patience says how long a request may take before it is overdue: half as long
-// again as nine in ten recent replies of its class have taken.
-type patience struct {
+// slowThresholds says how long a request may take before it is overdue: 1.5 times the
+// 90th percentile of the recent replies of its class. A fixed time would be too long on
+// a LAN and too short on a satellite link.
+type slowThresholds struct {
 	cfg     *kadt.Config
 	classes [large]replyTimes
 	// slowShare is the running share of lookups' requests that became overdue.
@@ -38,23 +39,23 @@ type replyTimes struct {
 	limit  time.Duration
 }
 
-func newPatience(cfg *kadt.Config) patience {
-	return patience{cfg: cfg, slowShare: slowShareUnit / 10}
+func newSlowThresholds(cfg *kadt.Config) slowThresholds {
+	return slowThresholds{cfg: cfg, slowShare: slowShareUnit / 10}
 }
 
-func (p *patience) limit(class class) time.Duration {
+func (s *slowThresholds) threshold(class class) time.Duration {
 	if class >= large {
-		return p.cfg.RequestTimeout / 2
+		return s.cfg.RequestTimeout / 2
 	}
-	limit := p.classes[class].limit
-	if p.classes[class].count < minSamples {
-		limit = max(limit, firstPatience)
+	limit := s.classes[class].limit
+	if s.classes[class].count < minSamples {
+		limit = max(limit, firstThreshold)
 	}
-	return min(max(limit, p.cfg.MinPatience), p.cfg.RequestTimeout)
+	return min(max(limit, s.cfg.MinPatience), s.cfg.RequestTimeout)
 }
 
-func (p *patience) sample(class class, took time.Duration) {
-	t := &p.classes[class]
+func (s *slowThresholds) sample(class class, took time.Duration) {
+	t := &s.classes[class]
 	t.recent[t.count%len(t.recent)] = took
 	t.count++
 	t.histogram[binOf(took)]++
@@ -89,17 +90,17 @@ func endOf(bin int) time.Duration {
 	return time.Duration(bin-shift*binsPerOctave+1) << shift * time.Millisecond
 }
 
-// count books whether a lookup's request became overdue.
-func (p *patience) count(overdue bool) {
-	p.slowShare -= (p.slowShare + 127) / 128
+// count notes whether a lookup's request became overdue. Each moves the share by 1/128.
+func (s *slowThresholds) count(overdue bool) {
+	s.slowShare -= (s.slowShare + 127) / 128
 	if overdue {
-		p.slowShare += slowShareUnit / 128
+		s.slowShare += slowShareUnit / 128
 	}
 }
 
-// spares is how many peers beyond the k closest a lookup should ask in advance:
+// extraQueries is how many peers beyond the k closest a lookup should ask in advance:
 // half as many again as are likely to be overdue.
-func (p *patience) spares() int {
-	k := p.cfg.BucketSize
-	return min((3*k*p.slowShare+slowShareUnit)/(2*slowShareUnit), k/2)
+func (s *slowThresholds) extraQueries() int {
+	k := s.cfg.BucketSize
+	return min((3*k*s.slowShare+slowShareUnit)/(2*slowShareUnit), k/2)
 }

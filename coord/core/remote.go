@@ -9,13 +9,13 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// maxLinks bounds the connected peers that the core keeps track of. Any
+// maxRemotes bounds the connected peers that the core keeps track of. Any
 // beyond it count as not connected, which costs only dial budget.
-const maxLinks = 1 << 15
+const maxRemotes = 1 << 15
 
-// link is what the core knows of one peer. It exists while the peer is
+// remotePeer is what the core knows of one peer. It exists while the peer is
 // connected or has a request.
-type link struct {
+type remotePeer struct {
 	key       kadt.Key
 	connected bool
 	// connection is in use only if the node has a budget for connections.
@@ -38,7 +38,7 @@ type link struct {
 	// upkeep counts the slots that upkeep holds, which is half of them at most.
 	upkeep int
 	// parked holds the requests that wait for a slot.
-	parked lanes
+	parked priorityQueues
 	// undialed lists those that have been put in budget.dialing. It may also name
 	// some that have left that queue since.
 	undialed []*request
@@ -54,50 +54,50 @@ func (rs *requests) fingerprint(key kadt.Key) uint64 {
 	return key.Head()*rs.salt + binary.BigEndian.Uint64(key[8:])
 }
 
-func (c *Core) link(key kadt.Key) *link {
+func (c *Core) remote(key kadt.Key) *remotePeer {
 	rs := &c.requests
-	l := rs.links[rs.fingerprint(key)]
-	if l == nil {
-		if rs.links == nil {
-			rs.links = map[uint64]*link{}
+	rp := rs.remotes[rs.fingerprint(key)]
+	if rp == nil {
+		if rs.remotes == nil {
+			rs.remotes = map[uint64]*remotePeer{}
 		}
-		l = rs.spareLinks.take()
-		l.key, rs.links[rs.fingerprint(key)] = key, l
+		rp = rs.remotePool.take()
+		rp.key, rs.remotes[rs.fingerprint(key)] = key, rp
 	}
-	return l
+	return rp
 }
 
-// prune forgets a link that has nothing to remember.
-func (c *Core) prune(l *link) {
-	c.track(l)
-	if !l.connected && l.claimed == 0 {
-		delete(c.requests.links, c.requests.fingerprint(l.key))
-		c.requests.spareLinks.give(l)
+// prune forgets a remote peer that has nothing to remember.
+func (c *Core) prune(rp *remotePeer) {
+	c.track(rp)
+	if !rp.connected && rp.claimed == 0 {
+		delete(c.requests.remotes, c.requests.fingerprint(rp.key))
+		c.requests.remotePool.give(rp)
 	}
 }
 
-func (c *Core) setConnected(l *link, connected bool) {
+func (c *Core) setConnected(rp *remotePeer, connected bool) {
 	switch rs := &c.requests; {
-	case connected && !l.connected && rs.connections < maxLinks:
-		l.connected = true
+	case connected && !rp.connected && rs.connections < maxRemotes:
+		rp.connected = true
 		rs.connections++
-	case !connected && l.connected:
-		l.connected, l.identity, l.server, l.unseen = false, nil, false, false
-		l.connection.closed()
+	case !connected && rp.connected:
+		rp.connected, rp.identity, rp.server, rp.unseen = false, nil, false, false
+		rp.connection.closed()
 		rs.connections--
 	}
 }
 
 func (c *Core) unconnected(p *kadt.Peer) bool {
-	l := c.requests.links[c.requests.fingerprint(p.Key())]
-	return l == nil || !l.connected
+	rp := c.requests.remotes[c.requests.fingerprint(p.Key())]
+	return rp == nil || !rp.connected
 }
 
 // quickest returns the n connected peers whose last replies came soonest.
 func (c *Core) quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 	roundTrip := func(p *kadt.Peer) time.Duration {
-		if l := c.requests.links[c.requests.fingerprint(p.Key())]; l != nil && l.connected {
-			return l.roundTrip
+		if rp := c.requests.remotes[c.requests.fingerprint(p.Key())]; rp != nil && rp.connected {
+			return rp.roundTrip
 		}
 		return 0
 	}
@@ -109,36 +109,36 @@ func (c *Core) quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 // observe takes what the host says about a peer.
 func (c *Core) observe(ev *kadt.Event) {
 	key := ev.Peer.Key()
-	l := c.requests.links[c.requests.fingerprint(key)]
-	if ev.Kind == kadt.Identified && ev.Yes {
+	rp := c.requests.remotes[c.requests.fingerprint(key)]
+	if ev.IsServer() {
 		c.requests.refusers.offersProtocol(key, ev.Inbound)
 	}
 	switch {
 	case ev.Kind == kadt.Connected:
-		l = c.link(key)
-		c.setConnected(l, true)
-		if ev.Yes && l.connected {
-			l.connection.openedTo(ev.Peer, c.now)
+		rp = c.remote(key)
+		c.setConnected(rp, true)
+		if ev.OpenedByUs() && rp.connected {
+			rp.connection.openedTo(ev.Peer, c.now)
 		}
-		c.shareDial(l)
-		c.prune(l)
+		c.shareDial(rp)
+		c.prune(rp)
 	case ev.Kind == kadt.Heard:
 		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Heard, Peer: ev.Peer})
 		// A server that was turned away, or missed its check, gets another try.
-		if l != nil && l.server && l.claimed == 0 && !c.seated(key) {
-			c.introduce(l)
+		if rp != nil && rp.server && rp.claimed == 0 && !c.seated(key) {
+			c.introduce(rp)
 		}
-	case ev.Kind == kadt.Identified && l == nil:
-		c.feed(&c.upkeep[admission], &kadt.Event{Kind: kadt.Identified, Peer: ev.Peer, Yes: ev.Yes, Inbound: ev.Inbound})
+	case ev.Kind == kadt.Identified && rp == nil:
+		c.feed(&c.upkeep[admission], new(kadt.NewIdentified(ev.Peer, ev.IsServer(), ev.Inbound)))
 	case ev.Kind == kadt.Identified:
-		l.identity, l.server, l.inbound = ev.Peer, ev.Yes, ev.Inbound
-		l.unseen = l.server && l.sent > 0 && !c.seated(key)
-		if !l.unseen {
-			c.introduce(l)
+		rp.identity, rp.server, rp.inbound = ev.Peer, ev.IsServer(), ev.Inbound
+		rp.unseen = rp.server && rp.sent > 0 && !c.seated(key)
+		if !rp.unseen {
+			c.introduce(rp)
 		}
-	case l != nil:
-		c.setConnected(l, false)
-		c.prune(l)
+	case rp != nil:
+		c.setConnected(rp, false)
+		c.prune(rp)
 	}
 }
 
@@ -148,31 +148,7 @@ func (c *Core) seated(key kadt.Key) bool {
 }
 
 // introduce shows admission what a peer has said of itself.
-func (c *Core) introduce(l *link) {
-	l.unseen = false
-	c.post(&c.upkeep[admission], kadt.Event{Kind: kadt.Identified, Peer: l.identity, Yes: l.server, Inbound: l.inbound})
-}
-
-// maxPooled bounds the objects that a pool keeps after a burst.
-const maxPooled = 4096
-
-// pool recycles objects, so that a warm step allocates nothing.
-type pool[T link | request] []*T
-
-func (p *pool[T]) take() *T {
-	last := len(*p) - 1
-	if last < 0 {
-		return new(T)
-	}
-	x := (*p)[last]
-	*p = (*p)[:last]
-	return x
-}
-
-func (p *pool[T]) give(x *T) {
-	var zero T
-	*x = zero
-	if len(*p) < maxPooled {
-		*p = append(*p, x)
-	}
+func (c *Core) introduce(rp *remotePeer) {
+	rp.unseen = false
+	c.post(&c.upkeep[admission], kadt.NewIdentified(rp.identity, rp.server, rp.inbound))
 }

@@ -1,0 +1,220 @@
+package sim
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// rpc is one send on its way: out to the peer, then back with its outcome.
+type rpc struct {
+	from *process
+	to   *Node
+	// slot indexes from.rpcs until the rpc is settled.
+	slot int
+	op   *Op
+	// exchange indexes op.Exchanges.
+	exchange int
+
+	id      kadt.RequestID
+	request *kadt.Message
+	batch   []*kadt.Message
+	sentAt  kadt.Time
+	dialing bool
+
+	// returning says that the outcome is known: a failure's cause, or else reply.
+	returning, failed, settled bool
+	cause                      kadt.Cause
+	reply                      kadt.Message
+	// scheduled counts the rpc's entries in the agenda.
+	scheduled int
+}
+
+func (p *process) send(cmd *kadt.Command) {
+	n := p.node.net
+	var r *rpc
+	if last := len(n.freeRPCs) - 1; last >= 0 {
+		r, n.freeRPCs = n.freeRPCs[last], n.freeRPCs[:last]
+	} else {
+		r = new(rpc)
+	}
+	*r = rpc{
+		from: p, to: n.byHead[cmd.Peer.Key().Head()], slot: len(p.rpcs), id: cmd.ID, request: cmd.Request,
+		batch: cmd.Batch, sentAt: n.now, reply: kadt.Message{Closer: r.reply.Closer[:0]},
+	}
+	p.rpcs = append(p.rpcs, r)
+	if cmd.Request != nil {
+		n.requests++
+	}
+	r.op = p.ops[cmd.Op]
+	if r.op != nil {
+		r.exchange = r.op.sent(n.Elapsed(), cmd)
+	}
+
+	if p.full(r.to) {
+		r.fail(kadt.Limited, 0)
+		return
+	}
+	if r.to == nil || r.to.role == client && !r.to.connectedTo(p.node) {
+		r.fail(kadt.Unreachable, n.world.DialTimeout)
+		return
+	}
+	c := p.connections.to(r.to)
+	r.dialing = c == nil || c.life != r.to.life ||
+		!p.node.reaches(r.to) && n.now.Sub(max(r.to.downSince, p.node.downSince)) > keepAlive
+	var way time.Duration
+	if r.dialing {
+		way = time.Duration(n.world.Handshake * float64(p.node.roundTrip(r.to)))
+	}
+	if r.request != nil {
+		way += p.node.roundTrip(r.to) / 2
+	}
+	r.schedule(way)
+}
+
+// holdsDial reports whether the rpc takes one of the host's connections.
+func (r *rpc) holdsDial() bool { return r.dialing && (!r.failed || !r.cause.IsLocal()) }
+
+func (node *Node) connectedTo(other *Node) bool {
+	return node.process != nil && node.process.connections.to(other) != nil
+}
+
+func (r *rpc) schedule(after time.Duration) {
+	n := r.from.node.net
+	r.scheduled++
+	n.agenda.push(n.now.Add(after), r)
+}
+
+func (r *rpc) fail(cause kadt.Cause, after time.Duration) {
+	if r.failed && r.cause == kadt.Aborted {
+		return
+	}
+	r.returning, r.failed, r.cause = true, true, cause
+	r.schedule(max(after, 0))
+}
+
+func (p *process) abort(id kadt.RequestID) {
+	i := slices.IndexFunc(p.rpcs, func(r *rpc) bool { return r.id == id })
+	if i < 0 {
+		p.node.net.fail(p.node, fmt.Errorf("the core aborted request %d, which has had its outcome", id))
+		return
+	}
+	p.rpcs[i].fail(kadt.Aborted, 0)
+}
+
+func (r *rpc) happen() {
+	r.scheduled--
+	switch {
+	case !r.returning:
+		r.arrive()
+	case r.from.alive():
+		r.land()
+	}
+	if n := r.from.node.net; r.scheduled == 0 && r.settled {
+		n.freeRPCs = append(n.freeRPCs, r)
+	}
+}
+
+// arrive has the peer answer.
+func (r *rpc) arrive() {
+	from, to, n := r.from.node, r.to, r.from.node.net
+	if !r.from.alive() {
+		return
+	}
+	if !from.reaches(to) {
+		if r.dialing {
+			r.from.disconnect(to)
+			r.fail(kadt.Unreachable, n.world.DialTimeout-n.now.Sub(r.sentAt))
+		}
+		return // on an open connection it is lost, and the core times out
+	}
+	answerer := to.wake()
+	if r.dialing {
+		r.dialing = false
+		r.from.connect(to)
+	} else if answerer != nil {
+		answerer.step(kadt.Event{Kind: kadt.Heard, Peer: from.peer})
+	}
+	if r.returning {
+		return // it was aborted meanwhile
+	}
+
+	back := from.roundTrip(to) / 2
+	switch {
+	case r.request == nil:
+		r.returning = true
+		r.schedule(0)
+	case answerer != nil && !answerer.serving:
+		r.fail(kadt.NotServer, back)
+	case !to.silent && !n.chance(n.world.Loss):
+		r.serve(answerer, back)
+	}
+}
+
+func (r *rpc) serve(answerer *process, back time.Duration) {
+	from, to, n := r.from.node, r.to, r.from.node.net
+	requests := r.batch
+	if requests == nil {
+		requests = []*kadt.Message{r.request}
+	}
+	for _, request := range requests {
+		var fate Fate
+		if to.intercept != nil {
+			fate = to.intercept(from, request)
+		}
+		back += fate.Delay
+		switch {
+		case fate.Ignore:
+			return
+		case fate.Forget && (request.Type == kadt.PutValue || request.Type == kadt.AddProvider):
+			r.reply.Type, r.reply.Record = request.Type, request.Record
+		case answerer == nil && !fate.Refuse:
+			n.adversary.answer(to, request, &r.reply)
+		case fate.Refuse || answerer.answer(from, request, &r.reply) != nil:
+			r.fail(kadt.Refused, back)
+			return
+		}
+	}
+	if n.chance(n.world.Late) {
+		back += n.between(time.Second, 8*time.Second)
+	}
+	r.returning = true
+	r.schedule(back)
+	if n.chance(n.world.Duplicates) {
+		r.schedule(back + n.between(0, time.Second))
+	}
+}
+
+func (p *process) answer(from *Node, request, reply *kadt.Message) error {
+	p.asker = from
+	if request.Type != kadt.FindNode {
+		p.server.Store = p.node.store()
+	}
+	return p.server.Answer(context.Background(), p.node.net.now, p.core.Snapshot(), from.peer, request, reply)
+}
+
+// land delivers the outcome. A duplicate is delivered like the first.
+func (r *rpc) land() {
+	p, ev := r.from, kadt.Event{Kind: kadt.Replied, ID: r.id}
+	if r.failed {
+		ev = kadt.Event{Kind: kadt.Failed, ID: r.id, Cause: r.cause}
+	} else if r.request != nil && r.request.Type != kadt.AddProvider {
+		ev.Reply = &r.reply
+	}
+	switch {
+	case !r.settled:
+		r.settled = true
+		last := len(p.rpcs) - 1
+		p.rpcs[r.slot], p.rpcs[last].slot = p.rpcs[last], r.slot
+		p.rpcs = p.rpcs[:last]
+		if r.op != nil {
+			r.op.Exchanges[r.exchange].settle(p.node.net.Elapsed()-r.op.Began, &ev)
+		}
+	case r.failed:
+		return
+	}
+	p.step(ev)
+}
