@@ -9,12 +9,9 @@ import (
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/internal/journal"
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
-
-// protectedBuckets is how many of the widest buckets keep their connections for
-// good. Three lookups in four start there.
-const protectedBuckets = 2
 
 // input is an event for the core, with the call that it starts, or else a
 // question about the core.
@@ -39,13 +36,13 @@ type actor struct {
 	alarm kadt.Time
 
 	calls    map[kadt.OpID]*call
-	flights  map[kadt.RequestID]flight
+	sends    map[kadt.RequestID]openSend
 	commands []kadt.Command
 	recorder recorder
 }
 
-// flight is a send that has no outcome yet.
-type flight struct {
+// openSend is a send that has no outcome yet.
+type openSend struct {
 	abort   context.CancelFunc
 	op      kadt.OpID
 	peer    *kadt.Peer
@@ -56,7 +53,7 @@ func (a *actor) init(c *Coordinator, params core.Params) (err error) {
 	epoch := c.clock.Now()
 	*a = actor{
 		c: c, self: kadt.KeyOf(string(params.Self)), epoch: epoch, offset: kadt.Time(epoch.UnixNano()), alarm: kadt.Never,
-		calls: map[kadt.OpID]*call{}, flights: map[kadt.RequestID]flight{},
+		calls: map[kadt.OpID]*call{}, sends: map[kadt.RequestID]openSend{},
 	}
 	a.core, err = core.New(a.offset, params)
 	return err
@@ -85,7 +82,8 @@ func (a *actor) run() {
 	timer := c.clock.Timer(time.Hour)
 	defer timer.Stop()
 	for c.life.Err() == nil {
-		if a.arm(timer) {
+		due := a.arm(timer)
+		if due {
 			a.tick()
 			continue
 		}
@@ -94,6 +92,8 @@ func (a *actor) run() {
 			a.take(in)
 		case ev := <-c.hints:
 			a.step(ev)
+		case <-c.unsynced:
+			a.step(kadt.Event{Kind: kadt.Unsynced})
 		case <-timer.C:
 			a.alarm = kadt.Never
 		case <-c.life.Done():
@@ -133,10 +133,10 @@ func (a *actor) take(in input) {
 	case in.call != nil:
 		a.calls[ev.Op] = in.call
 	case ev.Kind == kadt.Replied || ev.Kind == kadt.Failed:
-		f := a.flights[ev.ID]
-		delete(a.flights, ev.ID)
-		a.c.metrics.outcome(f.request, ev)
-		a.calls[f.op].trace(f.peer, f.request, ev)
+		send := a.sends[ev.ID]
+		delete(a.sends, ev.ID)
+		a.c.metrics.outcome(send.request, ev)
+		a.calls[send.op].trace(send.peer, send.request, ev)
 	}
 	a.step(in.event)
 }
@@ -158,53 +158,47 @@ func (a *actor) obey(cmd kadt.Command) {
 	switch cmd.Kind {
 	case kadt.Send:
 		ctx, abort := context.WithCancel(c.life)
-		a.flights[cmd.ID] = flight{abort, cmd.Op, cmd.Peer, cmd.Request}
+		a.sends[cmd.ID] = openSend{abort, cmd.Op, cmd.Peer, cmd.Request}
 		a.calls[cmd.Op].trace(cmd.Peer, cmd.Request, nil)
 		a.spawn(func() kadt.Event {
 			defer abort()
 			return c.send(ctx, cmd)
 		})
 	case kadt.Abort:
-		a.flights[cmd.ID].abort()
+		a.sends[cmd.ID].abort()
 	case kadt.Judge:
 		expired := cmd.Op != 0 && a.calls[cmd.Op].expired
-		a.spawn(func() kadt.Event {
-			return kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: c.validators.Compare(cmd.Record, cmd.Best, expired)}
-		})
+		a.spawn(func() kadt.Event { return rawnode.Judge(c.validators, new(cmd), expired) })
 	case kadt.Supply:
 		a.spawn(c.bootstrapPeers)
 	case kadt.Found, kadt.Return, kadt.Done:
-		a.calls[cmd.Op].notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
-		if cmd.Kind == kadt.Done {
-			a.adopt(a.calls[cmd.Op], cmd.Result)
-			delete(a.calls, cmd.Op)
-		}
-	case kadt.Added:
-		id, protect := cmd.Peer.ID(), a.self.CommonPrefixLength(cmd.Peer.Key()) < protectedBuckets
-		c.hostChores.put(func() { c.adapter.Keep(id, protect) })
-	case kadt.Removed:
-		id := cmd.Peer.ID()
-		c.hostChores.put(func() { c.adapter.Release(id) })
-	case kadt.Disconnect:
-		id := cmd.Peer.ID()
-		c.hostChores.put(func() { c.adapter.Disconnect(id) })
-	case kadt.Serve:
-		on := cmd.Yes
-		c.hostChores.put(func() { c.adapter.Serve(on) })
-	case kadt.Load:
-		page := cmd.Page
-		c.storeChores.put(func() { c.loadPage(page) })
-	case kadt.Save:
-		page := cmd.Page
-		c.storeChores.put(func() { c.storeFailed(c.store.SavePage(c.life, page)) })
+		a.report(cmd)
+	case kadt.Added, kadt.Removed, kadt.Disconnect, kadt.Serve:
+		c.chores.host.add(cmd)
+	case kadt.Load, kadt.Save, kadt.SaveTable:
+		c.chores.store.add(cmd)
+	case kadt.Collect:
+		c.chores.collect.add(cmd)
+	case kadt.Sync:
+		c.chores.sync.add(cmd)
 	default:
 	}
 }
 
-// adopt updates our own copy with a value that came after the caller had left.
-func (a *actor) adopt(k *call, result *kadt.Result) {
-	if k.task.Kind == kadt.TaskGetValue {
-		a.c.storeChores.put(func() { a.c.adoptValue(&k.task, result) })
+// report passes a Found, Return or Done to the caller.
+func (a *actor) report(cmd kadt.Command) {
+	k := a.calls[cmd.Op]
+	k.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
+	if cmd.Kind != kadt.Done {
+		return
+	}
+	delete(a.calls, cmd.Op)
+	// The caller may have left at an earlier Return.
+	if rawnode.Outdates(&k.task, cmd.Result) {
+		select {
+		case a.c.chores.lateResults <- lateResult{&k.task, cmd.Result}:
+		default:
+		}
 	}
 }
 

@@ -68,7 +68,12 @@ type note struct {
 	outcome *kadt.Event
 }
 
-// run carries out a call, and returns a result even with an error.
+// prepare brings the node's own store into a call's task.
+func (c *Coordinator) prepare(ctx context.Context, k *call) error {
+	return c.closedOr(c.raw.Prepare(ctx, c.wallTime(), &k.task, k.expired))
+}
+
+// run hands a call to the actor and waits for it. It returns a result even with an error.
 func (c *Coordinator) run(ctx context.Context, k *call) (*kadt.Result, error) {
 	if err := ctx.Err(); err != nil {
 		return &kadt.Result{}, err
@@ -92,7 +97,8 @@ func (c *Coordinator) run(ctx context.Context, k *call) (*kadt.Result, error) {
 				return c.conclude(ctx, k, k.early, began), ctx.Err()
 			}
 		case <-k.notes.ready:
-			if result := k.read(both); result != nil {
+			result := k.read(both)
+			if result != nil {
 				return c.conclude(ctx, k, result, began), publicError(ctx, result.Err)
 			}
 		}
@@ -120,7 +126,9 @@ func (k *call) read(ctx context.Context) *kadt.Result {
 	return nil
 }
 
+// conclude acts on the result that the caller is about to get.
 func (c *Coordinator) conclude(ctx context.Context, k *call, result *kadt.Result, began time.Time) *kadt.Result {
+	c.raw.Conclude(c.life, c.wallTime(), &k.task, result)
 	c.metrics.operation(k.task.Kind, result, c.clock.Since(began))
 	if report, ok := ctx.Value(resultKey{}).(func(Result)); ok && report != nil {
 		report(publicResult(result))

@@ -20,6 +20,7 @@ import (
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/coord/serve"
 	"github.com/kadenza-dht/kadenza/internal/journal"
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
 	"github.com/kadenza-dht/kadenza/record"
@@ -42,7 +43,7 @@ type Coordinator struct {
 	settings
 	adapter *netadapter.Adapter
 	host    host.Host
-	store   *record.Store
+	raw     *rawnode.Node
 	server  serve.Server
 	gate    gate
 	metrics *metrics
@@ -58,9 +59,8 @@ type Coordinator struct {
 	hints  chan kadt.Event
 	table  atomic.Pointer[routing.Snapshot]
 	lastOp atomic.Uint64
-	// hostChores and storeChores are what the actor may not wait for.
-	hostChores, storeChores *mailbox[func()]
-	// unsynced has a token while the datastore holds writes that a crash may lose.
+	chores chores
+	// unsynced has a token while the core is still to hear of an unsynced write.
 	unsynced chan struct{}
 
 	// life ends when Close begins, and the store's life once it has flushed.
@@ -94,7 +94,7 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 			validators: record.DefaultValidators(adapter.Host().Peerstore()),
 		},
 		inbox: make(chan input, inboxSize), hints: make(chan kadt.Event, hintsSize),
-		hostChores: newMailbox[func()](), storeChores: newMailbox[func()](), unsynced: make(chan struct{}, 1),
+		chores: newChores(), unsynced: make(chan struct{}, 1),
 		stopped: make(chan struct{}), closed: make(chan struct{}),
 	}
 	if err := c.apply(options); err != nil {
@@ -130,22 +130,21 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 // start does all that can fail before it starts a goroutine.
 func (c *Coordinator) start(storeLife context.Context, params core.Params) (err error) {
 	c.metrics = newMetrics(c)
-	c.store, err = record.Open(storeLife, record.Params{
-		Self: c.host.ID(), Swarm: c.swarm, Config: &c.config, Datastore: c.datastore, Validators: c.validators,
-		Addresses: c.self, Damaged: c.damaged, Unsynced: c.syncSoon,
+	c.raw, err = rawnode.Open(storeLife, rawnode.Params{
+		Store: record.Params{
+			Self: c.host.ID(), Swarm: c.swarm, Config: &c.config, Datastore: c.datastore, Validators: c.validators,
+			Addresses: c.self, Damaged: c.damaged, Unsynced: c.noteUnsynced,
+		},
+		Durable: c.datastore != nil, Deliver: c.deliver, Failed: c.storeFailed,
 	})
 	if err != nil {
 		return err
 	}
-	saved, err := c.store.Table()
+	startup, err := c.raw.Startup()
 	if err != nil {
-		return fmt.Errorf("reading the saved routing table: %w", err)
+		return err
 	}
-	resume, err := c.store.Resume()
-	if err != nil {
-		return fmt.Errorf("reading the position of republishing: %w", err)
-	}
-	c.server = serve.Server{Swarm: c.swarm, Config: &c.config, Store: c.store, Locate: c.adapter.Locate}
+	c.server = serve.Server{Swarm: c.swarm, Config: &c.config, Store: c.raw.Store, Locate: c.adapter.Locate}
 	if err := c.metrics.register(); err != nil {
 		return err
 	}
@@ -156,19 +155,14 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	if c.journal != nil {
 		c.startJournal(journal.NewWriter(c.journal, c.journalLimit, c.actor.offset, params))
 	}
-	// The first step is taken here, so that a server offers the protocol by the
+	// The first steps are taken here, so that a server offers the protocol by the
 	// time that New returns.
-	c.actor.step(kadt.Event{Kind: kadt.Restored, Peers: saved})
-	if resume != nil {
-		c.actor.step(kadt.Event{Kind: kadt.Kept, Page: resume})
+	for _, ev := range startup {
+		c.actor.step(ev)
 	}
-	for _, chore := range c.hostChores.take() {
-		chore()
-	}
-	run := func(chore func()) { chore() }
-	c.running.Go(func() { c.hostChores.serve(c.stopped, run) })
-	c.running.Go(func() { c.storeChores.serve(c.stopped, run) })
-	c.startHousekeeping()
+	c.flushHostChores()
+	c.startChores()
+	c.watchHealth()
 	c.running.Go(c.actor.run)
 	return nil
 }
@@ -201,13 +195,11 @@ func (c *Coordinator) shutDown() error {
 	go func() {
 		<-c.stopped
 		table := c.actor.core.Status(c.actor.now()).Table
-		err := errors.Join(c.saveTable(table), c.syncLastWrites())
+		err := c.raw.Shutdown(context.Background(), table)
 		c.stopStore()
 		c.adapter.Close()
 		c.running.Wait()
-		for _, chore := range c.hostChores.take() {
-			chore()
-		}
+		c.flushHostChores()
 		for _, p := range table {
 			c.adapter.Release(p.ID())
 		}
@@ -254,6 +246,7 @@ func (c *Coordinator) post(in input) {
 	}
 }
 
+// deliver queues an event for the actor. A hint is dropped if that is behind.
 func (c *Coordinator) deliver(ev kadt.Event) {
 	if ev.Kind != kadt.Heard {
 		c.post(input{event: ev})
@@ -261,6 +254,14 @@ func (c *Coordinator) deliver(ev kadt.Event) {
 	}
 	select {
 	case c.hints <- ev:
+	default:
+	}
+}
+
+// noteUnsynced is called in the middle of a write, and so must not block.
+func (c *Coordinator) noteUnsynced() {
+	select {
+	case c.unsynced <- struct{}{}:
 	default:
 	}
 }

@@ -1,4 +1,6 @@
-// Package coord is Kadenza's public API: a libp2p Kademlia DHT node.
+// Package coord is Kadenza's public API: a libp2p Kademlia DHT node. A program that
+// embeds one needs this package, netadapter.New, and the swarms and configuration of
+// package kadt. Package sim is for studying the protocol, and all others are low-level.
 //
 //	dht, err := coord.New(netadapter.New(host, kadt.LAN()), coord.WithBootstrapPeers(peers...))
 //	defer dht.Close()

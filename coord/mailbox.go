@@ -3,7 +3,8 @@ package coord
 import "sync"
 
 // mailbox passes values from the actor, which must never block, to one reader.
-// What is put in one is bounded by the core's own limits.
+// It has no bound of its own: a call's is bounded by what one operation can emit,
+// and [choreQueue] bounds the others.
 type mailbox[T any] struct {
 	mu     sync.Mutex
 	values []T
@@ -14,8 +15,13 @@ type mailbox[T any] struct {
 func newMailbox[T any]() *mailbox[T] { return &mailbox[T]{ready: make(chan struct{}, 1)} }
 
 func (m *mailbox[T]) put(value T) {
+	m.edit(func(values []T) []T { return append(values, value) })
+}
+
+// edit changes the values that are waiting, and wakes the reader.
+func (m *mailbox[T]) edit(change func([]T) []T) {
 	m.mu.Lock()
-	m.values = append(m.values, value)
+	m.values = change(m.values)
 	m.mu.Unlock()
 	select {
 	case m.ready <- struct{}{}:

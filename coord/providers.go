@@ -39,11 +39,11 @@ func (c *Coordinator) provide(ctx context.Context, content cid.Cid, announce, wh
 	if err != nil {
 		return &kadt.Result{}, err
 	}
-	self := c.self()
-	if err := c.store.AddProvider(ctx, c.wallTime(), target.Preimage, self); err != nil || !announce {
-		return &kadt.Result{}, c.closedOr(err)
+	k := &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target}, whole: whole}
+	if err := c.prepare(ctx, k); err != nil || !announce {
+		return &kadt.Result{}, err
 	}
-	result, err := c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target, Peers: []*kadt.Peer{self}}, whole: whole})
+	result, err := c.run(ctx, k)
 	if errors.Is(err, ErrNotStored) && len(c.host.Network().ListenAddresses()) == 0 {
 		err = fmt.Errorf("%w (the host does not listen, and most servers refuse a record without an address)", err)
 	}
@@ -82,17 +82,17 @@ func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count 
 	if err != nil {
 		return err
 	}
-	own, err := c.store.Providers(nil, c.wallTime(), target.Key)
-	if err != nil {
-		return c.closedOr(fmt.Errorf("reading the datastore: %w", err))
-	}
-	_, err = c.run(ctx, &call{
-		task: kadt.Task{Kind: kadt.TaskFindProviders, Target: target, Count: max(count, 0), Peers: own},
+	k := &call{
+		task: kadt.Task{Kind: kadt.TaskFindProviders, Target: target, Count: max(count, 0)},
 		found: func(n note) {
 			info := n.peer.Info()
 			c.remember(info)
 			emit(info)
 		},
-	})
+	}
+	if err := c.prepare(ctx, k); err != nil {
+		return err
+	}
+	_, err = c.run(ctx, k)
 	return err
 }

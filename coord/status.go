@@ -74,8 +74,8 @@ func (c *Coordinator) Status() Status {
 		Swarm: c.swarm.Protocol, Self: c.host.ID(), Mode: c.swarm.Mode.String(), Buckets: []int{},
 		Damaged: int(c.damagedCount.Load()), Refused: c.metrics.refusals(),
 	}
-	s.Values, s.ProviderRecords = c.store.Counts()
-	s.Kept, s.Pending = c.store.KeptCounts()
+	s.Values, s.ProviderRecords = c.raw.Store.Counts()
+	s.Kept, s.Pending = c.raw.Store.KeptCounts()
 	inner, ok := c.coreStatus()
 	if !ok {
 		s.Reason = ErrClosed.Error()

@@ -55,38 +55,18 @@ func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, of
 		return &kadt.Result{}, err
 	}
 	defer c.running.Done()
-	value, err := c.keepValue(ctx, key, value)
-	if err != nil || offline {
+	k := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: whole}
+	if err := c.prepare(ctx, k); err != nil || offline {
 		return &kadt.Result{}, err
 	}
-	k := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: whole}
-	result, err := c.run(ctx, k)
-	c.adoptValue(&k.task, result)
-	// If the key is being republished, it now has a value that the sweep has not seen.
-	if item, _ := c.store.Kept(k.task.Target.Key); item != nil && item.Value != nil && item.Pending {
-		c.post(input{event: kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{Items: []kadt.Item{*item}}}})
-	}
-	return result, err
-}
-
-// adoptValue replaces our own copy, which a task began with, if its result has a
-// later value. The call stands whether or not this works.
-func (c *Coordinator) adoptValue(task *kadt.Task, result *kadt.Result) {
-	if task.Value != nil && result.Value != nil && !task.ReadOnly && !bytes.Equal(task.Value, result.Value) {
-		c.storeFailed(c.store.AdoptValue(c.life, c.wallTime(), task.Target.Preimage, task.Value, result.Value))
-	}
-}
-
-// keepValue puts a value in our own store, and returns our own copy of it.
-func (c *Coordinator) keepValue(ctx context.Context, key string, value []byte) ([]byte, error) {
-	value = append([]byte{}, value...)
-	return value, c.closedOr(c.store.PutValue(ctx, c.wallTime(), c.host.ID(), key, value))
+	return c.run(ctx, k)
 }
 
 // GetValue returns the best value under key, once a quorum of valid copies has
 // come. Short of that it waits for all who can answer, and a fifth of
-// Config.RequestTimeout longer for close servers that are slow. Those of the closest servers that lacked it
-// are then sent it. If ctx ends first, it returns the best so far with the error.
+// Config.RequestTimeout longer for close servers that are slow. Those of the closest
+// servers that lacked it are then sent it.
+// If ctx ends first, it returns the best so far with the error.
 func (c *Coordinator) GetValue(ctx context.Context, key string, opts ...p2prouting.Option) (best []byte, err error) {
 	err = c.search(ctx, key, opts, func(value []byte) { best = value })
 	return best, err
@@ -133,24 +113,19 @@ func (c *Coordinator) search(ctx context.Context, key string, opts []p2prouting.
 		found:   func(n note) { emit(bytes.Clone(n.record.Value)) },
 	}
 
-	own, err := c.store.GetValue(c.wallTime(), key)
-	if err != nil {
-		return c.closedOr(fmt.Errorf("reading the datastore: %w", err))
+	if err := c.prepare(ctx, k); err != nil {
+		return err
 	}
-	if own != nil && c.validators.Judge(own, nil, options.Expired) != kadt.Invalid {
-		k.task.Value = own.Value
-	}
-	if options.Offline {
-		if k.task.Value == nil {
-			return p2prouting.ErrNotFound
-		}
-		k.found(note{record: own})
+	switch {
+	case !options.Offline:
+		_, err = c.run(ctx, k)
+		return err
+	case k.task.Value == nil:
+		return p2prouting.ErrNotFound
+	default:
+		emit(bytes.Clone(k.task.Value))
 		return nil
 	}
-
-	result, err := c.run(ctx, k)
-	c.adoptValue(&k.task, result)
-	return err
 }
 
 // GetPublicKey returns a peer's public key: from its ID, the peerstore, its

@@ -9,6 +9,7 @@ type Command struct {
 	Op      OpID
 	ID      RequestID
 	Peer    *Peer
+	Peers   []*Peer
 	Request *Message
 	// Batch, if set, is sent on one stream in place of Request, which is then
 	// its first message. The whole batch has one outcome.
@@ -42,7 +43,7 @@ const (
 	Done
 	// Supply asks for the bootstrap peers. The driver owes one [Supplied].
 	Supply
-	// Added says that Peer has entered the table.
+	// Added says that Peer has entered the table. See [NewAdded].
 	Added
 	// Removed says that Peer has left the table.
 	Removed
@@ -58,10 +59,17 @@ const (
 	// Disconnect gives up the connection that a send opened to Peer. The driver
 	// closes it unless somebody else has a use for it. Nothing is owed.
 	Disconnect
+	// Collect deletes the records that have expired. Nothing is owed.
+	Collect
+	// SaveTable stores Peers, for a [Restored] after the next start. The driver owes
+	// a [StoreFailed] if it fails.
+	SaveTable
+	// Sync puts all writes on disk. The driver owes a [StoreFailed] if it fails.
+	Sync
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
 	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
-		"Load", "Save", "Disconnect")
+		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync")
 }

@@ -31,7 +31,8 @@ type Config struct {
 	// looks surrounded, and keeps early replies from filling a reader's count.
 	RegionDefence bool
 
-	// MinPatience is the least time after which a request counts as overdue.
+	// MinPatience is the floor of the slow threshold: the least time after which a
+	// request counts as overdue.
 	MinPatience time.Duration
 	// RequestTimeout bounds one request, its dial included.
 	RequestTimeout time.Duration
@@ -99,7 +100,9 @@ type Config struct {
 	StreamIdleTimeout time.Duration
 }
 
-// DefaultConfig returns the numbers that the IPFS DHT uses.
+// DefaultConfig returns the defaults. The IPFS specification gives BucketSize, Alpha,
+// Beta, RefreshInterval, ProviderLifetime, AddressLifetime and RepublishInterval, and
+// ValueLifetime is go-libp2p-kad-dht's. The others are Kadenza's own choices.
 func DefaultConfig() Config {
 	return Config{
 		BucketSize: 20, BucketSpares: 4, Alpha: 10, Beta: 3, LookupInFlight: 64, Paths: 1, Quorum: 16,
@@ -181,4 +184,9 @@ func within[T cmp.Ordered](field string, value, least, most T) error {
 		return fmt.Errorf("%s is %v: want %v to %v", field, value, least, most)
 	}
 	return nil
+}
+
+// CollectInterval is how often a server deletes the records that have expired.
+func (c *Config) CollectInterval() time.Duration {
+	return min(time.Hour, c.ValueLifetime/2, c.ProviderLifetime/2)
 }

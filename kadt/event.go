@@ -91,6 +91,13 @@ const (
 	Moved
 	// Progressed says that part of a large request or reply of send ID has got through.
 	Progressed
+	// StoreOpened says that the driver has a store, for which the core is to schedule
+	// [Collect], [SaveTable] and [Sync]. See [NewStoreOpened].
+	StoreOpened
+	// Unsynced says that the store has begun to hold writes that a crash may lose.
+	Unsynced
+	// StoreFailed says that a [SaveTable] or a [Sync] has failed.
+	StoreFailed
 )
 
 // The events that the core makes for its machines. It ignores them as input.
@@ -113,7 +120,7 @@ func (k EventKind) String() string {
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
 		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved",
-		"Progressed")
+		"Progressed", "StoreOpened", "Unsynced", "StoreFailed")
 }
 
 // Cause says why a request failed.

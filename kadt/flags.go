@@ -52,6 +52,13 @@ func NewMoved(self *Peer, listens bool) Event { return Event{Kind: Moved, Peer: 
 // Listens reports whether a [Moved] event says that the host accepts connections.
 func (ev Event) Listens() bool { return ev.Kind == Moved && ev.Yes }
 
+// NewStoreOpened says that the driver has a store. One that is durable outlives the
+// node, so that saving the table and syncing are worth while.
+func NewStoreOpened(durable bool) Event { return Event{Kind: StoreOpened, Yes: durable} }
+
+// IsDurable reports whether the store of a [StoreOpened] event outlives the node.
+func (ev Event) IsDurable() bool { return ev.Kind == StoreOpened && ev.Yes }
+
 // NewFinished gives a machine the result of a task that it has asked for. One that is
 // not final is the early return of a write, and another follows it.
 func NewFinished(task *Task, result *Result, final bool) Event {
@@ -74,6 +81,13 @@ func (cmd Command) WithoutBackoff() Command {
 
 // IgnoresBackoff reports whether a [Send] was made with [Command.WithoutBackoff].
 func (cmd Command) IgnoresBackoff() bool { return cmd.Kind == Send && cmd.Yes }
+
+// NewAdded says that p has entered the table. The host should favour its connection over
+// strangers' and, if it is protected, never close it.
+func NewAdded(p *Peer, protected bool) Command { return Command{Kind: Added, Peer: p, Yes: protected} }
+
+// Protects reports whether an [Added] command asks that the connection never be closed.
+func (cmd Command) Protects() bool { return cmd.Kind == Added && cmd.Yes }
 
 // NewServe starts or stops answering requests.
 func NewServe(on bool) Command { return Command{Kind: Serve, Yes: on} }

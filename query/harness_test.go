@@ -70,6 +70,9 @@ func (h *harness) settle(p *kadt.Peer, ev kadt.Event) *harness {
 	require.GreaterOrEqual(h.t, i, 0, "no request to that peer is out")
 	r := h.pending[i]
 	ev.Peer, ev.Request, ev.Late = r.Peer, r.Request, r.late
+	if r.Request != nil {
+		ev.Request = new(*r.Request) // a copy must do as well
+	}
 	if ev.Kind == kadt.Overdue {
 		h.pending[i].late = true
 	} else {

@@ -67,7 +67,7 @@ func TestANewKeyGoesAheadOfTheBacklogAndIsRetriedIfNobodyTookIt(t *testing.T) {
 	run := s.Step(kadtest.Epoch, loaded(load, item), nil)[0]
 	require.Equal(t, kadt.TaskProvide, run.Task.Kind)
 
-	save := s.Step(kadtest.Epoch, kadt.NewFinished(run.Task, &kadt.Result{Err: kadt.ErrNotStored}, true), nil)[0]
+	save := s.Step(kadtest.Epoch, kadt.NewFinished(new(*run.Task), &kadt.Result{Err: kadt.ErrNotStored}, true), nil)[0]
 	require.Equal(t, []kadt.Item{item}, save.Page.Items)
 	due, _ := s.Deadline()
 	require.Equal(t, 10*time.Second, due.Sub(kadtest.Epoch))

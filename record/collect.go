@@ -14,10 +14,7 @@ import (
 const collectBatch = 512
 
 // CollectInterval is how often a driver should call [Store.Collect].
-func (s *Store) CollectInterval() time.Duration {
-	cfg := s.params.Config
-	return min(time.Hour, cfg.ValueLifetime/2, cfg.ProviderLifetime/2)
-}
+func (s *Store) CollectInterval() time.Duration { return s.params.Config.CollectInterval() }
 
 // Collect deletes what has expired, which frees its quota. Reads leave out
 // expired records whether or not it has run.

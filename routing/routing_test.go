@@ -57,6 +57,13 @@ func keeper(swarm kadt.Swarm, peers ...*kadt.Peer) (*node, *routing.Admission, *
 }
 
 func (n *node) step(ev kadt.Event) (out []kadt.Command) {
+	// Copies must do as well.
+	if ev.Request != nil {
+		ev.Request = new(*ev.Request)
+	}
+	if ev.Task != nil {
+		ev.Task = new(*ev.Task)
+	}
 	for _, m := range n.machines {
 		out = m.Step(n.now, ev, out)
 	}

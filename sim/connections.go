@@ -13,24 +13,27 @@ const (
 	lowWater, highWater = 32, 96
 	trimGrace           = time.Minute
 	trimGap             = 10 * time.Second
-	// protectedBuckets is the coordinator's.
-	protectedBuckets = 2
 	// keepAlive is how long it takes to notice that the other end is gone.
 	keepAlive = 30 * time.Second
 )
 
-// connections are those that a process has dialled. Only the dialler reuses one.
+// connections are a host's open connections. Both ends have an entry, and both use it.
 type connections struct {
 	// marks[i] is a few bits of open[i]'s key, and quick to search.
 	marks    []uint16
 	open     []connection
 	nextTrim kadt.Time
+	// kept and protected are the peers that the core has asked the host to favour, by the
+	// heads of their keys.
+	kept, protected []uint64
 }
 
 type connection struct {
 	to     *Node
 	opened kadt.Time
-	life   uint16
+	// life is that of the other end, whose restart breaks the connection.
+	life    uint16
+	inbound bool
 }
 
 func markOf(node *Node) uint16 { return uint16(node.seed) }
@@ -53,23 +56,61 @@ func (cs *connections) to(node *Node) *connection {
 	return nil
 }
 
-// connect opens a connection, and has both ends identify each other.
+func (cs *connections) keep(p *kadt.Peer, protected bool) {
+	if protected {
+		cs.protected = append(cs.protected, p.Key().Head())
+	} else {
+		cs.kept = append(cs.kept, p.Key().Head())
+	}
+}
+
+func (cs *connections) release(p *kadt.Peer) {
+	head := p.Key().Head()
+	released := func(other uint64) bool { return other == head }
+	cs.kept = slices.DeleteFunc(cs.kept, released)
+	cs.protected = slices.DeleteFunc(cs.protected, released)
+}
+
+// connect opens a connection, and tells both ends of it.
 func (p *process) connect(to *Node) {
+	other := to.wake() // nil for an attacker, which has no core
+	p.connected(to, other == nil || other.serving, false)
+	if other != nil {
+		other.connected(p.node, p.serving, true)
+	}
+}
+
+// connected is one end's side of a new connection.
+func (p *process) connected(to *Node, server, inbound bool) {
 	n, cs := p.node.net, &p.connections
 	if c := cs.to(to); c != nil {
 		c.life = to.life
 		return
 	}
-	cs.marks, cs.open = append(cs.marks, markOf(to)), append(cs.open, connection{to, n.now, to.life})
-	other := to.wake()
-	p.step(kadt.Event{Kind: kadt.Connected, Peer: to.peer, Yes: true})
-	p.step(kadt.NewIdentified(to.peer, other == nil || other.serving, false))
-	if other != nil {
-		other.step(kadt.NewIdentified(p.node.peer, p.serving, true))
+	if inbound {
+		p.makeRoomForInbound()
 	}
+	cs.marks = append(cs.marks, markOf(to))
+	cs.open = append(cs.open, connection{to: to, opened: n.now, life: to.life, inbound: inbound})
+	p.step(kadt.NewConnected(to.peer, !inbound))
+	p.step(kadt.NewIdentified(to.peer, server, inbound))
 	if len(cs.open) > highWater && n.now >= cs.nextTrim {
 		cs.nextTrim = n.now.Add(trimGap)
 		n.After(trimGap, p.trim)
+	}
+}
+
+// makeRoomForInbound keeps inbound connections to half of the host's limit, by closing
+// the oldest.
+func (p *process) makeRoomForInbound() {
+	limit := p.node.connectionLimit()
+	if limit == 0 {
+		return
+	}
+	inbound := slices.DeleteFunc(slices.Clone(p.connections.open), func(c connection) bool { return !c.inbound })
+	if len(inbound) >= max(limit/2, 1) {
+		oldest := slices.MinFunc(inbound, func(a, b connection) int { return cmp.Compare(a.opened, b.opened) })
+		p.disconnect(oldest.to)
 	}
 }
 
@@ -83,10 +124,29 @@ func (cs *connections) remove(node *Node) bool {
 	return i >= 0
 }
 
+// disconnect closes a connection. The other end hears of it if packets get through.
 func (p *process) disconnect(from *Node) {
-	if p.connections.remove(from) {
-		p.step(kadt.Event{Kind: kadt.Disconnected, Peer: from.peer})
+	if from == nil {
+		return
 	}
+	p.disconnected(from)
+	if other := from.process; other != nil && p.node.reaches(from) {
+		other.disconnected(p.node)
+	}
+}
+
+// disconnected is one end's side of that. Its core may be in the middle of a step, so it
+// is told next, unless a new connection has come by then.
+func (p *process) disconnected(from *Node) {
+	wasOpen := p.connections.remove(from)
+	if !wasOpen {
+		return
+	}
+	p.node.net.After(0, func() {
+		if p.alive() && p.connections.to(from) == nil {
+			p.step(kadt.Event{Kind: kadt.Disconnected, Peer: from.peer})
+		}
+	})
 }
 
 // full reports whether the host would refuse to dial a node. Sends to one node share
@@ -105,37 +165,30 @@ func (p *process) full(to *Node) bool {
 	return !dialing[to] && len(p.connections.open)+len(dialing)+int(p.node.occupied) >= limit
 }
 
-// close carries out a Disconnect. The core is in the middle of a step, and hears of it next.
-func (p *process) close(to *Node) {
-	if p.connections.remove(to) {
-		p.soon(kadt.Event{Kind: kadt.Disconnected, Peer: to.peer})
-	}
-}
-
-// trim closes connections that are neither new nor protected until lowWater of
-// those are left. It keeps the table's peers for longest.
+// trim is the host's connection manager. It closes connections that are neither new nor
+// protected until lowWater of those are left, and the kept ones last.
 func (p *process) trim() {
 	if !p.alive() {
 		return
 	}
-	type candidate struct {
-		connection
-		seated int
-	}
-	var candidates []candidate
-	n, self, buckets := p.node.net, p.node.peer.Key(), p.core.Snapshot().Buckets()
-	for _, c := range p.connections.open {
-		if n.now.Sub(c.opened) < trimGrace {
-			continue
-		}
-		if i := self.CommonPrefixLength(c.to.peer.Key()); i >= len(buckets) || !slices.Contains(buckets[i], c.to.peer) {
-			candidates = append(candidates, candidate{c, 0})
-		} else if i >= protectedBuckets {
-			candidates = append(candidates, candidate{c, 1})
+	var strangers, kept []*Node
+	cs := &p.connections
+	for _, c := range cs.open {
+		head := c.to.peer.Key().Head()
+		switch {
+		case p.node.net.now.Sub(c.opened) < trimGrace:
+		case slices.Contains(cs.protected, head):
+		case slices.Contains(cs.kept, head):
+			kept = append(kept, c.to)
+		default:
+			strangers = append(strangers, c.to)
 		}
 	}
-	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Or(a.seated-b.seated, cmp.Compare(a.to.seed, b.to.seed)) })
-	for _, c := range candidates[:max(len(candidates)-lowWater, 0)] {
-		p.disconnect(c.to)
+	arbitrarily := func(a, b *Node) int { return cmp.Compare(a.seed, b.seed) }
+	slices.SortFunc(strangers, arbitrarily)
+	slices.SortFunc(kept, arbitrarily)
+	closable := append(strangers, kept...)
+	for _, node := range closable[:max(len(closable)-lowWater, 0)] {
+		p.disconnect(node)
 	}
 }

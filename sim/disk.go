@@ -2,56 +2,80 @@ package sim
 
 import (
 	"context"
-	"slices"
 
 	"github.com/ipfs/go-datastore"
 
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
 )
 
-// disk is a node's datastore, and the store on it while the node runs.
+// disk is a node's datastore, and the node's view of it since its last start.
 type disk struct {
 	datastore datastore.Batching
-	store     *record.Store
+	raw       *rawnode.Node
 }
 
-// store opens the node's store when it is first needed.
-func (node *Node) store() *record.Store {
-	n := node.net
+// hasDisk reports whether the node may have stored anything. Most nodes of a large
+// world never do, and get no store.
+func (node *Node) hasDisk() bool {
+	broughtItsOwn := node.spec != nil && node.spec.Datastore != nil
+	return node.disk != nil || broughtItsOwn
+}
+
+// raw opens the node's store when it is first needed.
+func (node *Node) raw() *rawnode.Node {
 	if node.disk == nil {
-		node.disk = &disk{datastore: datastore.NewMapDatastore()}
-		if node.spec != nil && node.spec.Datastore != nil {
-			node.disk.datastore = node.spec.Datastore
+		store := datastore.Batching(datastore.NewMapDatastore())
+		if node.hasDisk() {
+			store = node.spec.Datastore
 		}
+		node.disk = &disk{datastore: store}
 	}
 	d := node.disk
-	if d.store != nil {
-		return d.store
+	if d.raw != nil {
+		return d.raw
 	}
-	params := record.Params{
-		Self: node.ID(), Swarm: n.world.Swarm, Config: new(node.params().Config),
-		Datastore: d.datastore, Validators: n.world.Validators, Addresses: func() *kadt.Peer { return node.peer },
+	d.raw = node.open(d.datastore)
+	if p := node.process; p != nil {
+		for _, ev := range node.startup() {
+			p.soon(ev)
+		}
 	}
-	store, err := record.Open(context.Background(), params)
-	n.fail(node, err)
-	if err != nil {
-		params.Datastore = nil // the run has failed, and goes on in memory
-		store, _ = record.Open(context.Background(), params)
-	}
-	d.store = store
-	node.collectLater(store)
-	return store
+	return d.raw
 }
 
-func (node *Node) collectLater(store *record.Store) {
+func (node *Node) open(store datastore.Batching) *rawnode.Node {
 	n := node.net
-	n.After(store.CollectInterval(), func() {
-		if node.disk != nil && node.disk.store == store {
-			n.fail(node, store.Collect(context.Background(), n.now))
-			node.collectLater(store)
+	// The core may be in the middle of the step that has led to an event.
+	deliver := func(ev kadt.Event) {
+		if p := node.process; p != nil {
+			p.soon(ev)
 		}
-	})
+	}
+	params := rawnode.Params{
+		Store: record.Params{
+			Self: node.ID(), Swarm: n.world.Swarm, Config: new(node.params().Config), Datastore: store,
+			Validators: n.world.Validators,
+			Addresses:  func() *kadt.Peer { return node.peer },
+			Unsynced:   func() { deliver(kadt.Event{Kind: kadt.Unsynced}) },
+		},
+		Durable: true, Deliver: deliver, Failed: func(err error) { n.fail(node, err) },
+	}
+	raw, err := rawnode.Open(context.Background(), params)
+	if err != nil {
+		n.fail(node, err)
+		params.Store.Datastore = nil // the run has failed, and goes on in memory
+		raw, _ = rawnode.Open(context.Background(), params)
+	}
+	return raw
+}
+
+// startup returns the events that tell the node's core what its store holds.
+func (node *Node) startup() []kadt.Event {
+	events, err := node.raw().Startup()
+	node.net.fail(node, err)
+	return events
 }
 
 // Providers returns the providers of key that the node holds, freshest first.
@@ -59,7 +83,7 @@ func (node *Node) Providers(key string) []*kadt.Peer {
 	if node.disk == nil {
 		return nil
 	}
-	providers, err := node.store().Providers(nil, node.net.now, kadt.KeyOf(key))
+	providers, err := node.raw().Store.Providers(nil, node.net.now, kadt.KeyOf(key))
 	node.net.fail(node, err)
 	return providers
 }
@@ -69,7 +93,7 @@ func (node *Node) Value(key string) []byte {
 	if node.disk == nil {
 		return nil
 	}
-	r, err := node.store().GetValue(node.net.now, key)
+	r, err := node.raw().Store.GetValue(node.net.now, key)
 	node.net.fail(node, err)
 	if r == nil {
 		return nil
@@ -79,54 +103,33 @@ func (node *Node) Value(key string) []byte {
 
 // StartProviding has the node announce keys, and keep announcing them.
 func (node *Node) StartProviding(keys ...string) error {
-	for chunk := range slices.Chunk(keys, 1<<15) {
-		items := make([]kadt.Item, len(chunk))
-		for i, key := range chunk {
-			if err := record.CheckProviderKey(node.net.world.Swarm, key); err != nil {
-				return err
-			}
-			items[i].Target = kadt.NewTarget(key)
-		}
-		if err := node.keep(items); err != nil {
-			return err
-		}
+	if node.wake() == nil {
+		return errDown
 	}
-	return nil
+	return rawnode.StartProviding(context.Background(), node.raw(), keys)
 }
 
 // StartRepublishing has the node store a value, and keep it alive.
 func (node *Node) StartRepublishing(key string, value []byte) error {
-	value = append([]byte{}, value...)
-	if err := node.store().PutValue(context.Background(), node.net.now, node.ID(), key, value); err != nil {
-		return err
+	if node.wake() == nil {
+		return errDown
 	}
-	return node.keep([]kadt.Item{{Target: kadt.NewTarget(key), Value: value, Published: node.net.now}})
+	return node.raw().StartRepublishing(context.Background(), node.net.now, key, value)
 }
 
 // StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing].
 func (node *Node) StopPublishing(keys ...string) error {
-	var items []kadt.Item
 	for _, key := range keys {
-		items = append(items, kadt.Item{Target: kadt.NewTarget(key)}, kadt.Item{Target: kadt.NewTarget(key), Value: []byte{}})
+		if err := node.raw().StopRepublishing(context.Background(), key); err != nil {
+			return err
+		}
 	}
-	return node.store().Drop(context.Background(), items)
+	return rawnode.StopProviding(context.Background(), node.raw(), keys)
 }
 
 // Kept returns how a key that the node republishes stands, or nil.
 func (node *Node) Kept(key string) *kadt.Item {
-	item, err := node.store().Kept(kadt.KeyOf(key))
+	item, err := node.raw().Store.Kept(kadt.KeyOf(key))
 	node.net.fail(node, err)
 	return item
-}
-
-func (node *Node) keep(items []kadt.Item) error {
-	p := node.wake()
-	if p == nil {
-		return errDown
-	}
-	page, err := node.store().Keep(context.Background(), items)
-	if page != nil {
-		p.step(kadt.Event{Kind: kadt.Kept, Page: page})
-	}
-	return err
 }

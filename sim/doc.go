@@ -1,4 +1,5 @@
-// Package sim runs Kadenza's production core, unchanged, in virtual time.
+// Package sim runs Kadenza's production core, unchanged, in virtual time. It is for
+// studying the protocol and testing settings; programs that embed a DHT want package coord.
 //
 // It models the network and the adversaries, and has no lookup, table or server
 // logic of its own. One seed decides everything, so any run can be repeated.

@@ -24,15 +24,17 @@ type Trace struct {
 	FirstFound time.Duration
 	Providers  []peer.ID
 	// Result is as of the return, and then as of the end.
-	Result    kadt.Result
-	Exchanges []Exchange
+	Result kadt.Result
+	// ResultUnknown marks a call from a journal that has not recorded its result.
+	ResultUnknown bool
+	Exchanges     []Exchange
 }
 
 // Exchange is one request of an operation.
 type Exchange struct {
 	Peer peer.ID
 	// Request is the type of message, "dial", or "FIND_NODE nearby" for a question
-	// about another key of the neighbourhood.
+	// about another key of the neighbourhood. It is "a request" where a journal does not say.
 	Request string
 	// Shared is the length of the prefix that the peer shares with the target.
 	Shared int
@@ -43,14 +45,23 @@ type Exchange struct {
 	Referrals int
 }
 
+// unknownType and unknownRequest stand for a request whose type a journal has not recorded.
+const (
+	unknownType    kadt.MessageType = -1
+	unknownRequest                  = "a request"
+)
+
 // sent adds an exchange, and returns its index.
 func (t *Trace) sent(at time.Duration, cmd *kadt.Command) int {
 	e := Exchange{Peer: cmd.Peer.ID(), Request: "dial", Shared: t.Target.Key.CommonPrefixLength(cmd.Peer.Key()), Sent: at - t.Began}
-	if cmd.Request != nil {
+	switch {
+	case cmd.Request == nil:
+	case cmd.Request.Type == unknownType:
+		e.Request = unknownRequest
+	case cmd.Request.Key != t.Target.Preimage:
+		e.Request = "FIND_NODE nearby"
+	default:
 		e.Request = cmd.Request.Type.String()
-		if cmd.Request.Key != t.Target.Preimage {
-			e.Request = "FIND_NODE nearby"
-		}
 	}
 	t.Exchanges = append(t.Exchanges, e)
 	return len(t.Exchanges) - 1
@@ -62,6 +73,9 @@ func (e *Exchange) settle(after time.Duration, ev *kadt.Event) {
 		e.Outcome = ev.Cause.String()
 	} else if ev.Reply != nil {
 		e.Referrals = len(ev.Reply.Closer)
+		if e.Request == unknownRequest {
+			e.Request = ev.Reply.Type.String()
+		}
 	}
 }
 
@@ -76,7 +90,10 @@ func (t *Trace) note(at time.Duration, cmd *kadt.Command) {
 		}
 		return
 	}
-	t.Result, t.Done = *cmd.Result, cmd.Kind == kadt.Done
+	t.Done, t.ResultUnknown = cmd.Kind == kadt.Done, cmd.Result == nil
+	if cmd.Result != nil {
+		t.Result = *cmd.Result
+	}
 	if !t.Returned {
 		t.Returned, t.Latency = true, at-t.Began
 	}

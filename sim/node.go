@@ -45,6 +45,8 @@ type Node struct {
 	role   role
 	// converged says that the node's next start is with a ready table.
 	up, converged, offline, silent, apart bool
+	// moved says that it has had other addresses, where nothing listens any longer.
+	moved bool
 	// occupied is how much of the host's connection limit its application holds.
 	occupied int32
 }
@@ -145,9 +147,8 @@ func (node *Node) Status() core.Status {
 // Stop shuts the node down. Its operations fail, and its store and table are kept.
 func (node *Node) Stop() {
 	if p := node.wake(); p != nil {
-		if table := p.core.Status(node.net.now).Table; len(table) > 0 {
-			node.net.fail(node, node.store().SaveTable(context.Background(), table))
-		}
+		table := p.core.Status(node.net.now).Table
+		node.net.fail(node, node.raw().Shutdown(context.Background(), table))
 		node.up, node.downSince = false, node.net.now
 		node.halt()
 	}
@@ -168,6 +169,20 @@ func (node *Node) SetOffline(offline bool) {
 		node.downSince = node.net.now
 	}
 	node.offline = offline
+}
+
+// Move gives the node a new address. Its connections break, and a dial of the old
+// address fails.
+func (node *Node) Move() {
+	node.peer, node.moved = kadt.NewPeer(node.ID(), node.net.newAddr()), true
+	p := node.wake()
+	if p == nil {
+		return
+	}
+	for _, c := range slices.Clone(p.connections.open) {
+		p.disconnect(c.to)
+	}
+	p.step(kadt.NewMoved(node.peer, true))
 }
 
 // Occupy has the node's application hold n of the connections that its host allows,

@@ -5,20 +5,23 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
 // Op is an operation of a simulated node. Its fields fill in as time passes.
 type Op struct {
 	Trace
-	// Recall is set at the end of a lookup or a write: the share of the true
-	// closest servers that it returned, or that took it. Attackers among those
-	// count for neither side.
+	// Recall is set at the end. For a write it is the share of the k closest honest
+	// servers that took it. For a lookup, which returns the k closest of all, it is the
+	// share of the honest servers among those that it returned. Where attackers leave no
+	// honest server among them, a lookup is scored like a write.
 	Recall float64
 	// ReachedClosest says that the closest honest server has answered.
 	ReachedClosest bool
 
 	node *Node
+	task kadt.Task
 	// then is called at the end.
 	then func(*Op)
 }
@@ -27,86 +30,89 @@ type Op struct {
 func (node *Node) Begin(task kadt.Task) *Op { return node.begin(task, nil) }
 
 func (node *Node) begin(task kadt.Task, then func(*Op)) *Op {
-	op := &Op{Trace: Trace{Kind: task.Kind, Target: task.Target, Began: node.net.Elapsed()}, node: node, then: then}
+	op := &Op{Trace: Trace{Kind: task.Kind, Target: task.Target, Began: node.net.Elapsed()}, node: node, task: task, then: then}
 	p := node.wake()
 	if p == nil {
 		op.end(&kadt.Result{Err: errDown})
 		return op
 	}
-	if err := node.prepare(&task); err != nil {
-		op.end(&kadt.Result{Err: err})
-		return op
+	if rawnode.UsesStore(task.Kind) {
+		if err := node.raw().Prepare(context.Background(), node.net.now, &op.task, false); err != nil {
+			op.end(&kadt.Result{Err: err})
+			return op
+		}
 	}
-	p.lastOp++
 	if p.ops == nil {
 		p.ops = map[kadt.OpID]*Op{}
 	}
+	p.lastOp++
 	op.Op, p.ops[p.lastOp] = p.lastOp, op
-	p.step(kadt.Event{Kind: kadt.Start, Op: op.Op, Task: &task})
+	p.step(kadt.Event{Kind: kadt.Start, Op: op.Op, Task: &op.task})
 	return op
 }
 
-// prepare brings the node's own store into a task, as the coordinator does.
-func (node *Node) prepare(task *kadt.Task) error {
-	ctx, now, key := context.Background(), node.net.now, task.Target.Preimage
-	switch task.Kind {
-	case kadt.TaskPutValue:
-		task.Value = append([]byte{}, task.Value...)
-		return node.store().PutValue(ctx, now, node.ID(), key, task.Value)
-	case kadt.TaskProvide:
-		task.Peers = []*kadt.Peer{node.peer}
-		return node.store().AddProvider(ctx, now, key, node.peer)
-	case kadt.TaskGetValue:
-		task.Value = node.Value(key)
-		_, err := node.net.world.Validators.For(key)
-		return err
-	case kadt.TaskFindProviders:
-		task.Peers = node.Providers(key)
-	default:
-	}
-	return nil
-}
-
+// report takes a Found, Return or Done.
 func (p *process) report(cmd *kadt.Command) {
-	op := p.ops[cmd.Op]
+	node, op := p.node, p.ops[cmd.Op]
+	if op == nil {
+		node.net.fail(node, fmt.Errorf("the core emitted %v for operation %d, which is not under way", cmd.Kind, cmd.Op))
+		return
+	}
 	switch {
-	case op == nil:
-		p.node.net.fail(p.node, fmt.Errorf("the core emitted %v for operation %d, which is not under way", cmd.Kind, cmd.Op))
-	case cmd.Kind == kadt.Done:
+	case cmd.Kind == kadt.Found || !rawnode.UsesStore(op.Kind):
+	case op.Returned:
+		node.raw().Adopt(context.Background(), node.net.now, &op.task, cmd.Result)
+	default:
+		node.raw().Conclude(context.Background(), node.net.now, &op.task, cmd.Result)
+	}
+	if cmd.Kind == kadt.Done {
 		delete(p.ops, cmd.Op)
 		op.end(cmd.Result)
-	default:
-		op.note(p.node.net.Elapsed(), cmd)
+		return
 	}
+	op.note(node.net.Elapsed(), cmd)
 }
 
 func (op *Op) end(result *kadt.Result) {
-	node := op.node
-	op.note(node.net.Elapsed(), &kadt.Command{Kind: kadt.Done, Result: result})
-	truth := node.net.everyone.closest(op.Target.Key, node.net.world.Config.BucketSize, func(other *Node) bool {
-		return other != node && other.answers()
-	})
-	honest, found := 0, 0
-	for _, other := range truth {
-		if other.Hostile() {
-			continue
-		}
-		honest++
-		if honest == 1 {
-			op.ReachedClosest = slices.ContainsFunc(op.Exchanges, func(e Exchange) bool { return e.Peer == other.ID() && e.Outcome == "replied" })
-		}
-		if slices.ContainsFunc(result.Peers, func(p *kadt.Peer) bool { return p.ID() == other.ID() }) {
-			found++
-		}
-	}
-	if honest > 0 {
-		op.Recall = float64(found) / float64(honest)
-	} else if result.Err == nil {
-		op.Recall = 1
-	}
+	op.note(op.node.net.Elapsed(), &kadt.Command{Kind: kadt.Done, Result: result})
+	op.score(result)
 	if op.then != nil {
 		op.then(op)
 	}
+}
+
+// score sets Recall and ReachedClosest.
+func (op *Op) score(result *kadt.Result) {
+	wanted := op.wanted()
+	if len(wanted) == 0 {
+		if result.Err == nil {
+			op.Recall = 1 // there is no other honest server
+		}
+		return
+	}
+	op.ReachedClosest = slices.ContainsFunc(op.Exchanges, func(e Exchange) bool {
+		return e.Peer == wanted[0].ID() && e.Outcome == "replied"
+	})
+	found := 0
+	for _, server := range wanted {
+		if slices.ContainsFunc(result.Peers, func(p *kadt.Peer) bool { return p.ID() == server.ID() }) {
+			found++
+		}
+	}
+	op.Recall = float64(found) / float64(len(wanted))
+}
+
+// wanted returns the honest servers that the operation should have reached, closest first.
+func (op *Op) wanted() []*Node {
+	n, k := op.node.net, op.node.net.world.Config.BucketSize
+	serves := func(other *Node) bool { return other != op.node && other.answers() }
+	if op.Kind != kadt.TaskPutValue && op.Kind != kadt.TaskProvide {
+		honest := slices.DeleteFunc(n.everyone.closest(op.Target.Key, k, serves), (*Node).Hostile)
+		if len(honest) > 0 {
+			return honest
+		}
+	}
+	return n.everyone.closest(op.Target.Key, k, func(other *Node) bool { return serves(other) && !other.Hostile() })
 }
 
 // Wait lets time pass until the operation has returned to its caller.

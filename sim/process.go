@@ -13,6 +13,7 @@ import (
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/coord/serve"
 	"github.com/kadenza-dht/kadenza/internal/journal"
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -56,46 +57,50 @@ func (node *Node) wake() *process {
 	}
 	n, params := node.net, node.params()
 	c, err := core.New(n.now, params)
-	n.fail(node, err)
 	if err != nil {
+		n.fail(node, err)
 		return nil
 	}
-	p := &process{node: node, core: c, alarm: kadt.Never}
+	p := &process{node: node, core: c, alarm: kadt.Never, founding: node.converged}
 	p.server = serve.Server{Swarm: n.world.Swarm, Config: &n.world.Config, Locate: p.locate}
-	node.process = p
 	if node.spec != nil {
 		p.server.Config = new(params.Config)
-		if node.spec.Journal != nil {
-			p.journal, node.spec.Journal = journal.NewWriter(node.spec.Journal, journalLimit, n.now, params), nil
-		}
 	}
+	p.beginJournal(params)
 
-	if n.journal != nil && n.journalNode < len(n.nodes) && n.nodes[n.journalNode] == node {
-		p.journal, n.journal = journal.NewWriter(n.journal, journalLimit, n.now, params), nil
-	}
-
-	restored := kadt.Event{Kind: kadt.Restored, Yes: node.converged}
-	var resume *kadt.Page
+	var events []kadt.Event
 	if node.converged {
-		restored.Peers, node.converged = n.convergedTable(node), false
-		p.founding = true
-	} else if node.disk != nil || node.spec != nil && node.spec.Datastore != nil {
-		restored.Peers, err = node.store().Table()
-		n.fail(node, err)
-		resume, err = node.store().Resume()
-		n.fail(node, err)
+		events = append(events, kadt.NewRestored(n.convergedTable(node), true))
 	}
-	p.step(restored)
-	if resume != nil {
-		p.step(kadt.Event{Kind: kadt.Kept, Page: resume})
+	if node.hasDisk() {
+		events = append(events, node.startup()...)
 	}
-	p.used = !restored.Yes || node.spec != nil
-	if !restored.Yes {
+	converged := node.converged
+	node.process, node.converged = p, false
+	for _, ev := range append(events, kadt.NewMoved(node.peer, true)) {
+		p.step(ev)
+	}
+
+	p.used = !converged || node.spec != nil
+	if !converged {
 		n.adversary.besiege(p)
 	} else if n.world.NoUpkeep {
 		n.makeRoomFor(p)
 	}
 	return p
+}
+
+// beginJournal takes the journal that has been asked for this node, if there is one.
+func (p *process) beginJournal(params core.Params) {
+	node, n := p.node, p.node.net
+	if node.spec != nil && node.spec.Journal != nil {
+		p.journal = journal.NewWriter(node.spec.Journal, journalLimit, n.now, params)
+		node.spec.Journal = nil
+	}
+	if n.journal != nil && n.journalNode < len(n.nodes) && n.nodes[n.journalNode] == node {
+		p.journal = journal.NewWriter(n.journal, journalLimit, n.now, params)
+		n.journal = nil
+	}
 }
 
 // makeRoomFor puts the process that woke longest ago back to sleep, if too many
@@ -121,7 +126,7 @@ func (node *Node) halt() {
 		return
 	}
 	if node.disk != nil {
-		node.disk.store = nil
+		node.disk.raw = nil
 	}
 	for _, id := range slices.Sorted(maps.Keys(p.ops)) {
 		p.ops[id].end(&kadt.Result{Err: errDown})
@@ -165,7 +170,8 @@ func (p *process) step(ev kadt.Event) {
 	n := p.node.net
 	n.commands = p.core.Step(n.now, ev, n.commands[:0])
 	n.steps++
-	p.used = p.used || len(n.commands) > 0 && ev.Kind != kadt.Supplied || ev.Kind == kadt.Start
+	acted := len(n.commands) > 0 && ev.Kind != kadt.Supplied
+	p.used = p.used || acted || ev.Kind == kadt.Start
 	n.trace.Word(uint64(n.now) ^ p.node.seed)
 	n.trace.Event(&ev)
 	if p.journal != nil {
@@ -205,22 +211,21 @@ func (p *process) obey(cmd *kadt.Command) {
 	case kadt.Abort:
 		p.abort(cmd.ID)
 	case kadt.Judge:
-		p.soon(kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: n.world.Validators.Compare(cmd.Record, cmd.Best, false)})
+		p.soon(rawnode.Judge(n.world.Validators, cmd, false))
 	case kadt.Found, kadt.Return, kadt.Done:
 		p.report(cmd)
 	case kadt.Supply:
 		p.supply()
 	case kadt.Serve:
-		p.serving = cmd.Yes
-	case kadt.Load:
-		page, err := node.store().LoadPage(cmd.Page)
-		n.fail(node, err)
-		p.soon(kadt.NewLoaded(page, node.peer, err))
-	case kadt.Save:
-		n.fail(node, node.store().SavePage(context.Background(), cmd.Page))
+		p.serving = cmd.StartsServing()
+	case kadt.Load, kadt.Save, kadt.Collect, kadt.SaveTable, kadt.Sync:
+		node.raw().Execute(context.Background(), n.now, cmd)
 	case kadt.Disconnect:
-		p.close(n.byHead[cmd.Peer.Key().Head()])
-	case kadt.Added, kadt.Removed:
+		p.disconnect(n.byHead[cmd.Peer.Key().Head()])
+	case kadt.Added:
+		p.connections.keep(cmd.Peer, cmd.Protects())
+	case kadt.Removed:
+		p.connections.release(cmd.Peer)
 	default:
 		n.fail(node, fmt.Errorf("the core emitted %v, which is not for a driver", cmd.Kind))
 	}

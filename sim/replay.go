@@ -23,6 +23,10 @@ type Replayed struct {
 	// step. If not, Difference names the first that differs.
 	Identical  bool   `json:"identical"`
 	Difference string `json:"difference,omitempty"`
+	// OtherVersion says that the journal was recorded by a release whose core decides
+	// differently, so that a difference is to be expected. From the first one on, the
+	// operations are described as the journal has recorded them.
+	OtherVersion bool `json:"other_version"`
 	// Complete says that the journal runs until the node was closed. Ending says in
 	// words why it stops.
 	Complete bool   `json:"complete"`
@@ -30,7 +34,7 @@ type Replayed struct {
 	// Damaged says that it stops at a frame that is corrupt, rather than missing.
 	Damaged bool `json:"damaged"`
 
-	// Operations describes the caller's operations by kind, and Traces has each.
+	// Operations describes the caller's operations whose results are known, by kind, and Traces has each.
 	Operations map[string]Stats `json:"operations"`
 	Traces     []Trace          `json:"-"`
 	// Table has the routing table's health over time.
@@ -49,14 +53,19 @@ type replay struct {
 	Replayed
 	// open finds an operation in Traces, and sends an exchange.
 	open  map[kadt.OpID]int
-	sends map[kadt.RequestID][2]int
+	sends map[kadt.RequestID]exchangeIndex
+	// seated counts the peers of the table, by the commands that add and remove them.
+	seated int
 	// gap is the least time between two samples of the table.
 	gap, sampled time.Duration
 }
 
+type exchangeIndex struct{ trace, exchange int }
+
 // Replay runs a journal through a fresh core, up to its end or to the first step
-// at which the commands differ. It fails only if the journal cannot be begun or
-// read: one that is cut off replays up to the cut.
+// at which the commands differ. That of another version is read to its end either way.
+// It fails only if the journal cannot be begun or read: one that is cut off replays up
+// to the cut.
 func Replay(in io.Reader) (*Replayed, error) {
 	reader, err := journal.NewReader(in)
 	if err != nil {
@@ -66,37 +75,45 @@ func Replay(in io.Reader) (*Replayed, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the journal's configuration: %w", err)
 	}
-	r := &replay{open: map[kadt.OpID]int{}, sends: map[kadt.RequestID][2]int{}, gap: 10 * time.Millisecond}
+	r := &replay{open: map[kadt.OpID]int{}, sends: map[kadt.RequestID]exchangeIndex{}, gap: 10 * time.Millisecond}
 	r.Self, r.Swarm = reader.Params.Self, reader.Params.Swarm.Protocol
+	r.OtherVersion = reader.Core != journal.CoreVersion
 
 	var commands []kadt.Command
 	now := reader.Start
-	for r.Difference == "" {
+	for r.Difference == "" || r.OtherVersion {
 		step, err := reader.Next()
 		if errors.Is(err, io.EOF) {
-			r.Identical, r.Complete, r.Ending = true, reader.Ending == journal.Closed, reader.Ending.String()
-			r.Damaged = reader.Ending == journal.Damaged
+			r.Identical = r.Difference == ""
+			r.Ending = reader.Ending.String()
+			r.Complete, r.Damaged = reader.Ending == journal.Closed, reader.Ending == journal.Damaged
 			break
 		} else if err != nil {
 			return nil, err
 		}
 		now = max(now, step.Now)
-		commands = c.Step(step.Now, step.Event, commands[:0])
 		at := now.Sub(reader.Start)
-		r.Steps, r.Seconds = r.Steps+1, at.Seconds()
-		if difference := compare(step.Commands, commands); difference != "" {
-			r.Difference = fmt.Sprintf("step %d, %v after the start, on %v: %s", r.Steps, at, step.Event.Kind, difference)
+		r.Steps++
+		r.Seconds = at.Seconds()
+		if r.Difference == "" {
+			commands = c.Step(step.Now, step.Event, commands[:0])
+			if difference := compare(step.Commands, commands); difference != "" {
+				r.Difference = fmt.Sprintf("step %d, %v after the start, on %v: %s", r.Steps, at, step.Event.Kind, difference)
+			}
+		}
+		if r.readsOnly() {
+			commands = recordedCommands(step, commands[:0])
 		}
 		r.follow(at, &step.Event, commands)
 		if at-r.sampled >= r.gap {
-			r.sample(at, c.Status(now))
+			r.sample(at, c, now)
 		}
 	}
-	r.sample(now.Sub(reader.Start), c.Status(now))
+	r.sample(now.Sub(reader.Start), c, now)
 
 	var t tally
 	for i := range r.Traces {
-		if r.Traces[i].Returned {
+		if r.Traces[i].Returned && !r.Traces[i].ResultUnknown {
 			t.measure(&r.Traces[i])
 		}
 	}
@@ -121,39 +138,82 @@ func compare(recorded []journal.Summary, commands []kadt.Command) string {
 	return ""
 }
 
+// readsOnly reports whether the fresh core has been left behind, and the journal alone
+// says what happened.
+func (r *replay) readsOnly() bool { return r.OtherVersion && r.Difference != "" }
+
+// recordedCommands rebuilds as much of a step's commands as the journal has. Without
+// details a Send gets a request of an unknown type, and a Return or Done no result.
+func recordedCommands(step *journal.Step, commands []kadt.Command) []kadt.Command {
+	details := step.Details
+	for _, s := range step.Commands {
+		cmd := kadt.Command{Kind: s.Kind, Op: s.Op, ID: s.ID}
+		if s.Peer != "" || s.Kind == kadt.Send {
+			cmd.Peer = kadt.NewPeer(s.Peer)
+		}
+		switch {
+		case !s.HasDetail():
+		case len(details) == 0:
+			cmd.Request = &kadt.Message{Type: unknownType}
+		default:
+			d := details[0]
+			details = details[1:]
+			cmd.Request, cmd.Result = d.Request, &kadt.Result{Surrounded: d.Surrounded, Hops: d.Hops}
+			if d.Err != "" {
+				cmd.Result.Err = errors.New(d.Err)
+			}
+		}
+		commands = append(commands, cmd)
+	}
+	return commands
+}
+
+// follow adds a step to the traces of the operations that it concerns.
 func (r *replay) follow(at time.Duration, ev *kadt.Event, commands []kadt.Command) {
+	isOutcome := ev.Kind == kadt.Replied || ev.Kind == kadt.Failed
 	if ev.Kind == kadt.Start && ev.Task != nil {
 		r.open[ev.Op] = len(r.Traces)
 		r.Traces = append(r.Traces, Trace{Op: ev.Op, Kind: ev.Task.Kind, Target: ev.Task.Target, Began: at})
-	} else if where, ok := r.sends[ev.ID]; ok && (ev.Kind == kadt.Replied || ev.Kind == kadt.Failed) {
+	} else if where, ok := r.sends[ev.ID]; ok && isOutcome {
 		delete(r.sends, ev.ID)
-		t := &r.Traces[where[0]]
-		t.Exchanges[where[1]].settle(at-t.Began, ev)
+		t := &r.Traces[where.trace]
+		t.Exchanges[where.exchange].settle(at-t.Began, ev)
 	}
 	for i := range commands {
 		cmd := &commands[i]
-		index, ok := r.open[cmd.Op]
+		index, ofCall := r.open[cmd.Op]
 		switch {
-		case !ok:
+		case cmd.Kind == kadt.Added:
+			r.seated++
+		case cmd.Kind == kadt.Removed:
+			r.seated--
+		case !ofCall:
 		case cmd.Kind == kadt.Send:
-			r.sends[cmd.ID] = [2]int{index, r.Traces[index].sent(at, cmd)}
-		case cmd.Kind == kadt.Found || cmd.Kind == kadt.Return || cmd.Kind == kadt.Done:
+			r.sends[cmd.ID] = exchangeIndex{index, r.Traces[index].sent(at, cmd)}
+		case cmd.Kind == kadt.Found || cmd.Kind == kadt.Return:
 			r.Traces[index].note(at, cmd)
-			if cmd.Kind == kadt.Done {
-				delete(r.open, cmd.Op)
-			}
+		case cmd.Kind == kadt.Done:
+			r.Traces[index].note(at, cmd)
+			delete(r.open, cmd.Op)
 		}
 	}
 }
 
-// sample thins the samples out as the journal grows.
-func (r *replay) sample(at time.Duration, status core.Status) {
-	r.sampled = at
-	r.Table = append(r.Table, TableSample{at.Seconds(), len(status.Table), status.Suspects})
-	if len(r.Table) > 4*samples {
-		for i := range (len(r.Table) + 1) / 2 {
-			r.Table[i] = r.Table[2*i]
-		}
-		r.Table, r.gap = r.Table[:(len(r.Table)+1)/2], max(2*r.gap, at/(2*samples))
+// sample notes the table's health, and thins the samples out as the journal grows.
+func (r *replay) sample(at time.Duration, c *core.Core, now kadt.Time) {
+	sample := TableSample{Seconds: at.Seconds(), Peers: r.seated}
+	if !r.readsOnly() {
+		sample.Suspects = c.Status(now).Suspects
 	}
+	r.sampled = at
+	r.Table = append(r.Table, sample)
+	if len(r.Table) <= 4*samples {
+		return
+	}
+	half := (len(r.Table) + 1) / 2
+	for i := range half {
+		r.Table[i] = r.Table[2*i]
+	}
+	r.Table = r.Table[:half]
+	r.gap = max(2*r.gap, at/(2*samples))
 }

@@ -58,13 +58,11 @@ func (p *process) send(cmd *kadt.Command) {
 		r.fail(kadt.Limited, 0)
 		return
 	}
-	if r.to == nil || r.to.role == client && !r.to.connectedTo(p.node) {
+	if !p.canReach(r.to, cmd.Peer) {
 		r.fail(kadt.Unreachable, n.world.DialTimeout)
 		return
 	}
-	c := p.connections.to(r.to)
-	r.dialing = c == nil || c.life != r.to.life ||
-		!p.node.reaches(r.to) && n.now.Sub(max(r.to.downSince, p.node.downSince)) > keepAlive
+	r.dialing = !p.hasLiveConnection(r.to)
 	var way time.Duration
 	if r.dialing {
 		way = time.Duration(n.world.Handshake * float64(p.node.roundTrip(r.to)))
@@ -73,6 +71,27 @@ func (p *process) send(cmd *kadt.Command) {
 		way += p.node.roundTrip(r.to) / 2
 	}
 	r.schedule(way)
+}
+
+// canReach reports whether there is a way to a node that is known at some addresses.
+func (p *process) canReach(to *Node, known *kadt.Peer) bool {
+	switch {
+	case to == nil:
+		return false
+	case to.role == client, to.moved && !known.Covers(to.peer):
+		return to.connectedTo(p.node)
+	default:
+		return true
+	}
+}
+
+// hasLiveConnection is false once the host would have noticed that a connection is dead.
+func (p *process) hasLiveConnection(to *Node) bool {
+	c := p.connections.to(to)
+	if c == nil || c.life != to.life {
+		return false
+	}
+	return p.node.reaches(to) || p.node.net.now.Sub(max(to.downSince, p.node.downSince)) <= keepAlive
 }
 
 // holdsDial reports whether the rpc takes one of the host's connections.
@@ -191,7 +210,7 @@ func (r *rpc) serve(answerer *process, back time.Duration) {
 func (p *process) answer(from *Node, request, reply *kadt.Message) error {
 	p.asker = from
 	if request.Type != kadt.FindNode {
-		p.server.Store = p.node.store()
+		p.server.Store = p.node.raw().Store
 	}
 	return p.server.Answer(context.Background(), p.node.net.now, p.core.Snapshot(), from.peer, request, reply)
 }

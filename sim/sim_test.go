@@ -2,9 +2,13 @@ package sim_test
 
 import (
 	"bytes"
+	"encoding/binary"
+	"encoding/json"
 	"flag"
 	"fmt"
+	"hash/crc32"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -197,6 +201,61 @@ func TestAJournalOfEachReleasedVersionIsReadWhole(t *testing.T) {
 	require.Equal(t, journal.Closed, reader.Ending)
 	require.Equal(t, 4, kinds[kadt.Start])
 	require.Positive(t, min(kinds[kadt.Replied], kinds[kadt.Loaded], kinds[kadt.Judged]))
+}
+
+func TestTheCallsOfAnEarlierVersionsJournalAreStillDescribed(t *testing.T) {
+	data, err := os.ReadFile("testdata/journal-v1")
+	require.NoError(t, err)
+	r, err := sim.Replay(bytes.NewReader(data))
+	require.NoError(t, err)
+	require.True(t, r.OtherVersion && r.Complete && !r.Identical)
+	require.Len(t, r.Traces, 4)
+	put := r.Traces[0]
+	require.True(t, put.Kind == kadt.TaskPutValue && put.Returned && put.ResultUnknown)
+	confirmed := slices.DeleteFunc(put.Exchanges, func(e sim.Exchange) bool { return e.Request != "PUT_VALUE" || e.Outcome != "replied" })
+	require.Len(t, confirmed, 20)
+}
+
+func TestALaterVersionsJournalDescribesItsCallsAsItsOwnCoreWould(t *testing.T) {
+	data := recorded(t)
+	own, err := sim.Replay(bytes.NewReader(data))
+	require.NoError(t, err)
+	require.False(t, own.OtherVersion)
+
+	// With another seed in its header, our core decides differently too.
+	start := len("kadenza journal 1\n")
+	size, n := binary.Uvarint(data[start:])
+	var header journal.Header
+	require.NoError(t, json.Unmarshal(data[start+n+1:start+n+int(size)], &header))
+	header.Core++
+	header.Seed++
+	body, err := json.Marshal(header)
+	require.NoError(t, err)
+	body = append([]byte{0}, body...)
+	frame := binary.BigEndian.AppendUint32(append(binary.AppendUvarint(nil, uint64(len(body))), body...), crc32.ChecksumIEEE(body))
+
+	other, err := sim.Replay(bytes.NewReader(slices.Concat(data[:start], frame, data[start+n+int(size)+crc32.Size:])))
+	require.NoError(t, err)
+	require.True(t, other.OtherVersion && other.Complete && !other.Identical)
+	require.Equal(t, own.Operations, other.Operations)
+	for i, want := range own.Traces {
+		require.Equal(t, want.Exchanges, other.Traces[i].Exchanges)
+		require.Equal(t, fmt.Sprint(want.Result.Err), fmt.Sprint(other.Traces[i].Result.Err))
+	}
+}
+
+var recordJournal = flag.Bool("record-journal", false, "write the journal of the present core version")
+
+func TestTheCoreVersionChangesWithTheCoresDecisions(t *testing.T) {
+	path := fmt.Sprintf("testdata/journal-v1-core%d", journal.CoreVersion)
+	if *recordJournal {
+		require.NoError(t, os.WriteFile(path, recorded(t), 0o600))
+	}
+	data, err := os.ReadFile(path)
+	require.NoError(t, err, "run this test with -record-journal")
+	r, err := sim.Replay(bytes.NewReader(data))
+	require.NoError(t, err)
+	require.True(t, r.Identical, "raise journal.CoreVersion, and run this test with -record-journal: %s", r.Difference)
 }
 
 func keys(n int) (all []string) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -57,4 +58,16 @@ func TestReportsAreSelfContainedAndKeepTextAsText(t *testing.T) {
 	s.run(0, "replay", "node.journal", "--report", "sim.html")
 	require.Zero(t, decode[sim.Result](s, "sim", "--nodes", "1", "--duration", "1m").Recall, "a lookup that fails has found nothing")
 	require.Less(t, decode[sim.Result](s, "sim", "partition", "--nodes", "50", "--duration", "1m").Recall, 0.9, "the cut moves with the duration")
+}
+
+func TestReplaySaysThatAnotherVersionRecordedAJournalAndStillExplainsIt(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	journal, err := filepath.Abs("../../sim/testdata/journal-v1")
+	require.NoError(t, err)
+	s.fails(1, "another version recorded the journal", "replay", journal)
+	out, _ := s.run(0, "replay", journal, "--list", "--explain", "1")
+	for _, want := range []string{"Another version of Kadenza recorded", "operation 4 at", "replied to PUT_VALUE", "the call returns"} {
+		require.Contains(t, out, want)
+	}
 }

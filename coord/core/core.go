@@ -42,6 +42,7 @@ type Core struct {
 	refresh   routing.Refresh
 	mode      routing.ModeSwitch
 	sweep     query.Sweep
+	store     housekeeping
 	// upkeep has a process for each of them, and upkeepDue their first deadline.
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
@@ -67,6 +68,7 @@ const (
 	refresh
 	mode
 	sweep
+	store
 	upkeepMachines
 )
 
@@ -96,7 +98,9 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.refresh = *routing.NewRefresh(&c.table, c.rng)
 	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
 	c.sweep = *query.NewSweep(cfg, c.sizeOnceJoined)
-	for i, m := range [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep} {
+	c.store = newHousekeeping(cfg, &c.table)
+	machines := [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store}
+	for i, m := range machines {
 		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
 	}
 	c.requests.slow, c.requests.salt = newSlowThresholds(cfg), c.rng.Uint64()|1
@@ -160,6 +164,8 @@ func (c *Core) route(ev *kadt.Event) {
 		if ev.Page != nil {
 			c.feed(&c.upkeep[sweep], ev)
 		}
+	case kadt.StoreOpened, kadt.Unsynced, kadt.StoreFailed:
+		c.feed(&c.upkeep[store], ev)
 	case kadt.Moved:
 		c.address.moved(ev)
 		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
@@ -209,8 +215,8 @@ func (c *Core) deliver() {
 	c.inbox = c.inbox[:0]
 }
 
-// feed steps one machine, and acts on its commands. Those for the driver stay in
-// c.out, where the machine has put them.
+// feed steps one machine, and acts on its commands. The machine appends them to c.out.
+// Those for the driver stay there, and those for the core are taken out again.
 func (c *Core) feed(p *process, ev *kadt.Event) {
 	if p.done {
 		return
@@ -233,6 +239,9 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 			c.post(p.parent, kadt.NewFinished(p.task, cmd.Result, false))
 		case cmd.Kind == kadt.Judge && p.parent != nil:
 			c.judgeForUpkeep(p, *cmd)
+		case cmd.Kind == kadt.Added:
+			c.out[kept] = kadt.NewAdded(cmd.Peer, c.protects(cmd.Peer))
+			kept++
 		default:
 			p.returned = p.returned || cmd.Kind == kadt.Return
 			c.out[kept] = *cmd

@@ -1,5 +1,6 @@
-// Package core composes Kadenza's state machines into one node. [Core] hands
-// each event to its machine, and owns the deadlines and the request budget.
+// Package core composes Kadenza's state machines into one node. [Core] hands each event
+// to its machine, and owns the deadlines and the request budget. It is low-level:
+// programs that embed a DHT want package coord, and this one is for writing a driver.
 //
 // It is pure: the coordinator drives it on a real network, and the simulator in
 // virtual time. A driver is a loop:
@@ -10,8 +11,15 @@
 //		carry out the commands, and queue what comes of them as events
 //	}
 //
-// The driver owes one outcome for each Send, one Judged for each Judge and one
-// Supplied for each Supply. It should take the events that are already queued
-// before it delivers a Tick, so that its own backlog does not look like slow
-// peers. The core owes one Done for each Start.
+// The driver owes an event for four commands:
+//
+//   - one Replied or Failed for each Send, even after an Abort;
+//   - one Judged for each Judge;
+//   - one Supplied for each Supply;
+//   - one Loaded for each Load, which must reflect every earlier Save.
+//
+// It may ignore a command that it does not know. It should take the events that are
+// already queued before it delivers a Tick, so that its own backlog does not look like
+// slow peers. The core owes one Done for each Start. docs/architecture.md lists all
+// events and commands.
 package core

@@ -7,6 +7,14 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
+// protectedBuckets is how many of the widest buckets have their connections protected
+// from the host's connection manager. Three lookups in four start there.
+const protectedBuckets = 2
+
+func (c *Core) protects(p *kadt.Peer) bool {
+	return c.self.Key.CommonPrefixLength(p.Key()) < protectedBuckets
+}
+
 // worth ranks idle connections, from the first to go to the last.
 type worth uint8
 

@@ -1,5 +1,6 @@
 // Package serve answers one inbound request from a snapshot of the table and
-// the stores. A live node and the simulator both call [Server.Answer].
+// the stores. A live node and the simulator both call [Server.Answer]. It is low-level:
+// programs that embed a DHT want package coord.
 //
 // It starts no goroutine and reads no clock.
 package serve

@@ -39,9 +39,10 @@ var rules = map[string]rule{
 	"coord/serve":      {deterministic, "kadt routing record"},
 	"internal/digest":  {pure, "kadt"},
 	"internal/journal": {deterministic, "kadt coord/core internal/digest"},
-	"sim":              {deterministic, "kadt query routing coord/core record coord/serve internal/digest internal/journal"},
+	"internal/rawnode": {deterministic, "kadt record"},
+	"sim":              {deterministic, "kadt query routing coord/core record coord/serve internal/digest internal/journal internal/rawnode"},
 	"netadapter":       {free, "kadt netadapter/pb"},
-	"coord":            {free, "kadt routing coord/core record coord/serve netadapter internal/journal"},
+	"coord":            {free, "kadt routing coord/core record coord/serve netadapter internal/journal internal/rawnode"},
 }
 
 // pureImports is all that a pure package may import, besides our own.
@@ -62,7 +63,7 @@ var harmless = map[string][]string{
 	"os":           {},
 	"math/rand/v2": {"New", "NewPCG"},
 	"fmt":          {"Errorf", "Sprint", "Sprintf", "Fprintf"},
-	"context":      {"Background"},
+	"context":      {"Background", "WithoutCancel"},
 
 	"github.com/multiformats/go-multiaddr/net": {"IsPublicAddr", "IsPrivateAddr"},
 }

@@ -50,6 +50,7 @@ func (h *Hash) Command(cmd *kadt.Command) {
 			h.text(a.Raw())
 		}
 	}
+	h.peers(cmd.Peers)
 	h.message(cmd.Request)
 	for _, m := range cmd.Batch {
 		h.message(m)

@@ -204,6 +204,24 @@ func (c *codec) step(s *Step) {
 	optional(c, &ev.Task, c.task)
 	optional(c, &ev.Page, c.page)
 	list(c, &s.Commands, c.summary)
+	// The details are an optional tail of the frame.
+	present := len(s.Details) > 0
+	if c.reading {
+		present = len(c.data) > 0
+	}
+	if present {
+		list(c, &s.Details, c.detail)
+	}
+}
+
+func (c *codec) detail(d *Detail) {
+	optional(c, &d.Request, func(m *kadt.Message) {
+		number(c, &m.Type)
+		text(c, &m.Key)
+	})
+	text(c, &d.Err)
+	c.flags(&d.Surrounded)
+	number(c, &d.Hops)
 }
 
 func (c *codec) summary(s *Summary) {

@@ -19,6 +19,11 @@ const (
 	maxFrame = 128 << 20
 )
 
+// CoreVersion numbers the core's ways of deciding. It goes up with every change after
+// which a journal no longer replays identically, and a test in package sim notices those.
+// A journal that states none is of version 1.
+const CoreVersion = 2
+
 // The kinds of frame.
 const (
 	frameHeader = iota
@@ -55,6 +60,8 @@ type Header struct {
 	Seed   uint64
 	// HostConnections is zero in the journals of a node without a limit.
 	HostConnections int `json:",omitempty"`
+	// Core is the [CoreVersion] that recorded the journal.
+	Core int
 }
 
 // Step is one call of the core.
@@ -62,6 +69,35 @@ type Step struct {
 	Now      kadt.Time
 	Event    kadt.Event
 	Commands []Summary
+	// Details has an entry for each of the commands that [HasDetail], in order. It is nil
+	// in the journals of core version 1.
+	Details []Detail
+}
+
+// Detail is what it takes to explain a call without the core that has made it.
+type Detail struct {
+	// Request has the type and the key of a Send. It is nil for a bare dial.
+	Request *kadt.Message
+	// Err, Surrounded and Hops are those of the result of a Return or a Done.
+	Err        string
+	Surrounded bool
+	Hops       int
+}
+
+// HasDetail reports whether a journal keeps a [Detail] of a command.
+func (s Summary) HasDetail() bool {
+	return s.Op != 0 && (s.Kind == kadt.Send || s.Kind == kadt.Return || s.Kind == kadt.Done)
+}
+
+func detailOf(cmd *kadt.Command) Detail {
+	d := Detail{Request: cmd.Request}
+	if r := cmd.Result; r != nil {
+		d.Surrounded, d.Hops = r.Surrounded, r.Hops
+		if r.Err != nil {
+			d.Err = r.Err.Error()
+		}
+	}
+	return d
 }
 
 // Summary is enough of a command to name it, and a hash of all of it.

@@ -22,6 +22,8 @@ import (
 type Reader struct {
 	Start  kadt.Time
 	Params core.Params
+	// Core is the [CoreVersion] that recorded the journal.
+	Core int
 	// Ending is set once Next has returned io.EOF.
 	Ending Ending
 
@@ -47,7 +49,7 @@ func NewReader(in io.Reader) (*Reader, error) {
 	}
 
 	// A setting that is newer than the journal had its default.
-	header := Header{Config: kadt.DefaultConfig()}
+	header := Header{Config: kadt.DefaultConfig(), Core: 1}
 	body, err := r.frame()
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
@@ -55,7 +57,8 @@ func NewReader(in io.Reader) (*Reader, error) {
 	if err != nil || body[0] != frameHeader || json.Unmarshal(body[1:], &header) != nil {
 		return nil, errors.New("the journal's header is cut off or damaged")
 	}
-	r.Start, r.codec = header.Start, codec{reading: true, last: header.Start}
+	r.Start, r.Core = header.Start, header.Core
+	r.codec = codec{reading: true, last: header.Start}
 	r.Params = core.Params{
 		Self: peer.ID(header.Self), Swarm: header.Swarm, Config: header.Config, Seed: header.Seed,
 		HostConnections: header.HostConnections,

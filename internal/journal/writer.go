@@ -26,6 +26,7 @@ type Writer struct {
 	room      int64
 	ended     bool
 	summaries []Summary
+	details   []Detail
 }
 
 // NewWriter begins a journal of at most limit bytes, which is MinLimit or more.
@@ -33,7 +34,10 @@ func NewWriter(out io.Writer, limit int64, start kadt.Time, params core.Params) 
 	w := &Writer{out: bufio.NewWriterSize(out, 64<<10), codec: codec{last: start, numbers: map[kadt.Key]int{}}}
 	n, _ := fmt.Fprintf(w.out, "%s%d\n", magic, version) // the buffer keeps an error for Flush
 	w.room = limit - int64(n) - endSize
-	header, _ := json.Marshal(Header{start, []byte(params.Self), params.Swarm, params.Config, params.Seed, params.HostConnections}) // plain data
+	header, _ := json.Marshal(Header{ // plain data, which cannot fail
+		Start: start, Self: []byte(params.Self), Swarm: params.Swarm, Config: params.Config, Seed: params.Seed,
+		HostConnections: params.HostConnections, Core: CoreVersion,
+	})
 	w.frame(append([]byte{frameHeader}, header...))
 	return w
 }
@@ -44,12 +48,16 @@ func (w *Writer) Step(now kadt.Time, ev *kadt.Event, commands []kadt.Command) bo
 	if w.ended {
 		return false
 	}
-	w.summaries = w.summaries[:0]
+	w.summaries, w.details = w.summaries[:0], w.details[:0]
 	for i := range commands {
-		w.summaries = append(w.summaries, Summarize(&commands[i]))
+		summary := Summarize(&commands[i])
+		w.summaries = append(w.summaries, summary)
+		if summary.HasDetail() {
+			w.details = append(w.details, detailOf(&commands[i]))
+		}
 	}
 	w.codec.data = append(w.codec.data[:0], frameStep)
-	w.codec.step(&Step{Now: now, Event: *ev, Commands: w.summaries})
+	w.codec.step(&Step{Now: now, Event: *ev, Commands: w.summaries, Details: w.details})
 	if size := len(w.codec.data); size > maxFrame || int64(size+binary.MaxVarintLen32+crc32.Size) > w.room {
 		w.End(Full)
 		return false

@@ -23,7 +23,8 @@ func (a *app) replayCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "replay FILE", Short: "Run a journal through a fresh core, and check that it does the same",
 		Long: "Run a journal from serve --journal or sim --journal through a fresh core, and check that the\n" +
-			"commands are identical. It fails, naming the first difference, if they are not.",
+			"commands are identical. It fails, naming the first difference, if they are not.\n" +
+			"A journal that another version recorded is expected to differ. Its calls are still listed and explained.",
 		Example: "  kadenza replay node.journal --list\n  kadenza replay node.journal --explain 7 --report node.html",
 		Args:    oneArgument("the journal"),
 		RunE: func(_ *cobra.Command, args []string) error {
@@ -39,11 +40,7 @@ func (a *app) replayCommand() *cobra.Command {
 			if err != nil {
 				return usagef("%s: %w", args[0], err)
 			}
-			if !r.Identical {
-				err = fmt.Errorf("the replay differs at %s", r.Difference)
-			} else if r.Damaged {
-				err = fmt.Errorf("the journal is damaged after step %d", r.Steps)
-			}
+			err = replayFailure(r, list || explain != 0 || reportFile != "")
 			a.printReplay(r, list)
 			var explained *sim.Trace
 			if i := slices.IndexFunc(r.Traces, func(t sim.Trace) bool { return t.Op == kadt.OpID(explain) }); i >= 0 {
@@ -62,10 +59,31 @@ func (a *app) replayCommand() *cobra.Command {
 	return cmd
 }
 
+// replayFailure returns the error for the exit code. Whoever asks about the calls of
+// another version's journal gets what they asked for, although the replay differs.
+func replayFailure(r *sim.Replayed, askedAboutCalls bool) error {
+	switch {
+	case !r.Identical && !r.OtherVersion:
+		return fmt.Errorf("the replay differs at %s", r.Difference)
+	case r.Damaged:
+		return fmt.Errorf("the journal is damaged after step %d", r.Steps)
+	case !r.Identical && !askedAboutCalls:
+		return fmt.Errorf("another version recorded the journal, and only that one can check it; --list and --explain still work (the replay differs at %s)", r.Difference)
+	default:
+		return nil
+	}
+}
+
 func (a *app) printReplay(r *sim.Replayed, list bool) {
-	verdict := map[bool]string{true: "The commands are identical", false: "The commands differ"}[r.Identical]
+	if r.OtherVersion {
+		a.printf("Another version of Kadenza recorded this journal. Its calls are shown as they were recorded.")
+	}
+	verdict := "The commands differ"
+	if r.Identical {
+		verdict = "The commands are identical"
+	}
 	a.printf("%s over %d steps and %.1f s of %s in %s.", verdict, r.Steps, r.Seconds, r.Self, r.Swarm)
-	if r.Identical && !r.Complete {
+	if r.Ending != "" && !r.Complete {
 		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
 	}
 	a.printOperations(r.Operations)

@@ -100,6 +100,9 @@ func OfReplay(r *sim.Replayed, chosen *sim.Trace) Page {
 	if !r.Identical {
 		p.Figures[0].Value, p.Footer = "Different", "The replay differs at "+r.Difference
 	}
+	if r.OtherVersion {
+		p.Subtitle += ", recorded by another version of Kadenza"
+	}
 	peers, suspects := series{name: "peers"}, series{name: "suspects"}
 	for _, s := range r.Table {
 		peers.points = append(peers.points, point{s.Seconds, float64(s.Peers)})
@@ -178,6 +181,8 @@ func Describe(t *sim.Trace) string {
 	switch took := t.Latency.Round(100 * time.Microsecond); {
 	case !t.Returned:
 		return text + "had not returned"
+	case t.ResultUnknown:
+		return text + fmt.Sprintf("ended after %v; the journal does not say how", took)
 	case t.Result.Err != nil:
 		return text + fmt.Sprintf("failed after %v: %.200s", took, t.Result.Err)
 	case t.Result.Surrounded:

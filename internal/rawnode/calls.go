@@ -1,0 +1,99 @@
+package rawnode
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// A call goes through a node in four steps:
+//
+//  1. [Node.Prepare] brings the node's own store into the task.
+//  2. The driver delivers the task to the core with a Start event.
+//  3. [Node.Conclude] takes the first Return or Done, before the caller sees it.
+//  4. [Node.Adopt] takes a Done that follows a Return.
+
+// UsesStore reports whether a kind of task needs those steps at all.
+func UsesStore(kind kadt.TaskKind) bool {
+	switch kind {
+	case kadt.TaskPutValue, kadt.TaskGetValue, kadt.TaskProvide, kadt.TaskFindProviders:
+		return true
+	default:
+		return false
+	}
+}
+
+// Prepare stores our own copy of a write, and gives a read what we hold ourselves. With
+// expired, a read takes a value that is past its time.
+func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expired bool) error {
+	key := task.Target.Preimage
+	switch task.Kind {
+	case kadt.TaskPutValue:
+		task.Value = append([]byte{}, task.Value...) // the caller may reuse its slice
+		return n.Store.PutValue(ctx, now, n.params.Store.Self, key, task.Value)
+	case kadt.TaskProvide:
+		self := n.params.Store.Addresses()
+		task.Peers = []*kadt.Peer{self}
+		return n.Store.AddProvider(ctx, now, key, self)
+	case kadt.TaskGetValue:
+		return n.prepareGetValue(now, task, expired)
+	case kadt.TaskFindProviders:
+		providers, err := n.Store.Providers(nil, now, task.Target.Key)
+		if err != nil {
+			return fmt.Errorf("reading the datastore: %w", err)
+		}
+		task.Peers = providers
+		return nil
+	default:
+		return nil
+	}
+}
+
+func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) error {
+	validators, key := n.params.Store.Validators, task.Target.Preimage
+	if _, err := validators.For(key); err != nil {
+		return err
+	}
+	own, err := n.Store.GetValue(now, key)
+	if err != nil {
+		return fmt.Errorf("reading the datastore: %w", err)
+	}
+	// A record's signature may have run out while the store held it.
+	task.Value = nil
+	if own != nil && validators.Judge(own, nil, expired) != kadt.Invalid {
+		task.Value = own.Value
+	}
+	return nil
+}
+
+// Conclude acts on the result that a caller is about to get.
+func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, result *kadt.Result) {
+	n.Adopt(ctx, now, task, result)
+	if task.Kind != kadt.TaskPutValue {
+		return
+	}
+	// If the key is being republished, it now has a value that the sweep has not seen.
+	item, _ := n.Store.Kept(task.Target.Key) // the sweep reports a store that cannot be read
+	if item != nil && item.Value != nil && item.Pending {
+		n.params.Deliver(kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{Items: []kadt.Item{*item}}})
+	}
+}
+
+// Outdates reports whether a result has a later value than our own copy, which the task
+// began with. It does not block.
+func Outdates(task *kadt.Task, result *kadt.Result) bool {
+	if task.ReadOnly || task.Value == nil || result.Value == nil {
+		return false
+	}
+	return !bytes.Equal(task.Value, result.Value)
+}
+
+// Adopt replaces our own copy of a value if the result outdates it. The call stands
+// whether or not that works.
+func (n *Node) Adopt(ctx context.Context, now kadt.Time, task *kadt.Task, result *kadt.Result) {
+	if Outdates(task, result) {
+		n.report(n.Store.AdoptValue(ctx, now, task.Target.Preimage, task.Value, result.Value))
+	}
+}

@@ -1,0 +1,50 @@
+package rawnode
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+)
+
+// Execute carries out a Load, Save, Collect, SaveTable or Sync, and delivers the event
+// that is owed for it. Loads and Saves must come in the core's order.
+func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
+	switch cmd.Kind {
+	case kadt.Load:
+		page, err := n.Store.LoadPage(cmd.Page)
+		n.report(err)
+		n.params.Deliver(kadt.NewLoaded(page, n.params.Store.Addresses(), err))
+	case kadt.Save:
+		n.report(n.Store.SavePage(ctx, cmd.Page))
+	case kadt.Collect:
+		n.report(n.Store.Collect(ctx, now))
+	case kadt.SaveTable:
+		n.retryIf(n.saveTable(ctx, cmd.Peers))
+	case kadt.Sync:
+		n.retryIf(n.Store.Sync(ctx))
+	default:
+	}
+}
+
+// retryIf has the core ask for a command again, if it has failed.
+func (n *Node) retryIf(err error) {
+	if err != nil {
+		n.report(err)
+		n.params.Deliver(kadt.Event{Kind: kadt.StoreFailed})
+	}
+}
+
+func (n *Node) saveTable(ctx context.Context, peers []*kadt.Peer) error {
+	if err := n.Store.SaveTable(ctx, peers); err != nil {
+		return fmt.Errorf("saving the routing table: %w", err)
+	}
+	return nil
+}
+
+// Judge carries out a Judge command, and returns the event that is owed for it. With
+// expired, a value that is past its time is valid.
+func Judge(validators record.Validators, cmd *kadt.Command, expired bool) kadt.Event {
+	return kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: validators.Compare(cmd.Record, cmd.Best, expired)}
+}

@@ -1,0 +1,88 @@
+// Package rawnode is the part of a node that touches its store. The coordinator and the
+// simulator both call it, so that the simulator tests what really runs.
+//
+// The core decides, and this package does what the core may not, because it reads,
+// writes or checks signatures: starting from the store (this file), preparing a call and
+// acting on its result (calls.go), keeping keys (kept.go), and carrying out the store's
+// commands (commands.go). A driver adds time, transport and concurrency.
+//
+// It starts no goroutine and reads no clock. Its methods may block on the datastore, and
+// are safe for concurrent use.
+package rawnode
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/record"
+)
+
+// Params is what a driver gives a [Node].
+type Params struct {
+	// Store describes the store. Its Addresses must be set.
+	Store record.Params
+	// Durable says that the datastore outlives the node.
+	Durable bool
+	// Deliver queues an event for the core.
+	Deliver func(kadt.Event)
+	// Failed is told of the datastore's errors that no caller will see.
+	Failed func(error)
+}
+
+// Node is a store, and what a node does with it.
+type Node struct {
+	// Store is for reading, and for answering requests.
+	Store  *record.Store
+	params Params
+}
+
+// Open reads through the datastore. When ctx ends, all use of it fails.
+func Open(ctx context.Context, params Params) (*Node, error) {
+	store, err := record.Open(ctx, params.Store)
+	if err != nil {
+		return nil, err
+	}
+	return &Node{Store: store, params: params}, nil
+}
+
+// Startup returns the events that tell a new core what the store holds.
+func (n *Node) Startup() (events []kadt.Event, err error) {
+	table, err := n.Store.Table()
+	if err != nil {
+		return nil, fmt.Errorf("reading the saved routing table: %w", err)
+	}
+	kept, err := n.Store.Resume()
+	if err != nil {
+		return nil, fmt.Errorf("reading the position of republishing: %w", err)
+	}
+	if len(table) > 0 {
+		events = append(events, kadt.NewRestored(table, false))
+	}
+	events = append(events, kadt.NewStoreOpened(n.params.Durable))
+	if kept != nil {
+		events = append(events, kadt.Event{Kind: kadt.Kept, Page: kept})
+	}
+	return events, nil
+}
+
+// Shutdown saves the core's last table, and puts all writes on disk. An empty table
+// does not replace a saved one.
+func (n *Node) Shutdown(ctx context.Context, table []*kadt.Peer) error {
+	if !n.params.Durable {
+		return nil
+	}
+	var err error
+	if len(table) > 0 {
+		err = n.saveTable(ctx, table)
+	}
+	return errors.Join(err, n.Store.Sync(ctx))
+}
+
+// report passes on an error that no caller will see, if there is one.
+func (n *Node) report(err error) {
+	if err != nil {
+		n.params.Failed(err)
+	}
+}
