@@ -1,8 +1,8 @@
 package query
 
 import (
-	"cmp"
 	"slices"
+	"sort"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -67,6 +67,5 @@ func (s *shortlist) insert(index int, p *kadt.Peer, hop uint8) {
 
 // closerThan counts the sorted candidates whose distance is less than d.
 func closerThan(candidates []candidate, d uint64) int {
-	n, _ := slices.BinarySearchFunc(candidates, d, func(c candidate, d uint64) int { return cmp.Compare(c.distance, d) })
-	return n
+	return sort.Search(len(candidates), func(i int) bool { return candidates[i].distance >= d })
 }

@@ -94,6 +94,9 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 
 // Deadline implements [kadt.Machine].
 func (s *Sweep) Deadline() (kadt.Time, bool) {
+	if !s.hasKeys() {
+		return kadt.Never.Due()
+	}
 	due := min(s.retry.due, s.moveTime())
 	for i := range s.jobs {
 		due = min(due, s.startTime(&s.jobs[i]))

@@ -86,8 +86,8 @@ func (c *Core) dispatch() {
 			return
 		case r.superseded():
 			c.withdraw(r, kadt.Aborted, "this node has written a later value")
-		case r.overtakes():
-			r.remote.laterPuts.push(r)
+		case c.overtakes(r):
+			c.requests.laterPuts.push(r)
 		case r.upload > 0 && !b.uploads.open(c.now):
 			b.uploading.queues[r.priority].insert(r, r.seniority())
 		case r.remote.needsDial() && !c.mayDial(r.priority):

@@ -42,10 +42,6 @@ type remotePeer struct {
 	// undialed lists those that have been put in budget.dialing. It may also name
 	// some that have left that queue since.
 	undialed []*request
-	// puts lists the PUT_VALUE requests that are on their way, and laterPuts holds
-	// those that must not overtake one of them.
-	puts      []*request
-	laterPuts queue
 }
 
 // fingerprint is a key that maps handle much faster. Without the salt, nobody can

@@ -7,7 +7,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 //
 //	remote.parked     for one of its peer's slots
 //	ready             for its turn
-//	remote.laterPuts  for an earlier value to reach the same peer
+//	laterPuts         for an earlier value to reach the same peer
 //	uploading         for room in the upload window
 //	dialing           for leave to open a connection
 //	timely, overdue   for its outcome from the driver
@@ -79,6 +79,10 @@ type requests struct {
 	timely, overdue [classes]queue
 	// retrying is sorted by when each goes again.
 	retrying queue
+	// puts lists the PUT_VALUE requests that are on their way, and laterPuts holds
+	// those that must not overtake one of them.
+	puts      []*request
+	laterPuts queue
 
 	dialLog  dialLog
 	refusers refusers
@@ -133,7 +137,7 @@ func (c *Core) send(r *request) {
 	rs.inFlight[r.priority]++
 	rp.sent++
 	if r.putsValue() {
-		rp.puts = append(rp.puts, r)
+		rs.puts = append(rs.puts, r)
 	}
 	c.use(r)
 	c.shareDial(rp)

@@ -37,9 +37,10 @@ func (r *request) superseded() bool {
 
 // overtakes reports whether a PUT_VALUE could arrive before another value that is on
 // its way to the same peer under the same key. Each request has a stream of its own.
-func (r *request) overtakes() bool {
-	return r.putsValue() && slices.ContainsFunc(r.remote.puts, func(earlier *request) bool {
-		return earlier.message.Key == r.message.Key && !bytes.Equal(earlier.message.Record.Value, r.message.Record.Value)
+func (c *Core) overtakes(r *request) bool {
+	return r.putsValue() && slices.ContainsFunc(c.requests.puts, func(earlier *request) bool {
+		sameRecord := earlier.remote == r.remote && earlier.message.Key == r.message.Key
+		return sameRecord && !bytes.Equal(earlier.message.Record.Value, r.message.Record.Value)
 	})
 }
 
@@ -47,11 +48,14 @@ func (r *request) putsValue() bool { return r.message != nil && r.message.Type =
 
 // endPut readies the writes that may have waited for r.
 func (c *Core) endPut(r *request) {
-	rp := r.remote
-	rp.puts = slices.DeleteFunc(rp.puts, func(other *request) bool { return other == r })
-	for rp.laterPuts.head != nil {
-		later := rp.laterPuts.head
-		c.requests.ready.queues[later.priority].push(later)
+	rs := &c.requests
+	rs.puts = slices.DeleteFunc(rs.puts, func(other *request) bool { return other == r })
+	for later := rs.laterPuts.head; later != nil; {
+		next := later.next
+		if later.remote == r.remote {
+			rs.ready.queues[later.priority].push(later)
+		}
+		later = next
 	}
 }
 

@@ -48,7 +48,7 @@ var rules = map[string]rule{
 // pureImports is all that a pure package may import, besides our own.
 var pureImports = strings.Fields(`
 	bytes cmp container/heap crypto/sha256 encoding/binary encoding/hex errors fmt iter maps math math/bits
-	math/rand/v2 net slices strconv strings time unicode unicode/utf8
+	math/rand/v2 net slices sort strconv strings time unicode unicode/utf8
 	github.com/cespare/xxhash/v2 github.com/ipfs/go-libdht/kad github.com/ipfs/go-libdht/kad/trie
 	github.com/libp2p/go-libp2p-asn-util github.com/libp2p/go-libp2p/core/peer
 	github.com/multiformats/go-multiaddr github.com/multiformats/go-multiaddr/net`)
