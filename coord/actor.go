@@ -187,16 +187,16 @@ func (a *actor) obey(cmd kadt.Command) {
 
 // report passes a Found, Return or Done to the caller.
 func (a *actor) report(cmd kadt.Command) {
-	k := a.calls[cmd.Op]
-	k.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
+	op := a.calls[cmd.Op]
+	op.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
 	if cmd.Kind != kadt.Done {
 		return
 	}
 	delete(a.calls, cmd.Op)
 	// The caller may have left at an earlier Return.
-	if rawnode.Outdates(&k.task, cmd.Result) {
+	if rawnode.Outdates(&op.task, cmd.Result) {
 		select {
-		case a.c.chores.lateResults <- lateResult{&k.task, cmd.Result}:
+		case a.c.chores.lateResults <- lateResult{&op.task, cmd.Result}:
 		default:
 		}
 	}

@@ -56,7 +56,16 @@ type call struct {
 	early *kadt.Result
 }
 
-// note is a command for the caller, or else a step of the walk.
+// writeMode says how far a write goes.
+type writeMode struct {
+	// offline only stores our own copy.
+	offline bool
+	// whole waits for the slow peers too, and not only for a majority.
+	whole bool
+}
+
+// note is a Found, Return or Done for the caller. One of the kind Send is a step of the
+// walk, for a caller who has asked for query events.
 type note struct {
 	kind   kadt.CommandKind
 	peer   *kadt.Peer
@@ -69,21 +78,21 @@ type note struct {
 }
 
 // prepare brings the node's own store into a call's task.
-func (c *Coordinator) prepare(ctx context.Context, k *call) error {
-	return c.closedOr(c.raw.Prepare(ctx, c.wallTime(), &k.task, k.expired))
+func (c *Coordinator) prepare(ctx context.Context, op *call) error {
+	return c.closedOr(c.raw.Prepare(ctx, c.wallTime(), &op.task, op.expired))
 }
 
 // run hands a call to the actor and waits for it. It returns a result even with an error.
-func (c *Coordinator) run(ctx context.Context, k *call) (*kadt.Result, error) {
+func (c *Coordinator) run(ctx context.Context, op *call) (*kadt.Result, error) {
 	if err := ctx.Err(); err != nil {
 		return &kadt.Result{}, err
 	}
 	both, cancel := c.within(ctx)
 	defer cancel()
 
-	op, began := kadt.OpID(c.lastOp.Add(1)), c.clock.Now()
-	k.notes, k.traced = newMailbox[note](), p2prouting.SubscribesToQueryEvents(ctx)
-	c.post(input{event: kadt.Event{Kind: kadt.Start, Op: op, Task: &k.task}, call: k})
+	id, began := kadt.OpID(c.lastOp.Add(1)), c.clock.Now()
+	op.notes, op.traced = newMailbox[note](), p2prouting.SubscribesToQueryEvents(ctx)
+	c.post(input{event: kadt.Event{Kind: kadt.Start, Op: id, Task: &op.task}, call: op})
 
 	for givenUp := ctx.Done(); ; {
 		select {
@@ -91,35 +100,35 @@ func (c *Coordinator) run(ctx context.Context, k *call) (*kadt.Result, error) {
 			return &kadt.Result{}, ErrClosed
 		case <-givenUp:
 			// The core answers at once, with what it has so far.
-			givenUp, k.whole = nil, false
-			c.post(input{event: kadt.Event{Kind: kadt.Cancel, Op: op}})
-			if k.early != nil {
-				return c.conclude(ctx, k, k.early, began), ctx.Err()
+			givenUp, op.whole = nil, false
+			c.post(input{event: kadt.Event{Kind: kadt.Cancel, Op: id}})
+			if op.early != nil {
+				return c.conclude(ctx, op, op.early, began), ctx.Err()
 			}
-		case <-k.notes.ready:
-			result := k.read(both)
+		case <-op.notes.ready:
+			result := op.read(both)
 			if result != nil {
-				return c.conclude(ctx, k, result, began), publicError(ctx, result.Err)
+				return c.conclude(ctx, op, result, began), publicError(ctx, result.Err)
 			}
 		}
 	}
 }
 
 // read goes through the notes, and returns the result once there is one.
-func (k *call) read(ctx context.Context) *kadt.Result {
-	for _, n := range k.notes.take() {
+func (op *call) read(ctx context.Context) *kadt.Result {
+	for _, n := range op.notes.take() {
 		switch {
 		case n.kind == kadt.Send:
 			p2prouting.PublishQueryEvent(ctx, n.queryEvent())
-		case n.kind == kadt.Found && k.found != nil:
-			k.found(n)
-			if k.traced && n.peer != nil {
+		case n.kind == kadt.Found && op.found != nil:
+			op.found(n)
+			if op.traced && n.peer != nil {
 				responses := []*peer.AddrInfo{new(n.peer.Info())}
 				p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.Provider, ID: n.peer.ID(), Responses: responses})
 			}
-		case n.kind == kadt.Return && k.whole:
-			k.early = n.result
-		case n.kind != kadt.Found:
+		case n.kind == kadt.Return && op.whole:
+			op.early = n.result
+		case n.kind == kadt.Return || n.kind == kadt.Done:
 			return n.result
 		}
 	}
@@ -127,9 +136,9 @@ func (k *call) read(ctx context.Context) *kadt.Result {
 }
 
 // conclude acts on the result that the caller is about to get.
-func (c *Coordinator) conclude(ctx context.Context, k *call, result *kadt.Result, began time.Time) *kadt.Result {
-	c.raw.Conclude(c.life, c.wallTime(), &k.task, result)
-	c.metrics.operation(k.task.Kind, result, c.clock.Since(began))
+func (c *Coordinator) conclude(ctx context.Context, op *call, result *kadt.Result, began time.Time) *kadt.Result {
+	c.raw.Conclude(c.life, c.wallTime(), &op.task, result)
+	c.metrics.operation(op.task.Kind, result, c.clock.Since(began))
 	if report, ok := ctx.Value(resultKey{}).(func(Result)); ok && report != nil {
 		report(publicResult(result))
 	}
@@ -150,15 +159,15 @@ func publicError(ctx context.Context, err error) error {
 }
 
 // trace notes a step of the walk, if the call is there and wants it.
-func (k *call) trace(p *kadt.Peer, request *kadt.Message, outcome *kadt.Event) {
-	if k == nil || !k.traced {
+func (op *call) trace(p *kadt.Peer, request *kadt.Message, outcome *kadt.Event) {
+	if op == nil || !op.traced {
 		return
 	}
 	n := note{kind: kadt.Send, peer: p, request: request}
 	if outcome != nil {
 		n.outcome = new(*outcome)
 	}
-	k.notes.put(n)
+	op.notes.put(n)
 }
 
 func (n note) queryEvent() *p2prouting.QueryEvent {

@@ -19,18 +19,18 @@ import (
 // A host that listens but has no address within the swarm's scope yet, as behind
 // NAT, gets half of Config.OperationTimeout to learn one.
 func (c *Coordinator) Provide(ctx context.Context, content cid.Cid, announce bool) error {
-	_, err := c.provide(ctx, content, announce, false)
+	_, err := c.provide(ctx, content, writeMode{offline: !announce})
 	return err
 }
 
 // ProvideAll is [Coordinator.Provide] that waits for the whole write, slow peers
 // included, and says who holds the record.
 func (c *Coordinator) ProvideAll(ctx context.Context, content cid.Cid) (Result, error) {
-	result, err := c.provide(ctx, content, true, true)
+	result, err := c.provide(ctx, content, writeMode{whole: true})
 	return publicResult(result), err
 }
 
-func (c *Coordinator) provide(ctx context.Context, content cid.Cid, announce, whole bool) (*kadt.Result, error) {
+func (c *Coordinator) provide(ctx context.Context, content cid.Cid, mode writeMode) (*kadt.Result, error) {
 	if err := c.enter(); err != nil {
 		return &kadt.Result{}, err
 	}
@@ -39,11 +39,11 @@ func (c *Coordinator) provide(ctx context.Context, content cid.Cid, announce, wh
 	if err != nil {
 		return &kadt.Result{}, err
 	}
-	k := &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target}, whole: whole}
-	if err := c.prepare(ctx, k); err != nil || !announce {
+	op := &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target}, whole: mode.whole}
+	if err := c.prepare(ctx, op); err != nil || mode.offline {
 		return &kadt.Result{}, err
 	}
-	result, err := c.run(ctx, k)
+	result, err := c.run(ctx, op)
 	if errors.Is(err, ErrNotStored) && len(c.host.Network().ListenAddresses()) == 0 {
 		err = fmt.Errorf("%w (the host does not listen, and most servers refuse a record without an address)", err)
 	}
@@ -82,7 +82,7 @@ func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count 
 	if err != nil {
 		return err
 	}
-	k := &call{
+	op := &call{
 		task: kadt.Task{Kind: kadt.TaskFindProviders, Target: target, Count: max(count, 0)},
 		found: func(n note) {
 			info := n.peer.Info()
@@ -90,9 +90,9 @@ func (c *Coordinator) findProviders(ctx context.Context, content cid.Cid, count 
 			emit(info)
 		},
 	}
-	if err := c.prepare(ctx, k); err != nil {
+	if err := c.prepare(ctx, op); err != nil {
 		return err
 	}
-	_, err = c.run(ctx, k)
+	_, err = c.run(ctx, op)
 	return err
 }

@@ -39,27 +39,27 @@ func (c *Coordinator) PutValue(ctx context.Context, key string, value []byte, op
 	if err := options.Apply(opts...); err != nil {
 		return err
 	}
-	_, err := c.putValue(ctx, key, value, options.Offline, false)
+	_, err := c.putValue(ctx, key, value, writeMode{offline: options.Offline})
 	return err
 }
 
 // PutValueAll is [Coordinator.PutValue] that waits for the whole write, slow
 // peers included, and says who holds the value.
 func (c *Coordinator) PutValueAll(ctx context.Context, key string, value []byte) (Result, error) {
-	result, err := c.putValue(ctx, key, value, false, true)
+	result, err := c.putValue(ctx, key, value, writeMode{whole: true})
 	return publicResult(result), err
 }
 
-func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, offline, whole bool) (*kadt.Result, error) {
+func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, mode writeMode) (*kadt.Result, error) {
 	if err := c.enter(); err != nil {
 		return &kadt.Result{}, err
 	}
 	defer c.running.Done()
-	k := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: whole}
-	if err := c.prepare(ctx, k); err != nil || offline {
+	op := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: mode.whole}
+	if err := c.prepare(ctx, op); err != nil || mode.offline {
 		return &kadt.Result{}, err
 	}
-	return c.run(ctx, k)
+	return c.run(ctx, op)
 }
 
 // GetValue returns the best value under key, once a quorum of valid copies has
@@ -106,24 +106,24 @@ func (c *Coordinator) search(ctx context.Context, key string, opts []p2prouting.
 	if !ok {
 		quorum = c.config.Quorum
 	}
-	k := &call{
+	op := &call{
 		// Servers would refuse an expired record, so such a read repairs nothing.
 		task:    kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: quorum, ReadOnly: options.Expired},
 		expired: options.Expired,
 		found:   func(n note) { emit(bytes.Clone(n.record.Value)) },
 	}
 
-	if err := c.prepare(ctx, k); err != nil {
+	if err := c.prepare(ctx, op); err != nil {
 		return err
 	}
 	switch {
 	case !options.Offline:
-		_, err = c.run(ctx, k)
+		_, err = c.run(ctx, op)
 		return err
-	case k.task.Value == nil:
+	case op.task.Value == nil:
 		return p2prouting.ErrNotFound
 	default:
-		emit(bytes.Clone(k.task.Value))
+		emit(bytes.Clone(op.task.Value))
 		return nil
 	}
 }

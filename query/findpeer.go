@@ -16,9 +16,9 @@ type findPeer struct {
 	operation
 	// target has every address that has been dialled.
 	target *kadt.Peer
-	// pending counts the dials without an outcome, and timely those not overdue.
-	dials, pending, timely int
-	dialFailures           reasons
+	// outstanding counts the dials without an outcome, and timely those not overdue.
+	dials, outstanding, timely int
+	dialFailures               reasons
 	// withheld says that a limit of ours has ended a dial.
 	withheld bool
 	// known are the peers that we start with, which may include the target.
@@ -40,7 +40,7 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 	if err := f.interrupted(now, &ev); err != nil {
 		return f.conclude(err, out)
 	}
-	if ev.Request == nil && f.pending > 0 {
+	if ev.Request == nil && f.outstanding > 0 {
 		if !ev.Late && (ev.Kind == kadt.Failed || ev.Kind == kadt.Overdue) {
 			f.timely--
 		}
@@ -49,7 +49,7 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 			f.target = f.target.Merge(ev.Peer)
 			return f.conclude(nil, out)
 		case kadt.Failed:
-			f.pending--
+			f.outstanding--
 			f.dialFailures.add(&ev)
 			f.withheld = f.withheld || ev.Cause.IsLocal()
 		default:
@@ -66,7 +66,7 @@ func (f *findPeer) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		f.walk.setAlpha(0)
 	}
 	out = f.advance(now, &ev, out)
-	if !f.walk.finished() || f.pending > 0 {
+	if !f.walk.finished() || f.outstanding > 0 {
 		return out
 	}
 	if f.withheld {
@@ -100,7 +100,7 @@ func (f *findPeer) dial(peers []*kadt.Peer, out []kadt.Command) []kadt.Command {
 		f.target = f.target.Merge(p)
 	}
 	f.dials++
-	f.pending++
+	f.outstanding++
 	f.timely++
 	return append(out, kadt.NewSend(f.target, nil).WithoutBackoff())
 }

@@ -14,9 +14,9 @@ const maxInquiries = 3
 // and the caller learns if that is a newer version.
 type inquiry struct {
 	question kadt.Message
-	// pending counts the questions without an outcome.
-	pending  int
-	versions versions
+	// outstanding counts the questions without an outcome.
+	outstanding int
+	versions    versions
 }
 
 // beginInquiry asks the closest refusers for their value.
@@ -24,8 +24,8 @@ func (s *store) beginInquiry(out []kadt.Command) []kadt.Command {
 	s.inquiry = &inquiry{question: kadt.Message{Type: kadt.GetValue, Key: s.request.Key, Tag: kadt.Tag{Purpose: forInquiry}}}
 	s.inquiry.versions.beginWith(s.request.Record)
 	for _, p := range s.members {
-		if w := s.find(p); w != nil && w.refused && s.inquiry.pending < maxInquiries {
-			s.inquiry.pending++
+		if w := s.find(p); w != nil && w.refused && s.inquiry.outstanding < maxInquiries {
+			s.inquiry.outstanding++
 			out = append(out, kadt.NewSend(p, &s.inquiry.question))
 		}
 	}
@@ -40,7 +40,7 @@ func (s *store) inquire(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 			s.result.Value = better.record.Value
 		}
 	case isAbout(ev, forInquiry) && ev.Kind != kadt.Overdue:
-		q.pending--
+		q.outstanding--
 		q.versions.add(ev.Peer, ev.Reply, q.question.Key)
 	}
 	switch {
@@ -48,7 +48,7 @@ func (s *store) inquire(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 		return s.end(fmt.Errorf("%w: %w", kadt.ErrStale, s.notStored()), out)
 	case q.versions.unjudged():
 		return q.versions.judge(out)
-	case q.pending == 0:
+	case q.outstanding == 0:
 		return s.end(s.notStored(), out)
 	default:
 		return out

@@ -28,7 +28,7 @@ const (
 	linkDown               // the witness has failed
 )
 
-func (c *linkCheck) pending() bool { return c.state == linkChecking || c.state == linkDoubtful }
+func (c *linkCheck) outstanding() bool { return c.state == linkChecking || c.state == linkDoubtful }
 
 func (c *linkCheck) tag() kadt.Tag { return kadt.Tag{Purpose: forLinkCheck, Index: c.checks} }
 
@@ -39,7 +39,7 @@ func (w *walk) checkLink(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	c := &w.link
 	noReply := ev.Kind == kadt.Overdue || ev.Kind == kadt.Failed
 	unanswered := noReply && (ev.Cause == kadt.Unreachable || ev.Cause == kadt.TimedOut)
-	aboutWitness := c.pending() && ev.Tag() == c.tag()
+	aboutWitness := c.outstanding() && ev.Tag() == c.tag()
 	switch {
 	case ev.Request == nil:
 	case ev.Kind == kadt.Replied:

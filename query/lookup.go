@@ -6,7 +6,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 // It asks the closest peers that it knows, learns of closer ones from their replies,
 // and is finished when the closest have all answered. It knows nothing of records.
 //
-// It differs from the paper in two ways:
+// Two departures from the paper make it fast:
 //
 //   - It does not wait for a slow peer. A peer whose request is overdue gives up its
 //     place among the closest, and gets it back if its reply still comes.
@@ -27,7 +27,8 @@ type lookup struct {
 	// width is the size of the front: k, unless the caller wants fewer peers.
 	width int
 	// reach, if set, widens the front to all viable candidates closer than that
-	// distance, up to half of what the shortlist can hold.
+	// distance. It is for getting past a crowd of attackers, and for listing a whole
+	// region. The front stops at half of the shortlist, which leaves room for the dead.
 	reach uint64
 	// alpha is α, the timely requests that may be out while closing in. Zero pauses
 	// the lookup.
@@ -39,10 +40,10 @@ type lookup struct {
 	// lookup then never asks them.
 	taken func(*kadt.Peer) bool
 
-	// inFlight is the sum of the candidates' pending requests and of the reserved
+	// inFlight is the sum of the candidates' outstanding requests and of the reserved
 	// ones. It never exceeds cfg.LookupInFlight.
 	inFlight int
-	// timely counts the candidates' pending requests that are not overdue.
+	// timely counts the candidates' outstanding requests that are not overdue.
 	timely int
 }
 
@@ -52,9 +53,9 @@ type candidate struct {
 	distance uint64
 	peer     *kadt.Peer
 	state    state
-	// tries counts the requests sent to it, which are maxTries at most. pending
+	// tries counts the requests sent to it, which are maxTries at most. outstanding
 	// counts those of them that have no outcome yet.
-	tries, pending uint8
+	tries, outstanding uint8
 	// hop is 1 for a peer that we began with, and one more for each referral.
 	hop uint8
 	// untriedAddrs says that it has addresses that no request has used.
@@ -62,7 +63,8 @@ type candidate struct {
 	// replied is set by its first reply, and stays set. From then on it is not asked
 	// again, and only setStanding changes its state.
 	replied bool
-	// withheld says that a limit of ours holds up its request, or has ended it.
+	// withheld says that its request is overdue or has failed for a reason of ours: the
+	// host refuses it, or our link is busy with its large value.
 	// Others are asked meanwhile, but no result is complete without it.
 	withheld bool
 }
@@ -73,11 +75,11 @@ const maxTries = 3
 
 // state is where a candidate stands.
 //
-//	waiting ──► asked ──► answered
-//	   ▲          │          ▲
-//	   │          ├──► overdue ──┐
-//	   │          └──► failed ◄──┘
-//	   └── from overdue or failed, for another try
+//	waiting           → asked, or failed if another path has taken it
+//	asked             → answered, overdue or failed, by what becomes of its request
+//	overdue           → answered or failed, when the outcome comes
+//	all but answered  → waiting, for another try
+//	answered          → overdue or failed and back, by setStanding alone
 type state uint8
 
 const (
@@ -85,7 +87,7 @@ const (
 	asked                 // its reply is expected
 	answered              // it has replied
 	overdue               // it has given up its place, and gets it back by replying
-	failed
+	failed                // it is of no use: its request has failed, or another path has taken it
 	states
 )
 
@@ -115,7 +117,7 @@ func (l *lookup) Step(_ kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	if isAbout(&ev, forLookup) {
 		c := l.candidates.find(ev.Peer)
 		// On disjoint paths every lookup sees every outcome, so it may be another's.
-		if c != nil && c.pending > 0 {
+		if c != nil && c.outstanding > 0 {
 			l.update(c, &ev)
 		}
 	}
@@ -127,13 +129,14 @@ func (l *lookup) Deadline() (kadt.Time, bool) { return kadt.Never.Due() }
 
 // update takes a Replied, Failed or Overdue event about one of c's requests.
 func (l *lookup) update(c *candidate, ev *kadt.Event) {
-	// A request stops being timely at its first event, and every later one is Late.
+	// A request has at most one outcome, which Overdue may precede. It stops being timely
+	// at its first event, and the core marks every later one as Late.
 	if !ev.Late {
 		l.timely--
 	}
 	if ev.Kind != kadt.Overdue {
 		l.inFlight--
-		c.pending--
+		c.outstanding--
 	}
 	if c.replied {
 		return // another try has been answered
@@ -145,13 +148,15 @@ func (l *lookup) update(c *candidate, ev *kadt.Event) {
 	}
 
 	c.withheld = ev.Cause.IsLocal()
+	// An overdue request has cost c the state asked. If it has that again, it is for a
+	// newer request.
 	nextTryIsOut := c.state == asked && ev.Late
 	switch {
 	case c.state == waiting || nextTryIsOut:
 		// The event is about an earlier try, and the next one decides.
 	case c.untriedAddrs && c.tries < maxTries:
 		c.state = waiting
-	case c.pending > 0:
+	case c.outstanding > 0:
 		c.state = overdue
 	default:
 		c.state = failed
@@ -209,7 +214,7 @@ func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 func (l *lookup) send(c *candidate, out []kadt.Command) []kadt.Command {
 	c.state, c.untriedAddrs = asked, false
 	c.tries++
-	c.pending++
+	c.outstanding++
 	l.inFlight++
 	l.timely++
 	return append(out, kadt.NewSend(c.peer, l.question))
@@ -248,7 +253,7 @@ func (l *lookup) tally() (n [states]int) {
 	return n
 }
 
-// beta is β, the specification's resiliency: how many of the closest peers must
+// beta is β, the specification's resiliency: how many peers of the front must
 // have answered before the lookup trusts its picture of the neighbourhood.
 func (l *lookup) beta() int { return min(l.cfg.Beta, l.width) }
 

@@ -125,9 +125,6 @@ func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
 		return kadt.ErrCanceled
 	case ev.Kind == kadt.Tick && now >= o.deadline:
 		return kadt.ErrTimeout
-	case ev.Kind == kadt.Tick && o.graceEnds != 0 && now >= o.graceEnds:
-		o.graceEnds = kadt.Never
-		return nil
 	default:
 		return nil
 	}
@@ -142,6 +139,9 @@ func (o *operation) advance(now kadt.Time, ev *kadt.Event, out []kadt.Command) [
 	}
 	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() {
 		o.limits.add(ev)
+	}
+	if ev.Kind == kadt.Tick && o.graceEnds != 0 && now >= o.graceEnds {
+		o.graceEnds = kadt.Never
 	}
 	return o.walk.Step(now, *ev, out)
 }

@@ -26,9 +26,9 @@ type store struct {
 	request kadt.Message
 	// writes has one entry for each peer that has been sent the request.
 	writes []write
-	// pending counts the writes without an outcome.
-	pending  int
-	refusals reasons
+	// outstanding counts the writes without an outcome.
+	outstanding int
+	refusals    reasons
 	// withheld says that a limit of ours has ended a write.
 	withheld bool
 	// members are the peers among which the write needs a majority. Each step
@@ -80,7 +80,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	}
 	if err := s.interrupted(now, &ev); err != nil {
 		s.result.Peers = s.holders(s.result.Peers)
-		if s.returned && s.pending == 0 && s.walk.sure() {
+		if s.returned && s.outstanding == 0 && s.walk.sure() {
 			err = nil // the majority stands, and only slow peers are missing
 		}
 		return s.end(err, out)
@@ -97,7 +97,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		// A write that went ahead of this answer may have failed already.
 		displaced := s.updateStanding(ev.Peer)
 		if displaced {
-			out = s.advance(now, &kadt.Event{Kind: kadt.Tick}, out)
+			out = s.advance(now, &kadt.Event{Kind: kadt.Tick}, out) // asks the next closest
 		}
 	}
 	// In a swarm of fewer than β peers the walk never closes in, but it runs out of peers.
@@ -118,7 +118,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 
 // over reports whether nothing that may still come can change the result.
 func (s *store) over() bool {
-	if s.pending > 0 || !s.walk.finished() {
+	if s.outstanding > 0 || !s.walk.finished() {
 		return false
 	}
 	return s.walk.tally(overdue) == 0 || s.outvoted()
@@ -135,7 +135,7 @@ func (s *store) outcome(ev *kadt.Event) {
 		return
 	}
 	w.settled = true
-	s.pending--
+	s.outstanding--
 	switch {
 	case ev.Kind == kadt.Replied:
 		w.confirmed = true
@@ -179,7 +179,7 @@ func (s *store) write(out []kadt.Command) []kadt.Command {
 		default:
 			continue
 		}
-		s.pending++
+		s.outstanding++
 		out = append(out, kadt.NewSend(c.peer, &s.request))
 	}
 	return out
@@ -225,7 +225,7 @@ func (s *store) outvoted() bool {
 
 // mayReturn reports whether the caller can have its result while writes are still out.
 func (s *store) mayReturn() bool {
-	if len(s.writes)-s.pending < s.majority() {
+	if len(s.writes)-s.outstanding < s.majority() {
 		return false
 	}
 	confirmed, _ := s.count()
@@ -233,6 +233,7 @@ func (s *store) mayReturn() bool {
 	case confirmed < s.majority() || s.withheld || !s.walk.sure():
 		return false
 	case !s.walk.surelySurrounded() && 2*confirmed > len(s.members):
+		// That follows from the majority, unless the walk has widened to more than k members.
 		return true
 	default:
 		// A crowd alone would make a majority, so all who answer must have had the write.

@@ -110,8 +110,8 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 		s.jobs = newJobs()
 		s.cycle = resumeCycle(now, page.Cursor, s.cfg.RepublishInterval)
 	}
-	// A page without items stands for any number of them.
-	if len(page.Items) > 0 && s.newKeys.hasRoom(len(page.Items)) {
+	listed := len(page.Items) > 0 // a page without items stands for any number of them
+	if listed && s.newKeys.hasRoom(len(page.Items)) {
 		s.newKeys.add(page.Items)
 		return
 	}

@@ -48,6 +48,7 @@ func newJobs() (jobs []job) {
 // load asks the driver for the job's next page.
 func (s *Sweep) load(j *job, out []kadt.Command) []kadt.Command {
 	// Each item goes to k of the region's servers, so more servers can take more items.
+	// A region is sized for 4·k at most.
 	servers := math.Ldexp(s.size(), -s.regionDepth())
 	factor := min(max(servers/float64(s.cfg.BucketSize), 1), 4)
 	j.task, j.page.Items = nil, nil
@@ -65,7 +66,7 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 	switch {
 	case !j.busy || j.task != nil:
 		return out // it has asked for no page
-	case ev.LoadFailed() || ev.Peer == nil:
+	case ev.LoadFailed() || ev.Peer == nil: // without ourselves there is no provider to name
 		s.retry.failed(now, s.cfg.RepublishInterval)
 		if j.schedule == byCycle {
 			s.cycle.postpone(now.Add(minRetry))
@@ -86,13 +87,14 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 // taskFor returns the operation that publishes items.
 func (s *Sweep) taskFor(now kadt.Time, items []kadt.Item, self *kadt.Peer) *kadt.Task {
 	task := &kadt.Task{Kind: kadt.TaskPublish, Target: items[0].Target, Items: items, Peers: []*kadt.Peer{self}}
-	// A batch gets several request timeouts, and upkeep waits for the caller's requests.
+	// Nobody waits for it, so the limit is generous: a batch gets several request timeouts,
+	// and upkeep yields to the caller's requests.
 	task.Timeout = 10 * s.cfg.OperationTimeout
 	if len(items) > 1 {
 		return task
 	}
 	// One item needs no survey. But a value that was not written just now may have been
-	// replaced since, and only a publish asks about that first.
+	// replaced since, and only TaskPublish reads it before it writes.
 	item := items[0]
 	justWritten := item.Holders == 0 && now.Sub(item.Published) < s.cfg.OperationTimeout
 	switch {
@@ -124,7 +126,7 @@ func (s *Sweep) published(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 		s.halvings = max(s.halvings-1, 0)
 	}
 
-	// A publish stops short of its page if the region has more servers than it can list.
+	// TaskPublish stops short of its page if the region has more servers than it can list.
 	last := items[len(items)-1].Target.Key.Head()
 	wholeRangeDone := len(items) == len(j.page.Items) && !j.page.More
 	if wholeRangeDone || last >= j.page.To {
@@ -138,14 +140,17 @@ func (s *Sweep) published(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 // itemsAfter returns the first items of the job's page, one at least, as they stand
 // after a result.
 func (j *job) itemsAfter(now kadt.Time, result *kadt.Result) []kadt.Item {
-	if len(result.Items) > 0 {
-		return result.Items
-	}
-	holders := result.Holders
-	if j.task.Kind != kadt.TaskPublish && result.Err == nil {
-		holders = []int{len(result.Peers)}
-	} else if len(holders) == 0 {
-		holders = make([]int, len(j.page.Items)) // all have failed
+	// holders counts, for each item that the result covers, the servers that took it.
+	var holders []int
+	switch {
+	case len(result.Items) > 0:
+		return result.Items // TaskPublish has worked that out itself
+	case j.task.Kind != kadt.TaskPublish && result.Err == nil:
+		holders = []int{len(result.Peers)} // the one item's write has succeeded
+	case len(result.Holders) > 0:
+		holders = result.Holders // a driver of the sweep may give counts alone
+	default:
+		holders = make([]int, len(j.page.Items)) // nothing was written
 	}
 	items := slices.Clone(j.page.Items[:len(holders)])
 	for i, n := range holders {
@@ -154,6 +159,8 @@ func (j *job) itemsAfter(now kadt.Time, result *kadt.Result) []kadt.Item {
 			items[i].Published, items[i].Holders = now, n
 		}
 	}
+	// A single value that was refused as stale comes back with the newer one, which is
+	// then kept in its place.
 	items[0].Successor = result.Value
 	return items
 }

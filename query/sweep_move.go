@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -15,13 +16,16 @@ const movesPerInterval = 16
 type move struct {
 	// self has our present addresses. It is nil until the host has stated them.
 	self *kadt.Peer
+	// announcing is what a pass under way is announcing, or nil. The cursor takes it only
+	// at the end, so that a restart in between begins that pass again.
+	announcing *kadt.Peer
 	// earliest is when the next move may be announced.
 	earliest kadt.Time
 }
 
 // moveTime is when to announce a move, or kadt.Never if there is none.
 func (s *Sweep) moveTime() kadt.Time {
-	self, announced := s.move.self, s.cycle.cursor.Announced
+	self, announced := s.move.self, cmp.Or(s.move.announcing, s.cycle.cursor.Announced)
 	if self == nil || announced == nil || len(self.Addrs()) == 0 {
 		return kadt.Never
 	}
@@ -44,15 +48,16 @@ func (s *Sweep) followMove(now kadt.Time) {
 	}
 	s.pass.begin()
 	s.pass.before = now
-	cursor.Announced = s.move.self
+	s.move.announcing = s.move.self
 	s.move.earliest = now.Add(s.cfg.RepublishInterval / movesPerInterval)
 }
 
 // completeMove saves the new addresses once the pass for a move is through.
 func (s *Sweep) completeMove(out []kadt.Command) []kadt.Command {
-	if s.pass.before == 0 {
+	if s.move.announcing == nil {
 		return out
 	}
-	s.pass.before = 0
+	s.cycle.cursor.Announced = s.move.announcing
+	s.move.announcing, s.pass.before = nil, 0
 	return append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Cursor: new(s.cycle.cursor)}})
 }

@@ -72,3 +72,19 @@ func TestANewKeyGoesAheadOfTheBacklogAndIsRetriedIfNobodyTookIt(t *testing.T) {
 	due, _ := s.Deadline()
 	require.Equal(t, 10*time.Second, due.Sub(kadtest.Epoch))
 }
+
+func TestAMoveIsSavedOnlyOnceAllKeysHaveBeenAnnounced(t *testing.T) {
+	before := kadtest.Peer(0)
+	after := kadtest.At(before, "/ip4/192.0.2.77/tcp/4001")
+	s := query.NewSweep(new(kadt.DefaultConfig()), func() float64 { return 10 })
+	step := func(ev kadt.Event) []kadt.Command { return s.Step(kadtest.Epoch, ev, nil) }
+	saved := func(load kadt.Command) *kadt.Peer {
+		return kadtest.Of(kadt.Save, step(kadt.NewLoaded(load.Page, after, nil)))[0].Page.Cursor.Announced
+	}
+	step(kadt.NewMoved(after, true))
+	loads := step(kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{Cursor: &kadt.Cursor{Due: kadtest.Epoch, Announced: before}}})
+	require.Len(t, loads, 2)
+	ofPass, ofCycle := loads[0], loads[1]
+	require.Equal(t, before, saved(ofCycle))
+	require.Equal(t, after, saved(ofPass))
+}

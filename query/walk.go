@@ -212,7 +212,7 @@ func (w *walk) finished() bool {
 			return false
 		}
 	}
-	return !w.link.pending()
+	return !w.link.outstanding()
 }
 
 // heldUp reports whether a limit of ours is delaying the request to a peer of the fronts.

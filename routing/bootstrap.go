@@ -38,10 +38,10 @@ type Bootstrap struct {
 	// presumed says that the node was restored as joined, so that the first
 	// contacts are no news.
 	presumed bool
-	// supplying is set while we wait for the list, and pending counts the
+	// supplying is set while we wait for the list, and outstanding counts the
 	// contacts that we then wait for.
-	supplying bool
-	pending   int
+	supplying   bool
+	outstanding int
 	// lastRound is when the last round ended, and retry the back-off from there.
 	lastRound, nextRound kadt.Time
 	retry                time.Duration
@@ -77,7 +77,7 @@ func (b *Bootstrap) Vouched() bool {
 }
 
 // Busy reports whether a round or a lookup is under way.
-func (b *Bootstrap) Busy() bool { return b.supplying || b.pending > 0 || b.looking }
+func (b *Bootstrap) Busy() bool { return b.supplying || b.outstanding > 0 || b.looking }
 
 // Explain says what became of the bootstrap peers.
 func (b *Bootstrap) Explain() string {
@@ -137,7 +137,7 @@ func (b *Bootstrap) Deadline() (kadt.Time, bool) { return min(b.roundTime(), b.l
 
 func (b *Bootstrap) roundTime() kadt.Time {
 	switch {
-	case b.supplying || b.pending > 0:
+	case b.supplying || b.outstanding > 0:
 		return kadt.Never
 	case b.table.Live() == 0:
 		return min(b.nextRound, b.lastRound.Add(b.retry))
@@ -186,8 +186,8 @@ func (b *Bootstrap) contact(now kadt.Time, peers []*kadt.Peer, out []kadt.Comman
 	for _, c := range b.contacts {
 		out = append(out, kadt.NewSend(c.peer, b.question).WithoutBackoff())
 	}
-	b.pending = len(b.contacts)
-	if b.pending == 0 {
+	b.outstanding = len(b.contacts)
+	if b.outstanding == 0 {
 		b.endRound(now)
 	}
 	return out
@@ -198,7 +198,7 @@ func indexOf(contacts []contact, p *kadt.Peer) int {
 }
 
 func (b *Bootstrap) outcome(now kadt.Time, ev kadt.Event) {
-	if !isAbout(&ev, forBootstrap) || b.pending == 0 {
+	if !isAbout(&ev, forBootstrap) || b.outstanding == 0 {
 		return
 	}
 	if i := indexOf(b.contacts, ev.Peer); i >= 0 {
@@ -212,8 +212,8 @@ func (b *Bootstrap) outcome(now kadt.Time, ev kadt.Event) {
 			c.answered, c.problem = true, "answered, but neither it nor its referrals may enter the table"
 		}
 	}
-	b.pending--
-	if b.pending == 0 {
+	b.outstanding--
+	if b.outstanding == 0 {
 		b.endRound(now)
 	}
 }

@@ -74,18 +74,28 @@ func (cs *connections) release(p *kadt.Peer) {
 // connect opens a connection, and tells both ends of it.
 func (p *process) connect(to *Node) {
 	other := to.wake() // nil for an attacker, which has no core
+	// Sends that have shared a dial each come here.
+	if p.knowsOf(to) && (other == nil || other.knowsOf(p.node)) {
+		return
+	}
 	p.connected(to, other == nil || other.serving, false)
 	if other != nil {
 		other.connected(p.node, p.serving, true)
 	}
 }
 
+// knowsOf reports whether the host has a connection to a node, made since that last started.
+func (p *process) knowsOf(node *Node) bool {
+	c := p.connections.to(node)
+	return c != nil && c.life == node.life
+}
+
 // connected is one end's side of a new connection.
 func (p *process) connected(to *Node, server, inbound bool) {
 	n, cs := p.node.net, &p.connections
-	if c := cs.to(to); c != nil {
-		c.life = to.life
-		return
+	hadDeadOne := cs.remove(to)
+	if hadDeadOne {
+		p.step(kadt.Event{Kind: kadt.Disconnected, Peer: to.peer})
 	}
 	if inbound {
 		p.makeRoomForInbound()
@@ -132,6 +142,12 @@ func (p *process) disconnect(from *Node) {
 	p.disconnected(from)
 	if other := from.process; other != nil && p.node.reaches(from) {
 		other.disconnected(p.node)
+	}
+}
+
+func (p *process) disconnectAll() {
+	for _, c := range slices.Clone(p.connections.open) {
+		p.disconnect(c.to)
 	}
 }
 

@@ -34,6 +34,26 @@ func TestBothEndsHearOfAConnectionAndOfItsEnd(t *testing.T) {
 	}, events)
 }
 
+func TestTheDialledSideHearsAgainOfANodeThatHasRestarted(t *testing.T) {
+	for _, unnoticed := range []bool{false, true} {
+		net := network(t, 1)
+		dialled, dialler := net.Nodes()[0], add(t, net, sim.Spec{Mode: kadt.ModeClient})
+		net.Advance(time.Second)
+		var kinds []kadt.EventKind
+		net.OnStep = func(node *sim.Node, ev kadt.Event, _ []kadt.Command) {
+			if node == dialled && ev.Peer != nil && ev.Kind != kadt.Heard {
+				kinds = append(kinds, ev.Kind)
+			}
+		}
+		dialler.SetOffline(unnoticed)
+		dialler.Stop()
+		dialler.SetOffline(false)
+		dialler.Start()
+		net.Advance(time.Second)
+		require.Equal(t, []kadt.EventKind{kadt.Disconnected, kadt.Connected, kadt.Identified}, kinds)
+	}
+}
+
 func TestAProviderThatMovesAnnouncesItsKeysAgain(t *testing.T) {
 	net := network(t, 50)
 	provider := add(t, net, sim.Spec{Mode: kadt.ModeClient})

@@ -149,6 +149,7 @@ func (node *Node) Stop() {
 	if p := node.wake(); p != nil {
 		table := p.core.Status(node.net.now).Table
 		node.net.fail(node, node.raw().Shutdown(context.Background(), table))
+		p.disconnectAll()
 		node.up, node.downSince = false, node.net.now
 		node.halt()
 	}
@@ -179,9 +180,7 @@ func (node *Node) Move() {
 	if p == nil {
 		return
 	}
-	for _, c := range slices.Clone(p.connections.open) {
-		p.disconnect(c.to)
-	}
+	p.disconnectAll()
 	p.step(kadt.NewMoved(node.peer, true))
 }
 

@@ -41,7 +41,8 @@ type Replayed struct {
 	Table []TableSample `json:"table"`
 }
 
-// TableSample is a node's table at one moment.
+// TableSample is a node's table at one moment. Only a core knows the suspects, so they
+// are zero once another version's journal has differed.
 type TableSample struct {
 	Seconds  float64 `json:"seconds"`
 	Peers    int     `json:"peers"`

@@ -87,8 +87,7 @@ func (p *process) canReach(to *Node, known *kadt.Peer) bool {
 
 // hasLiveConnection is false once the host would have noticed that a connection is dead.
 func (p *process) hasLiveConnection(to *Node) bool {
-	c := p.connections.to(to)
-	if c == nil || c.life != to.life {
+	if !p.knowsOf(to) {
 		return false
 	}
 	return p.node.reaches(to) || p.node.net.now.Sub(max(to.downSince, p.node.downSince)) <= keepAlive

@@ -12,8 +12,8 @@ import (
 //
 //  1. [Node.Prepare] brings the node's own store into the task.
 //  2. The driver delivers the task to the core with a Start event.
-//  3. [Node.Conclude] takes the first Return or Done, before the caller sees it.
-//  4. [Node.Adopt] takes a Done that follows a Return.
+//  3. [Node.Conclude] takes the Return or Done with which the caller returns.
+//  4. [Node.Adopt] takes a Done that may have come after that. Twice does no harm.
 
 // UsesStore reports whether a kind of task needs those steps at all.
 func UsesStore(kind kadt.TaskKind) bool {

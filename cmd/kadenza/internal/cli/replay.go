@@ -78,11 +78,13 @@ func (a *app) printReplay(r *sim.Replayed, list bool) {
 	if r.OtherVersion {
 		a.printf("Another version of Kadenza recorded this journal. Its calls are shown as they were recorded.")
 	}
-	verdict := "The commands differ"
+	verdict := "The commands differ over"
 	if r.Identical {
-		verdict = "The commands are identical"
+		verdict = "The commands are identical over"
+	} else if r.OtherVersion {
+		verdict = "It has"
 	}
-	a.printf("%s over %d steps and %.1f s of %s in %s.", verdict, r.Steps, r.Seconds, r.Self, r.Swarm)
+	a.printf("%s %d steps and %.1f s of %s in %s.", verdict, r.Steps, r.Seconds, r.Self, r.Swarm)
 	if r.Ending != "" && !r.Complete {
 		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
 	}
@@ -110,16 +112,24 @@ func story(t *sim.Trace) (lines []storyLine) {
 	add := func(at time.Duration, format string, args ...any) {
 		lines = append(lines, storyLine{float64(at.Microseconds()) / 1000, fmt.Sprintf(format, args...)})
 	}
-	// At one instant, an outcome comes before the requests that it led to.
-	for _, e := range t.Exchanges {
+	outcome := func(e sim.Exchange) {
 		if took := (e.Ended - e.Sent).Round(100 * time.Microsecond); e.Outcome == "replied" {
 			add(e.Ended, "%s replied to %s after %v, naming %d peers", short(e.Peer), e.Request, took, e.Referrals)
 		} else if e.Outcome != "" {
 			add(e.Ended, "%s failed after %v: %s", short(e.Peer), took, e.Outcome)
 		}
 	}
+	// At one instant, an outcome comes before the requests that it led to, and after its own.
+	for _, e := range t.Exchanges {
+		if e.Ended != e.Sent {
+			outcome(e)
+		}
+	}
 	for _, e := range t.Exchanges {
 		add(e.Sent, "send %s to %s, which shares %d bits with the key", e.Request, short(e.Peer), e.Shared)
+		if e.Ended == e.Sent {
+			outcome(e)
+		}
 	}
 	if t.FirstFound > 0 {
 		add(t.FirstFound, "the first result goes to the caller")

@@ -108,8 +108,12 @@ func OfReplay(r *sim.Replayed, chosen *sim.Trace) Page {
 		peers.points = append(peers.points, point{s.Seconds, float64(s.Peers)})
 		suspects.points = append(suspects.points, point{s.Seconds, float64(s.Suspects)})
 	}
+	table := []series{peers, suspects}
+	if r.OtherVersion && !r.Identical {
+		table = table[:1] // a journal does not record the suspects
+	}
 	p.addLatency()
-	p.Charts = append(p.Charts, plot{title: "Table health over time", note: "Suspects are peers whose last request failed.", x: "seconds", y: "peers"}.lines(peers, suspects))
+	p.Charts = append(p.Charts, plot{title: "Table health over time", note: "Suspects are peers whose last request failed.", x: "seconds", y: "peers"}.lines(table...))
 	if chosen != nil {
 		p.Waterfalls = append(p.Waterfalls, waterfall(fmt.Sprint("Operation ", chosen.Op), chosen))
 	}
@@ -182,7 +186,7 @@ func Describe(t *sim.Trace) string {
 	case !t.Returned:
 		return text + "had not returned"
 	case t.ResultUnknown:
-		return text + fmt.Sprintf("ended after %v; the journal does not say how", took)
+		return text + fmt.Sprintf("returned after %v; the journal does not say with what", took)
 	case t.Result.Err != nil:
 		return text + fmt.Sprintf("failed after %v: %.200s", took, t.Result.Err)
 	case t.Result.Surrounded:
