@@ -45,7 +45,7 @@ func OpenFolder(path string, logger *slog.Logger) (*Folder, error) {
 	f.warnOfMissing(logger)
 	err := f.checkVersion()
 	if errors.Is(err, syscall.ENOSPC) {
-		err = fmt.Errorf("the disk that holds %s is full: free some space and start again", path)
+		err = diskFull(path)
 	}
 	if err == nil {
 		f.Store, err = openStore(filepath.Join(path, storeFolder), logger)

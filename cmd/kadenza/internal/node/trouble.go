@@ -39,12 +39,16 @@ func (t *trouble) explain(err error) error {
 	var ofSystem syscall.Errno
 	switch {
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
-		return fmt.Errorf("the disk that holds %s is full: free some space and start again; what was stored is kept", t.path)
+		return fmt.Errorf("%w; what was stored is kept", diskFull(t.path))
 	case errors.As(err, &ofSystem) && !errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("the store %s cannot be used (%s): mend that and start again", t.path, firstLine(err.Error()))
 	default:
 		return t.damaged(err.Error())
 	}
+}
+
+func diskFull(path string) error {
+	return fmt.Errorf("the disk that holds %s is full: free some space and start again", path)
 }
 
 func (t *trouble) damaged(cause string) error {
