@@ -175,7 +175,7 @@ func (a *actor) obey(cmd kadt.Command) {
 		a.report(cmd)
 	case kadt.Added, kadt.Removed, kadt.Disconnect, kadt.Serve:
 		c.chores.host.add(cmd)
-	case kadt.Load, kadt.Save, kadt.SaveTable:
+	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.SaveTable:
 		c.chores.store.add(cmd)
 	case kadt.Collect:
 		c.chores.collect.add(cmd)

@@ -18,7 +18,8 @@ const (
 // chores is the work that the actor may not wait for, because it calls the host or the
 // datastore. Each queue has a goroutine, so that a slow kind holds up no other.
 type chores struct {
-	// host has Added, Removed, Disconnect and Serve. store has Load, Save and SaveTable.
+	// host has Added, Removed, Disconnect and Serve. store has Load, Save, List, Fetch and
+	// SaveTable.
 	host, store, collect, sync choreQueue
 	lateResults                chan lateResult
 }
@@ -42,6 +43,7 @@ func newChores() chores {
 //   - Serve, Collect, SaveTable and Sync each replace the last of their kind.
 //   - Disconnect stops at maxQueued.
 //   - Each of the sweep's few jobs waits for its Load before it emits more.
+//   - So do the few deliveries that hand values on, for their List and Fetch.
 type choreQueue struct{ *mailbox[kadt.Command] }
 
 func newChoreQueue() choreQueue { return choreQueue{newMailbox[kadt.Command]()} }

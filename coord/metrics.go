@@ -66,6 +66,7 @@ func newMetrics(c *Coordinator) *metrics {
 			{desc("provider_records", "Provider records held."), func(s *Status) int { return s.ProviderRecords }},
 			{desc("kept_keys", "Keys that are being republished."), func(s *Status) int { return s.Kept }},
 			{desc("pending_keys", "Kept keys that are new or fell short of a majority."), func(s *Status) int { return s.Pending }},
+			{desc("incomplete_keys", "Kept keys that some of their closest servers lack."), func(s *Status) int { return s.Incomplete }},
 			{desc("republish_behind_seconds", "Lag of republishing."), func(s *Status) int { return int(s.Behind.Seconds()) }},
 			{desc("damaged_entries", "Datastore entries skipped as corrupt."), func(s *Status) int { return s.Damaged }},
 			{desc("requests_in_flight", "Requests that are out."), func(s *Status) int { return s.InFlight }},

@@ -13,12 +13,15 @@ import (
 
 // Publication says how a kept key stands.
 type Publication struct {
-	// Last is when a majority of its closest servers last took it, or zero, and
-	// Holders how many did.
-	Last    time.Time
+	// Last is when a majority of its closest servers last took it, or zero.
+	Last time.Time
+	// Holders counts those of its closest servers that have it, and Lacking those that do
+	// not, which the node keeps trying. Both follow the swarm as it changes. Without
+	// Swarm.RecordsFollow, Holders is as of Last and Lacking is zero.
 	Holders int
-	// Pending says that it is new, or that the last attempt fell short.
+	// Pending says that it is new, or that no majority has it.
 	Pending bool
+	Lacking int
 }
 
 // StartProviding announces this node as a provider of keys, and keeps doing so
@@ -61,9 +64,15 @@ func (c *Coordinator) Publication(key string) (Publication, error) {
 	} else if item == nil {
 		return Publication{}, p2prouting.ErrNotFound
 	}
-	p := Publication{Holders: item.Holders, Pending: item.Pending}
-	if item.Holders > 0 {
+	p := Publication{Holders: item.Holders, Pending: item.Pending, Lacking: item.Lacking}
+	// Until a value has holders, its time is that of our own write.
+	if item.Holders > 0 || (item.Value == nil && item.Published != 0) {
 		p.Last = time.Unix(0, int64(item.Published))
+	}
+	if !c.hasPeers() {
+		if status, _ := c.coreStatus(); status.Deserted {
+			p.Holders, p.Pending = 0, true
+		}
 	}
 	return p, nil
 }

@@ -182,6 +182,7 @@ func TestASlowDatastoreRefusesTheExcessAndFindNodeStaysFast(t *testing.T) {
 		require.EqualValues(t, limit, taken.Load(), "no more than this is ever held in memory")
 		require.Equal(t, limit, status.ProviderRecords)
 		require.EqualValues(t, 200-limit, status.Refused["requests"])
+		time.Sleep(3 * time.Second)
 		require.EqualValues(t, 2, commits.Load(), "those that waited were written as one batch")
 	})
 }

@@ -42,10 +42,12 @@ type Status struct {
 	Values          int `json:"values"`
 	ProviderRecords int `json:"provider_records"`
 	Damaged         int `json:"damaged"`
-	// Kept counts the keys that are being republished, and Pending those among
-	// them that are new or whose last attempt fell short.
-	Kept    int `json:"kept"`
-	Pending int `json:"pending"`
+	// Kept counts the keys that are being republished. Of those, Pending counts the ones
+	// that are new or that no majority has, and Incomplete the ones that any of their
+	// closest servers is known to lack.
+	Kept       int `json:"kept"`
+	Pending    int `json:"pending"`
+	Incomplete int `json:"incomplete"`
 	// Behind is how far republishing lags behind its schedule, once that is enough
 	// to worry about.
 	Behind time.Duration `json:"behind_ns"`
@@ -76,6 +78,7 @@ func (c *Coordinator) Status() Status {
 	}
 	s.Values, s.ProviderRecords = c.raw.Store.Counts()
 	s.Kept, s.Pending = c.raw.Store.KeptCounts()
+	s.Incomplete = c.raw.Store.Incomplete()
 	inner, ok := c.coreStatus()
 	if !ok {
 		s.Reason = ErrClosed.Error()
@@ -87,6 +90,10 @@ func (c *Coordinator) Status() Status {
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
 	s.Connections, s.ConnectionBudget = inner.Connections, inner.ConnectionBudget
 	var warnings []string
+	if inner.Deserted && s.Kept > 0 {
+		s.Pending = s.Kept
+		warnings = append(warnings, "no server answers, so no kept key has a holder that can be reached")
+	}
 	if inner.Behind > 0 && s.Kept > 0 {
 		s.Behind = inner.Behind
 		warnings = append(warnings, fmt.Sprintf("republishing is %v behind its schedule, and %d keys are pending", s.Behind.Round(time.Second), s.Pending))

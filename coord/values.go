@@ -156,3 +156,16 @@ func (c *Coordinator) GetPublicKey(ctx context.Context, id peer.ID) (crypto.PubK
 	}
 	return key, keys.AddPubKey(id, key)
 }
+
+// HandOver gives the values that this server holds to those that will be closest to them
+// without it. Call it before [Coordinator.Close] when a server stops on purpose, with a
+// context that bounds the wait. It returns nil once another server has confirmed each value.
+// The node goes on as before, and keeps its own copies.
+func (c *Coordinator) HandOver(ctx context.Context) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	_, err := c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskHandOver}})
+	return err
+}

@@ -66,10 +66,16 @@ const (
 	SaveTable
 	// Sync puts all writes on disk. The driver owes a [StoreFailed] if it fails.
 	Sync
+	// List asks for the heads of all values that the node holds, in order. The driver
+	// owes one [Listed] for Op, with the Job of Page.
+	List
+	// Fetch asks for the values with Page's Heads, up to its Limit and one at least. The
+	// driver owes one [Fetched] for Op, with the Job of Page.
+	Fetch
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
 	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
-		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync")
+		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch")
 }

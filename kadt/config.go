@@ -87,6 +87,8 @@ type Config struct {
 	// MaxProviderRecords and MaxProviderRecordsPerPeer cap the provider records
 	// that are held for others.
 	MaxProviderRecords, MaxProviderRecordsPerPeer int
+	// MaxProvidersPerKey is how many providers a key keeps, the freshest. Zero is the default.
+	MaxProvidersPerKey int
 	// MaxValues and MaxValuesPerPeer cap the values that are held for others.
 	// A value counts once for each KiB or part of one.
 	MaxValues, MaxValuesPerPeer int
@@ -120,7 +122,7 @@ func DefaultConfig() Config {
 		MaxOperations: 4096, MaxInFlight: 512, MaxInFlightPerPeer: 8, DialsPerSecond: 256,
 
 		MaxStreams: 4096, MaxStreamsPerPeer: 64, MaxRequests: 128, MaxRequestsPerPeer: 32,
-		MaxProviderRecords: 4_000_000, MaxProviderRecordsPerPeer: 500_000,
+		MaxProviderRecords: 4_000_000, MaxProviderRecordsPerPeer: 500_000, MaxProvidersPerKey: 1024,
 		MaxValues: 1 << 18, MaxValuesPerPeer: 1 << 14,
 
 		MaxFrameSize: 4 << 20, MaxProviderReply: 16 << 10, StreamIdleTimeout: time.Minute,
@@ -171,6 +173,7 @@ func (c Config) Validate() error {
 		within("MaxRequestsPerPeer", c.MaxRequestsPerPeer, 1, many),
 		within("MaxProviderRecords", c.MaxProviderRecords, 1, many),
 		within("MaxProviderRecordsPerPeer", c.MaxProviderRecordsPerPeer, 1, many),
+		within("MaxProvidersPerKey", c.MaxProvidersPerKey, 0, 1<<16),
 		within("MaxValues", c.MaxValues, 1, many),
 		within("MaxValuesPerPeer", c.MaxValuesPerPeer, 1, many),
 		within("MaxFrameSize", c.MaxFrameSize, 1<<10, 64<<20),

@@ -98,6 +98,12 @@ const (
 	Unsynced
 	// StoreFailed says that a [SaveTable] or a [Sync] has failed.
 	StoreFailed
+	// Listed answers [List] with the Heads of a Page.
+	Listed
+	// Fetched answers [Fetch] with a Page. Its Heads are the first of those that were asked
+	// for, and none if the store could not be read. Its Items are the values among them that
+	// are alive, each Published when its life began.
+	Fetched
 )
 
 // The events that the core makes for its machines. It ignores them as input.
@@ -111,16 +117,18 @@ const (
 	Finished
 	// Refreshed says that a round of refreshing the table has ended.
 	Refreshed
+	// Churned says that a server has entered or left the table, or may have restarted.
+	Churned
 )
 
 // String returns the constant's name.
 func (k EventKind) String() string {
 	if k >= Overdue {
-		return name(k-Overdue, "Overdue", "Finished", "Refreshed")
+		return name(k-Overdue, "Overdue", "Finished", "Refreshed", "Churned")
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
 		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved",
-		"Progressed", "StoreOpened", "Unsynced", "StoreFailed")
+		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched")
 }
 
 // Cause says why a request failed.

@@ -1,6 +1,9 @@
 package kadt
 
-import "strconv"
+import (
+	"strconv"
+	"time"
+)
 
 // MessageType has the values that the wire uses.
 type MessageType int32
@@ -46,8 +49,12 @@ type Tag struct {
 type Record struct {
 	Key   string
 	Value []byte
-	// Received is when its holder took it, or zero.
+	// Received is when its holder took it, or zero. For a value that came with a TTL it is
+	// as much earlier as that was short of the holder's ValueLifetime.
 	Received Time
+	// TTL is what is left of its life, in whole seconds. Zero is the receiver's full
+	// lifetime. The core fills it in for a PUT_VALUE whose record has Received.
+	TTL time.Duration
 }
 
 // The most peers that are read from one message. The rest are ignored.

@@ -11,6 +11,11 @@ type Item struct {
 	Holders   int
 	// Pending says that it is new, or that the last attempt fell short.
 	Pending bool
+	// Lacking counts those of its closest servers that did not have it when they were last
+	// listed, and Marks has two bytes for each that did. Both are kept only where
+	// Swarm.RecordsFollow. The driver stores them as they are.
+	Lacking int
+	Marks   []byte
 	// Successor, in a [Save], is a later value that servers hold. It takes the
 	// place of Value.
 	Successor []byte
@@ -35,13 +40,16 @@ type Page struct {
 	// Before selects the items that were published before it, besides the pending
 	// ones. Zero selects those alone.
 	Before Time
-	// Limit bounds the items. A value counts as [ValueWeight] and once for each KiB.
+	// Limit bounds the items. A value counts as [ValueWeight] and once for each KiB. For a
+	// [Fetch] it is in bytes.
 	Limit int
 
 	Items []Item
 	// More says that the limit cut the page short.
 	More   bool
 	Cursor *Cursor
+	// Heads names values that the node holds, for [List] and [Fetch].
+	Heads []uint64
 }
 
 // ValueWeight is how much more a value costs to publish than a provider record.

@@ -24,6 +24,10 @@ type Swarm struct {
 	// Difficulty is the proof of work that a server's identity must carry: the
 	// number of leading zero bits in the SHA-256 hash of its key.
 	Difficulty int
+	// RecordsFollow keeps records on their closest servers while those change: servers
+	// hand their values on to newcomers, and publishers write their kept keys to them.
+	// Without it a record stays where it was written until it is next republished.
+	RecordsFollow bool
 }
 
 // Scope is the kind of address that a swarm lives on.
@@ -58,11 +62,15 @@ func Amino() Swarm {
 }
 
 // LAN is the IPFS DHT of a local network.
-func LAN() Swarm { return Swarm{Protocol: "/ipfs/lan/kad/1.0.0", Scope: ScopeLocal, Mode: ModeServer} }
+func LAN() Swarm {
+	return Swarm{Protocol: "/ipfs/lan/kad/1.0.0", Scope: ScopeLocal, Mode: ModeServer, RecordsFollow: true}
+}
 
 // Private is an application's own DHT, under a protocol ID such as
 // "/myapp/kad/1.0.0". It takes any address, and record types of its own.
-func Private(protocol string) Swarm { return Swarm{Protocol: protocol, Mode: ModeServer} }
+func Private(protocol string) Swarm {
+	return Swarm{Protocol: protocol, Mode: ModeServer, RecordsFollow: true}
+}
 
 const (
 	maxProtocolSize = 256

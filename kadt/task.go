@@ -30,11 +30,14 @@ const (
 	// one survey of their region. The target is the first, and Peers holds
 	// ourselves.
 	TaskPublish
+	// TaskHandOver gives the values that the node holds to the servers that will be closest
+	// to them without it.
+	TaskHandOver
 )
 
 // String returns a short name, such as "find-peer".
 func (k TaskKind) String() string {
-	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish")
+	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over")
 }
 
 // Task describes an operation. Its kind says which fields count.
@@ -43,14 +46,18 @@ type Task struct {
 	Target Target
 	Count  int
 	Value  []byte
-	Peers  []*Peer
-	Items  []Item
+	// Written is when the life of a read's Value began, or zero if that is not known.
+	Written Time
+	Peers   []*Peer
+	Items   []Item
 	// Via, if set, is where the lookup starts in place of the table.
 	Via []*Peer
 	// Timeout, if set, replaces Config.OperationTimeout.
 	Timeout time.Duration
 	// ReadOnly keeps a read from repairing stale holders.
 	ReadOnly bool
+	// Follow has a [TaskPublish] write only to the servers that lack an item, by its Marks.
+	Follow bool
 	// Tag lets the machine that has asked for the task with [Run] know its result.
 	Tag Tag
 }
@@ -59,16 +66,21 @@ type Task struct {
 // until then.
 type Result struct {
 	// Peers are the closest servers, the peer that was sought, or the holders
-	// of a write, closest first.
+	// of a write, closest first. Those of a [TaskPublish] are the servers of its region.
 	Peers []*Peer
 	// Value is what a read found, or the newer value that made a write [ErrStale].
 	Value []byte
-	Err   error
+	// Written is when the life of Value began, or zero if no server has said.
+	Written Time
+	Err     error
 	// Surrounded says that more servers crowd the key than the size of the
 	// swarm explains, so that the whole region around it was used.
 	Surrounded bool
 	// Hops is the length of the chain of referrals to the closest server.
 	Hops int
+	// Lacking counts the closest servers that have not confirmed a write, or that a read has
+	// had to repair.
+	Lacking int
 	// Holders says how many peers took each of the first items of a
 	// [TaskPublish]. Items beyond it lay outside what the survey could list.
 	Holders []int

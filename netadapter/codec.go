@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -79,6 +80,9 @@ func appendFrame(frame []byte, m *kadt.Message) []byte {
 
 func encodeRecord(r *kadt.Record) []byte {
 	wire := &pb.Record{Key: []byte(r.Key), Value: r.Value}
+	if r.TTL > 0 {
+		wire.Ttl = uint32(min(max(r.TTL/time.Second, 1), math.MaxUint32))
+	}
 	if r.Received != 0 {
 		wire.TimeReceived = time.Unix(0, int64(r.Received)).UTC().Format(time.RFC3339Nano)
 	}
@@ -158,7 +162,7 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 	}
 	m.Key = string(key)
 	if record != nil {
-		m.Record = &kadt.Record{Key: string(record.GetKey()), Value: record.GetValue()}
+		m.Record = &kadt.Record{Key: string(record.GetKey()), Value: record.GetValue(), TTL: time.Duration(record.GetTtl()) * time.Second}
 		if received, err := time.Parse(time.RFC3339Nano, record.GetTimeReceived()); err == nil {
 			m.Record.Received = kadt.Time(received.UnixNano())
 		}

@@ -3,6 +3,7 @@ package query
 import (
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -26,10 +27,10 @@ type getValue struct {
 }
 
 func newGetValue(now kadt.Time, task *kadt.Task, s Setting) *getValue {
-	g := &getValue{versions: versions{all: make([]version, 0, 2), copies: make([]heldCopy, 0, 2*s.Config.BucketSize)}}
+	g := &getValue{versions: versions{cfg: s.Config, all: make([]version, 0, 2), copies: make([]heldCopy, 0, 2*s.Config.BucketSize)}}
 	g.begin(now, task, s, kadt.GetValue, s.Config.BucketSize)
 	if task.Value != nil {
-		g.versions.addOwn(&kadt.Record{Key: task.Target.Preimage, Value: task.Value})
+		g.versions.addOwn(&kadt.Record{Key: task.Target.Preimage, Value: task.Value, Received: task.Written})
 	}
 	return g
 }
@@ -45,7 +46,7 @@ func (g *getValue) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		}
 		return g.end(err, g.passOn(g.versions.latest(), out))
 	}
-	out = g.take(&ev, out)
+	out = g.take(now, &ev, out)
 	if g.versions.unjudged() {
 		return g.advance(now, &ev, g.versions.judge(out))
 	}
@@ -72,7 +73,7 @@ func (g *getValue) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 }
 
 // take books a copy, a verdict or the outcome of a repair.
-func (g *getValue) take(ev *kadt.Event, out []kadt.Command) []kadt.Command {
+func (g *getValue) take(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	switch {
 	case ev.Kind == kadt.Judged:
 		return g.passOn(g.versions.verdict(ev.Verdict), out)
@@ -80,7 +81,7 @@ func (g *getValue) take(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	case isAbout(ev, forWrite):
 		g.repairs--
 	default:
-		g.versions.add(ev.Peer, g.answer(ev), g.question.Key)
+		g.versions.add(now, ev.Peer, g.answer(ev), g.question.Key)
 	}
 	return out
 }
@@ -96,7 +97,11 @@ func (g *getValue) quorate() bool {
 
 // passOn gives the caller a version, unless that is nil or the last one given.
 func (g *getValue) passOn(v *version, out []kadt.Command) []kadt.Command {
-	if v == nil || v.record == g.passedOn {
+	if v == nil {
+		return out
+	}
+	g.result.Written = v.written
+	if v.record == g.passedOn {
 		return out
 	}
 	g.passedOn, g.result.Value = v.record, v.record.Value
@@ -105,7 +110,7 @@ func (g *getValue) passOn(v *version, out []kadt.Command) []kadt.Command {
 
 func (g *getValue) returnValue(out []kadt.Command) []kadt.Command {
 	out = g.passOn(g.versions.latest(), out)
-	return g.returnEarly(kadt.Result{Value: g.result.Value}, out)
+	return g.returnEarly(kadt.Result{Value: g.result.Value, Written: g.result.Written}, out)
 }
 
 // conclude acts on a walk that has finished. A late reply can bring it here again.
@@ -132,8 +137,9 @@ func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
 	}
 }
 
-// sendRepairs sends the latest version to the closest peers that lack it. If servers
-// differ among equals, a write may be under way, and a repair could undo it.
+// sendRepairs sends the latest version to the closest peers that lack it, with the life that
+// it has left. If servers differ among equals, a write may be under way, and a repair could
+// undo it.
 func (g *getValue) sendRepairs(latest *version, out []kadt.Command) []kadt.Command {
 	if g.versions.contested() {
 		return out
@@ -143,12 +149,14 @@ func (g *getValue) sendRepairs(latest *version, out []kadt.Command) []kadt.Comma
 			continue
 		}
 		if g.repairOf != latest.record {
-			g.repair = new(putRequest(g.question.Key, latest.record.Value))
+			g.repair = new(lifetime.Copy(g.question.Key, latest.record.Value, latest.written))
+			g.repair.Tag.Purpose = forWrite
 			g.repairOf, g.repaired = latest.record, nil
 		}
 		if !slices.Contains(g.repaired, c.peer) {
 			g.repaired = append(g.repaired, c.peer)
 			g.repairs++
+			g.result.Lacking++
 			out = append(out, kadt.NewSend(c.peer, g.repair))
 		}
 	}

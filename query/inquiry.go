@@ -20,28 +20,28 @@ type inquiry struct {
 }
 
 // beginInquiry asks the closest refusers for their value.
-func (s *store) beginInquiry(out []kadt.Command) []kadt.Command {
+func (s *store) beginInquiry(now kadt.Time, out []kadt.Command) []kadt.Command {
 	s.inquiry = &inquiry{question: kadt.Message{Type: kadt.GetValue, Key: s.request.Key, Tag: kadt.Tag{Purpose: forInquiry}}}
-	s.inquiry.versions.beginWith(s.request.Record)
+	s.inquiry.versions.beginWith(s.request.Record, s.walk.setting.Config)
 	for _, p := range s.members {
 		if w := s.find(p); w != nil && w.refused && s.inquiry.outstanding < maxInquiries {
 			s.inquiry.outstanding++
 			out = append(out, kadt.NewSend(p, &s.inquiry.question))
 		}
 	}
-	return s.inquire(&kadt.Event{}, out)
+	return s.inquire(now, &kadt.Event{}, out)
 }
 
-func (s *store) inquire(ev *kadt.Event, out []kadt.Command) []kadt.Command {
+func (s *store) inquire(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	q := s.inquiry
 	switch {
 	case ev.Kind == kadt.Judged:
 		if better := q.versions.verdict(ev.Verdict); better != nil {
-			s.result.Value = better.record.Value
+			s.result.Value, s.result.Written = better.record.Value, better.written
 		}
 	case isAbout(ev, forInquiry) && ev.Kind != kadt.Overdue:
 		q.outstanding--
-		q.versions.add(ev.Peer, ev.Reply, q.question.Key)
+		q.versions.add(now, ev.Peer, ev.Reply, q.question.Key)
 	}
 	switch {
 	case s.result.Value != nil:

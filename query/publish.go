@@ -21,6 +21,9 @@ type publish struct {
 	// placements has an entry for each item that the survey covers. It is nil
 	// during the survey.
 	placements []placement
+	// checks is nil unless the task follows its keys. delivering says that the writes have begun.
+	checks     *spotChecks
+	delivering bool
 	deliveries deliveries
 	// splits counts the halvings by server. Once splitsUntil has passed, the halves
 	// no longer hold up the next region.
@@ -34,8 +37,13 @@ type publish struct {
 // placement is how the write of one item stands.
 type placement struct {
 	message kadt.Message
-	// majority is how many of its closest servers must take it.
-	majority, holders int
+	// closest indexes the walk's near, until the writes begin.
+	closest []int32
+	// wanted counts its closest servers, and majority is how many of them must take it.
+	wanted, majority int
+	// holders counts those that have. Where records follow, marks has one for each.
+	holders int
+	marks   []mark
 	// withheld says that a limit of ours has kept it from one of them.
 	withheld bool
 	renewal  *renewal
@@ -59,18 +67,32 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	if err := p.interrupted(now, &ev); err != nil {
 		return p.conclude(now, err, out)
 	}
-	if p.placements != nil {
-		out = p.outcome(&ev, out)
-	} else {
+	switch {
+	case p.delivering:
+		out = p.outcome(now, &ev, out)
+	case p.checks != nil:
+		p.checks.take(&ev, p.walk.setting.Self)
+	default:
 		out = p.advance(now, &ev, out)
 		// Nobody waits for a sweep, so it waits for the slow peers too.
 		if !p.walk.finished() || p.walk.tally(overdue) > 0 {
 			return out
 		}
-		if p.walk.link.state == linkDown {
-			return p.end(p.incomplete(), out)
+		// A survey that has missed servers would pass for the loss of their records.
+		misleading := p.task.Follow && p.finalError(nil) != nil
+		if misleading || p.walk.link.state == linkDown {
+			return p.end(p.finalError(nil), out)
 		}
-		p.splitsUntil = now.Add(p.walk.setting.Config.RequestTimeout)
+		p.place()
+		if p.task.Follow {
+			out = p.beginSpotChecks(out)
+		}
+	}
+	if !p.delivering {
+		if p.checks != nil && p.checks.deliveries.timely > 0 {
+			return out
+		}
+		p.delivering, p.splitsUntil = true, now.Add(p.walk.setting.Config.RequestTimeout)
 		out = p.deliver(out)
 	}
 
@@ -101,7 +123,9 @@ func (p *publish) onlyStragglersLeft(now kadt.Time) bool {
 }
 
 func (p *publish) conclude(now kadt.Time, err error, out []kadt.Command) []kadt.Command {
-	p.result = p.report(now)
+	if p.delivering {
+		p.result = p.report(now)
+	}
 	return p.end(err, out)
 }
 
@@ -114,42 +138,64 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 	for i := range p.placements {
 		placed, item := &p.placements[i], &result.Items[i]
 		result.Holders[i] = placed.holders
-		item.Pending = !surveyed || placed.withheld || placed.holders < placed.majority
-		if !item.Pending {
-			item.Published, item.Holders = now, placed.holders
+		switch {
+		case p.task.Follow:
+			placed.followed(now, item)
+		case !surveyed || placed.withheld || placed.holders < placed.majority:
+			item.Pending = true
+		default:
+			item.Pending, item.Published, item.Holders = false, now, placed.holders
+		}
+		item.Lacking, item.Marks = 0, encodeMarks(placed.marks)
+		if p.walk.setting.Swarm.RecordsFollow {
+			item.Lacking = placed.wanted - placed.holders
 		}
 		if placed.renewal != nil {
 			item.Successor = placed.renewal.successor
 		}
 	}
+	for _, c := range p.walk.near {
+		result.Peers = append(result.Peers, c.peer)
+	}
 	return result
 }
 
-// deliver sends each item to its closest servers.
-func (p *publish) deliver(out []kadt.Command) []kadt.Command {
-	near, servers := p.walk.near, trie.New[kadt.Key, int]()
-	for i, c := range near {
+// place works out each item's closest servers.
+func (p *publish) place() {
+	servers := trie.New[kadt.Key, int]()
+	for i, c := range p.walk.near {
 		servers.Add(c.peer.Key(), i)
 	}
-	items := p.task.Items[:p.covered()]
-	p.placements = make([]placement, len(items))
+	p.placements = make([]placement, p.covered())
+	for i := range p.placements {
+		placed, closest := &p.placements[i], p.closest(servers, p.task.Items[i].Target.Key)
+		placed.wanted, placed.majority = len(closest), majorityOf(len(closest), p.walk.setting.Config)
+		placed.closest = make([]int32, len(closest))
+		for j, server := range closest {
+			placed.closest[j] = int32(server.Data)
+		}
+	}
+}
+
+// deliver sends each item to those of its closest servers that need it.
+func (p *publish) deliver(out []kadt.Command) []kadt.Command {
+	near := p.walk.near
 	batches := make([][]int32, len(near))
-	for _, i := range renewalsFirst(items) {
-		item, placed := items[i], &p.placements[i]
-		closest := p.closest(servers, item.Target.Key)
-		placed.majority = majorityOf(len(closest), p.walk.setting.Config)
-		switch {
-		case item.Value != nil:
-			peers := make([]*kadt.Peer, len(closest))
-			for j, server := range closest {
-				peers[j] = near[server.Data].peer
-			}
-			out = p.beginRenewal(i, peers, out)
-		case !p.walk.setting.Unaddressed:
-			placed.message = kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}
-			placed.message.Tag = kadt.Tag{Purpose: forWrite, Index: int(i)}
-			for _, server := range closest {
-				batches[server.Data] = append(batches[server.Data], i)
+	for _, i := range renewalsFirst(p.task.Items[:len(p.placements)]) {
+		item, placed := &p.task.Items[i], &p.placements[i]
+		closest := placed.closest
+		placed.closest = nil
+		if item.Value != nil {
+			out = p.beginRenewal(i, closest, out)
+			continue
+		}
+		placed.message = kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}
+		placed.message.Tag = kadt.Tag{Purpose: forWrite, Index: int(i)}
+		for _, server := range closest {
+			if p.holds(near[server].peer, item) {
+				p.confirm(i, near[server].peer)
+			} else if !p.walk.setting.Unaddressed {
+				batches[server] = append(batches[server], i)
 			}
 		}
 	}
@@ -159,6 +205,15 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 		}
 	}
 	return out
+}
+
+// confirm counts a server as a holder of the i-th item.
+func (p *publish) confirm(i int32, server *kadt.Peer) {
+	placed := &p.placements[i]
+	placed.holders++
+	if p.walk.setting.Swarm.RecordsFollow {
+		placed.marks = append(placed.marks, markOf(server.Key(), p.task.Items[i].Target.Key))
+	}
 }
 
 // renewalsFirst orders the items' indices. A server at its quota resets the stream
@@ -180,7 +235,7 @@ func (p *publish) sendBatch(to *kadt.Peer, d *delivery, out []kadt.Command) []ka
 	return p.deliveries.send(d, kadt.Command{Kind: kadt.Send, Peer: to, Request: batch[0], Batch: batch}, out)
 }
 
-func (p *publish) outcome(ev *kadt.Event, out []kadt.Command) []kadt.Command {
+func (p *publish) outcome(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	if ev.Kind == kadt.Judged {
 		return p.judged(ev.Verdict, out)
 	}
@@ -188,10 +243,10 @@ func (p *publish) outcome(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	switch {
 	case d == nil:
 	case isAbout(ev, forInquiry):
-		return p.checked(d, ev, out)
+		return p.checked(now, d, ev, out)
 	case ev.Kind == kadt.Replied:
 		for _, i := range d.items {
-			p.placements[i].holders++
+			p.confirm(i, ev.Peer)
 		}
 	case ev.Kind == kadt.Overdue:
 	case ev.Cause.IsLocal():

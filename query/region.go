@@ -131,7 +131,7 @@ func (s *regionSearch) ask(crowd distanceRange, out []kadt.Command) []kadt.Comma
 // each part. It asks about the parts that overlap the hidden range.
 func (s *regionSearch) cover(hidden, crowd, subtree distanceRange, inside []candidate, out []kadt.Command) []kadt.Command {
 	tooFull := len(inside) >= s.lookup.cfg.BucketSize && subtree.low < subtree.high
-	tooSmall := len(inside) == 0 && subtree.high-subtree.low < s.minSubtree
+	tooSmall := len(inside) == 0 && subtree.high-subtree.low < s.smallest()
 	switch {
 	case !subtree.overlaps(hidden):
 		return out
@@ -147,6 +147,13 @@ func (s *regionSearch) cover(hidden, crowd, subtree distanceRange, inside []cand
 	default:
 		return s.list(subtree, crowd, inside, out)
 	}
+}
+
+// smallest is the size below which an empty subtree is not worth a request. If all known peers
+// lie in less, the swarm is not spread evenly, and the subtree beside them may be as full.
+func (s *regionSearch) smallest() uint64 {
+	all := s.lookup.candidates.all
+	return min(s.minSubtree, all[0].distance^all[len(all)-1].distance)
 }
 
 // list sees to it that the right peers have been asked about one subtree.

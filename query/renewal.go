@@ -9,7 +9,7 @@ import (
 // renewal republishes one kept value. It first asks the closest servers what they
 // hold, because somebody may have written a later value that the validator does not
 // rank above ours. Servers would then take ours in its place. Whichever is the
-// latest is written to them all.
+// latest is written to them all or, when keys are followed, to those that lack it.
 type renewal struct {
 	item     int32
 	servers  []*kadt.Peer
@@ -23,12 +23,22 @@ type renewal struct {
 	successor []byte
 }
 
-func (p *publish) beginRenewal(i int32, servers []*kadt.Peer, out []kadt.Command) []kadt.Command {
-	item := p.task.Items[i]
+func (p *publish) beginRenewal(i int32, closest []int32, out []kadt.Command) []kadt.Command {
+	item, servers := &p.task.Items[i], make([]*kadt.Peer, len(closest))
+	for j, server := range closest {
+		servers[j] = p.walk.near[server].peer
+	}
+	if !slices.ContainsFunc(servers, func(server *kadt.Peer) bool { return !p.holds(server, item) }) {
+		for _, server := range servers {
+			p.confirm(i, server)
+		}
+		return out
+	}
+
 	own := &kadt.Record{Key: item.Target.Preimage, Value: item.Value}
 	r := &renewal{item: i, servers: servers, question: kadt.Message{Type: kadt.GetValue, Key: own.Key}}
 	r.question.Tag = kadt.Tag{Purpose: forInquiry, Index: int(i)}
-	r.versions.beginWith(own)
+	r.versions.beginWith(own, p.walk.setting.Config)
 	if item.Holders == 0 {
 		// Servers have never had our value, so what they took before it was written is
 		// older. If we do not know when that was, it counts as just now.
@@ -47,14 +57,14 @@ func (p *publish) beginRenewal(i int32, servers []*kadt.Peer, out []kadt.Command
 }
 
 // checked takes an event about one of a renewal's questions.
-func (p *publish) checked(d *delivery, ev *kadt.Event, out []kadt.Command) []kadt.Command {
+func (p *publish) checked(now kadt.Time, d *delivery, ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	r := p.placements[d.items[0]].renewal
 	if r.written {
 		return out
 	}
 	if ev.Kind == kadt.Replied {
 		r.answers++
-		r.versions.add(ev.Peer, ev.Reply, r.question.Key)
+		r.versions.add(now, ev.Peer, ev.Reply, r.question.Key)
 	}
 	if !r.versions.unjudged() {
 		return p.renew(r, out)
@@ -97,7 +107,12 @@ func (p *publish) renew(r *renewal, out []kadt.Command) []kadt.Command {
 	}
 	placed.message = putRequest(r.question.Key, latest.record.Value)
 	placed.message.Tag.Index = int(r.item)
+	renewAll := !p.task.Follow || p.task.Items[r.item].Pending
 	for _, server := range r.servers {
+		if !renewAll && r.versions.holds(server, latest) {
+			p.confirm(r.item, server)
+			continue
+		}
 		// A server resets the stream on a stale value, so each goes alone.
 		put := kadt.NewSend(server, &placed.message)
 		out = p.deliveries.send(&delivery{items: []int32{r.item}}, put, out)

@@ -86,7 +86,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		return s.end(err, out)
 	}
 	if s.inquiry != nil {
-		return s.inquire(&ev, out)
+		return s.inquire(now, &ev, out)
 	}
 	if isAbout(&ev, forWrite) {
 		s.outcome(&ev)
@@ -108,7 +108,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	s.members = s.walk.responsible(s.members)
 	switch {
 	case s.over():
-		return s.conclude(out)
+		return s.conclude(now, out)
 	case !s.returned && s.mayReturn():
 		return s.returnEarly(kadt.Result{Peers: s.holders(nil)}, out)
 	default:
@@ -245,19 +245,20 @@ func (s *store) mayReturn() bool {
 	}
 }
 
-func (s *store) conclude(out []kadt.Command) []kadt.Command {
+func (s *store) conclude(now kadt.Time, out []kadt.Command) []kadt.Command {
 	s.result.Peers = s.holders(s.result.Peers)
 	if err := s.finalError(nil); err != nil {
 		return s.end(err, out)
 	}
 	confirmed, _ := s.count()
+	s.result.Lacking = len(s.members) - confirmed
 	switch {
 	case s.withheld:
 		return s.end(s.limits.explain(kadt.ErrLimited), out)
 	case confirmed >= s.majority():
 		return s.end(nil, out)
 	case s.task.Kind == kadt.TaskPutValue:
-		return s.beginInquiry(out)
+		return s.beginInquiry(now, out)
 	default:
 		return s.end(s.notStored(), out)
 	}

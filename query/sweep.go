@@ -17,15 +17,17 @@ import (
 // A key is pending there from when it is handed over, or fails, until a majority of its
 // closest servers has taken it.
 //
-// Three schedules say which keys are due. Each has job slots of its own, so that none
+// Four schedules say which keys are due. Each has job slots of its own, so that none
 // can starve another:
 //
 //   - [newKeys] publishes a few keys that have just been handed over, one by one.
 //   - A [pass] goes once round the keyspace as fast as it can, for all pending keys.
 //   - The [cycle] goes round once in each republish interval, for all keys.
+//   - Where records [follow] their neighbourhood, a change of servers starts a round for
+//     the keys that they lack.
 //
-// Two things start a pass besides a large handover: the [retry] after a failure, and a
-// [move] of the host to other addresses. A [job] does the work for all of them.
+// Two things start a pass besides a large handover: the [retry] after a failure, and the
+// [moves] of the host to other addresses. A [job] does the work for all of them.
 type Sweep struct {
 	cfg *kadt.Config
 	// size estimates the swarm, and is zero while the node has not joined.
@@ -36,8 +38,12 @@ type Sweep struct {
 	newKeys newKeys
 	pass    pass
 	cycle   cycle
+	follow  follow
+	patrol  patrol
 	retry   retry
-	move    move
+	moves   moves
+	// self is ourselves as of the last page.
+	self *kadt.Peer
 	// halvings is how often failures have halved the size of a page.
 	halvings int
 	// tasks counts those that have been run, and is the tag index of the last.
@@ -46,7 +52,7 @@ type Sweep struct {
 
 // NewSweep returns a sweep that rests until it is told of keys.
 func NewSweep(cfg *kadt.Config, size func() float64) *Sweep {
-	return &Sweep{cfg: cfg, size: size, retry: noRetry()}
+	return &Sweep{cfg: cfg, size: size, retry: noRetry(), follow: follow{due: kadt.Never}}
 }
 
 // Behind is how far the cycle lags, or for how long some keys have fallen short.
@@ -67,7 +73,14 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	case kadt.Kept:
 		s.kept(now, ev.Page)
 	case kadt.Moved:
-		s.move.self = ev.Peer
+		s.moved(now, ev.Peer)
+	case kadt.Churned:
+		s.follow.enabled = true
+		s.churned(now)
+	case kadt.Replied, kadt.Failed:
+		if s.patrol.noticed(&ev, s.self) {
+			s.churned(now)
+		}
 	case kadt.Loaded:
 		out = s.loaded(now, &ev, out)
 	case kadt.Finished:
@@ -84,6 +97,10 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		s.retry = noRetry()
 		out = s.completeMove(out)
 	}
+	s.stepFollow(now)
+	if now >= s.patrolTime() {
+		out = s.patrol.ask(now, out)
+	}
 	for i := range s.jobs {
 		if now >= s.startTime(&s.jobs[i]) {
 			out = s.start(now, i, out)
@@ -97,7 +114,7 @@ func (s *Sweep) Deadline() (kadt.Time, bool) {
 	if !s.hasKeys() {
 		return kadt.Never.Due()
 	}
-	due := min(s.retry.due, s.moveTime())
+	due := min(s.retry.due, s.moveTime(), s.followTime(), s.patrolTime())
 	for i := range s.jobs {
 		due = min(due, s.startTime(&s.jobs[i]))
 	}
@@ -109,6 +126,10 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 	if !s.hasKeys() {
 		s.jobs = newJobs()
 		s.cycle = resumeCycle(now, page.Cursor, s.cfg.RepublishInterval)
+		s.checkMove()
+		if page.Cursor != nil {
+			s.churned(now) // whatever may have happened while the node was down
+		}
 	}
 	listed := len(page.Items) > 0 // a page without items stands for any number of them
 	if listed && s.newKeys.hasRoom(len(page.Items)) {
@@ -121,8 +142,11 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 
 // caughtUp reports whether no pass is under way or due.
 func (s *Sweep) caughtUp() bool {
-	busyWithPass := func(j job) bool { return j.busy && j.schedule == byPass }
-	return s.retry.due == kadt.Never && !s.pass.active && !slices.ContainsFunc(s.jobs, busyWithPass)
+	return s.retry.due == kadt.Never && !s.pass.active && !s.working(byPass)
+}
+
+func (s *Sweep) working(by schedule) bool {
+	return slices.ContainsFunc(s.jobs, func(j job) bool { return j.busy && j.schedule == by })
 }
 
 // startTime is when a job slot gets its next work. Zero is at once.
@@ -133,6 +157,8 @@ func (s *Sweep) startTime(j *job) kadt.Time {
 	case j.schedule == byNewKeys && len(s.newKeys) > 0 && s.joined():
 		return 0
 	case j.schedule == byPass && s.pass.active && s.joined() && !s.passOverlaps():
+		return 0
+	case j.schedule == byFollow && s.follow.round.active && s.joined():
 		return 0
 	case j.schedule == byCycle && s.joined():
 		return s.cycle.cursor.Due
@@ -162,6 +188,8 @@ func (s *Sweep) start(now kadt.Time, slot int, out []kadt.Command) []kadt.Comman
 		j.page = s.pass.take(s.regionDepth())
 	case byCycle:
 		j.page = s.cycle.take(now, s.regionDepth())
+	case byFollow:
+		j.page = s.follow.round.take(s.regionDepth())
 	}
 	j.busy, j.page.Job = true, slot
 	if j.schedule == byCycle && s.cycle.fresh {

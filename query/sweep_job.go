@@ -33,10 +33,11 @@ const (
 	byNewKeys schedule = iota
 	byPass
 	byCycle
+	byFollow
 )
 
 func newJobs() (jobs []job) {
-	slots := [...]int{byNewKeys: 4, byPass: 4, byCycle: 1}
+	slots := [...]int{byNewKeys: 4, byPass: 4, byCycle: 1, byFollow: 2}
 	for kind, count := range slots {
 		for range count {
 			jobs = append(jobs, job{schedule: schedule(kind)})
@@ -70,6 +71,8 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 		s.retry.failed(now, s.cfg.RepublishInterval)
 		if j.schedule == byCycle {
 			s.cycle.postpone(now.Add(minRetry))
+		} else if j.schedule == byFollow {
+			s.fellShort(now)
 		}
 		j.busy = false
 		return out
@@ -77,20 +80,23 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 		return s.end(j, nil, out)
 	default:
 		j.page.Items, j.page.More = ev.Page.Items, ev.Page.More
-		j.task = s.taskFor(now, j.page.Items, ev.Peer)
+		j.task = s.taskFor(now, j, ev.Peer)
+		s.self, s.moves.given = ev.Peer, s.moves.self
 		s.tasks++
 		j.task.Tag = kadt.Tag{Purpose: forSweep, Index: s.tasks}
 		return append(out, kadt.Command{Kind: kadt.Run, Task: j.task})
 	}
 }
 
-// taskFor returns the operation that publishes items.
-func (s *Sweep) taskFor(now kadt.Time, items []kadt.Item, self *kadt.Peer) *kadt.Task {
+// taskFor returns the operation that publishes a job's page.
+func (s *Sweep) taskFor(now kadt.Time, j *job, self *kadt.Peer) *kadt.Task {
+	items := j.page.Items
 	task := &kadt.Task{Kind: kadt.TaskPublish, Target: items[0].Target, Items: items, Peers: []*kadt.Peer{self}}
 	// Nobody waits for it, so the limit is generous: a batch gets several request timeouts,
 	// and upkeep yields to the caller's requests.
 	task.Timeout = 10 * s.cfg.OperationTimeout
-	if len(items) > 1 {
+	task.Follow = j.schedule == byFollow
+	if len(items) > 1 || task.Follow {
 		return task
 	}
 	// One item needs no survey. But a value that was not written just now may have been
@@ -118,33 +124,51 @@ func (s *Sweep) published(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 		return out
 	}
 
-	items := j.itemsAfter(now, ev.Result)
-	if slices.ContainsFunc(items, func(item kadt.Item) bool { return item.Pending }) {
-		s.retry.failed(now, s.cfg.RepublishInterval)
-		s.halvings = min(s.halvings+1, maxHalvings) // the batches may be too much for our link
-	} else {
-		s.halvings = max(s.halvings-1, 0)
+	items := s.itemsAfter(now, j, ev.Result)
+	s.noteResult(now, j, items, ev.Result)
+	changed := items
+	if j.schedule == byFollow {
+		changed = followedItems(j.page.Items, items)
 	}
 
 	// TaskPublish stops short of its page if the region has more servers than it can list.
 	last := items[len(items)-1].Target.Key.Head()
 	wholeRangeDone := len(items) == len(j.page.Items) && !j.page.More
 	if wholeRangeDone || last >= j.page.To {
-		return s.end(j, items, out)
+		return s.end(j, changed, out)
 	}
 	j.page.From = last + 1
-	out = append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Items: items}})
+	out = append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Items: changed}})
 	return s.load(j, out)
+}
+
+// noteResult schedules what the items of a result still need.
+func (s *Sweep) noteResult(now kadt.Time, j *job, items []kadt.Item, result *kadt.Result) {
+	if slices.ContainsFunc(items, func(item kadt.Item) bool { return item.Pending }) {
+		s.retry.failed(now, s.cfg.RepublishInterval)
+		s.halvings = min(s.halvings+1, maxHalvings) // the batches may be too much for our link
+	} else {
+		s.halvings = max(s.halvings-1, 0)
+	}
+	unfollowed := j.schedule == byFollow && result.Err != nil
+	if unfollowed || anyLacking(items) {
+		s.fellShort(now)
+	}
+	if s.follow.enabled && !unfollowed {
+		s.watchSome(now, items, result.Peers)
+	}
 }
 
 // itemsAfter returns the first items of the job's page, one at least, as they stand
 // after a result.
-func (j *job) itemsAfter(now kadt.Time, result *kadt.Result) []kadt.Item {
+func (s *Sweep) itemsAfter(now kadt.Time, j *job, result *kadt.Result) []kadt.Item {
 	// holders counts, for each item that the result covers, the servers that took it.
 	var holders []int
 	switch {
 	case len(result.Items) > 0:
 		return result.Items // TaskPublish has worked that out itself
+	case j.task.Follow:
+		return j.page.Items // it has learnt nothing
 	case j.task.Kind != kadt.TaskPublish && result.Err == nil:
 		holders = []int{len(result.Peers)} // the one item's write has succeeded
 	case len(result.Holders) > 0:
@@ -154,10 +178,17 @@ func (j *job) itemsAfter(now kadt.Time, result *kadt.Result) []kadt.Item {
 	}
 	items := slices.Clone(j.page.Items[:len(holders)])
 	for i, n := range holders {
-		items[i].Pending = n == 0
+		items[i].Pending, items[i].Lacking, items[i].Marks = n == 0, 0, nil
 		if n > 0 {
 			items[i].Published, items[i].Holders = now, n
 		}
+	}
+	if s.follow.enabled && j.task.Kind != kadt.TaskPublish {
+		var marks []mark
+		for _, holder := range result.Peers {
+			marks = append(marks, markOf(holder.Key(), items[0].Target.Key))
+		}
+		items[0].Lacking, items[0].Marks = result.Lacking, encodeMarks(marks)
 	}
 	// A single value that was refused as stale comes back with the newer one, which is
 	// then kept in its place.

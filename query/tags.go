@@ -10,6 +10,8 @@ const (
 	forLinkCheck = "link check" // a question to a peer that is known to be alive
 	forWrite     = "write"      // a value or a provider record
 	forInquiry   = "inquiry"    // a question about the value that a server holds instead of ours
+	forSpotCheck = "spot check" // a question to a holder about a record that it was given
+	forPatrol    = "patrol"     // the same, between two rounds
 	forSweep     = "sweep"      // not a request, but a task that publishes kept keys
 )
 

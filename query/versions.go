@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -14,6 +15,7 @@ import (
 // and a write that succeeded has reached a majority. So among equals the one that
 // most servers hold is the latest, and our own copy has no say.
 type versions struct {
+	cfg *kadt.Config
 	// all is in order of arrival, and the first judged have a verdict.
 	all     []version
 	judged  int
@@ -35,6 +37,8 @@ type version struct {
 	copies, votes int
 	// received is when the last of them took it, by its own clock.
 	received kadt.Time
+	// written is when its life began, by the latest of the copies that say so, or zero.
+	written kadt.Time
 }
 
 type heldCopy struct {
@@ -43,16 +47,20 @@ type heldCopy struct {
 }
 
 // addOwn adds our own copy, which is judged like any other.
-func (vs *versions) addOwn(record *kadt.Record) { vs.find(record).own = true }
+func (vs *versions) addOwn(record *kadt.Record) {
+	v := vs.find(record)
+	v.own, v.written = true, record.Received
+}
 
 // beginWith starts from our own copy, which needs no verdict.
-func (vs *versions) beginWith(record *kadt.Record) {
+func (vs *versions) beginWith(record *kadt.Record, cfg *kadt.Config) {
+	vs.cfg = cfg
 	vs.addOwn(record)
 	vs.all[0].valid, vs.judged = true, 1
 }
 
 // add books the copy in a reply, if it has one under key.
-func (vs *versions) add(from *kadt.Peer, reply *kadt.Message, key string) {
+func (vs *versions) add(now kadt.Time, from *kadt.Peer, reply *kadt.Message, key string) {
 	if reply == nil || reply.Record == nil || reply.Record.Key != key || vs.copyAt(from) != nil {
 		return
 	}
@@ -60,6 +68,9 @@ func (vs *versions) add(from *kadt.Peer, reply *kadt.Message, key string) {
 	vs.copies = append(vs.copies, heldCopy{from, v.digest})
 	v.copies++
 	v.received = max(v.received, reply.Record.Received)
+	if reply.Record.TTL > 0 {
+		v.written = max(v.written, lifetime.Start(now, reply.Record, vs.cfg))
+	}
 	if v.own || vs.since == 0 || reply.Record.Received > vs.since {
 		v.votes++
 	}

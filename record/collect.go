@@ -25,17 +25,19 @@ func (s *Store) Collect(ctx context.Context, now kadt.Time) error {
 		err = s.collect(ctx, now, valueFolder, s.pruneValue)
 	}
 	if providers > 0 {
-		err = errors.Join(err, s.collect(ctx, now, providersFolder, s.pruneProviders))
+		err = errors.Join(err, s.collect(ctx, now, providersFolder, s.pruneProviders), s.collect(ctx, now, overflowFolder, s.pruneOverflow))
 	}
 	return err
 }
 
-type pruner func(tx *transaction, now kadt.Time, entry []byte) ([]byte, error)
+// pruner returns what is left of an entry after expiry. With a transaction it books the
+// difference.
+type pruner func(tx *transaction, now kadt.Time, path datastore.Key, entry []byte) ([]byte, error)
 
 func (s *Store) collect(ctx context.Context, now kadt.Time, folder string, prune pruner) error {
 	var due []datastore.Key
 	err := s.scan(folder, func(path datastore.Key, entry []byte) error {
-		left, err := prune(nil, now, entry)
+		left, err := prune(nil, now, path, entry)
 		if err != nil || len(left) == len(entry) {
 			return err
 		}
@@ -55,11 +57,11 @@ func (s *Store) collect(ctx context.Context, now kadt.Time, folder string, prune
 
 // rewrite reads the entries again, since they may have been renewed meanwhile.
 func (s *Store) rewrite(ctx context.Context, now kadt.Time, paths []datastore.Key, prune pruner) error {
-	return s.write(ctx, false, func(tx *transaction) error {
+	return s.write(ctx, written, func(tx *transaction) error {
 		for _, path := range paths {
 			// One that cannot be read now is left for the next collection.
 			if entry, _ := tx.get(path); entry != nil {
-				if left, err := prune(tx, now, entry); err == nil {
+				if left, err := prune(tx, now, path, entry); err == nil {
 					tx.entries[path] = left
 				}
 			}

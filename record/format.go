@@ -14,7 +14,7 @@ import (
 
 // formatVersion covers every entry under a store's root. docs/formats.md
 // describes them.
-const formatVersion = 1
+const formatVersion = 2
 
 // The parts of a store, each under the root.
 const (
@@ -24,6 +24,7 @@ const (
 	keptFolder      = "k/"
 	valueFolder     = "v/"
 	providersFolder = "p/"
+	overflowFolder  = "o/"
 	addressFolder   = "a/"
 )
 

@@ -101,13 +101,13 @@ func TestAFormatFromTheFutureIsRefusedUntouched(t *testing.T) {
 	fill(t, ds)
 	for path := range entries(t, ds) {
 		if strings.HasSuffix(path, "/version") {
-			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("2")))
+			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("3")))
 		}
 	}
 	before := entries(t, ds)
 	_, err := record.Open(ctx, params(ds))
 	require.ErrorIs(t, err, record.ErrFormat)
-	require.ErrorContains(t, err, `version "2"`)
+	require.ErrorContains(t, err, `version "3"`)
 	require.Equal(t, before, entries(t, ds))
 
 	for path := range before {

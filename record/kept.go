@@ -17,7 +17,7 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 	const named = 64 // beyond it, the sweep would not look at them one by one
 	var fresh []kadt.Item
 	count := 0
-	err := s.editKept(ctx, true, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+	err := s.editKept(ctx, synced, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
 		if old != nil && !old.Pending && old.Value == nil && item.Value == nil {
 			return old
 		}
@@ -45,7 +45,7 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 // Drop stops republishing items: values for those whose Value is not nil, and
 // otherwise provider records. It sorts them.
 func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
-	return s.editKept(ctx, true, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+	return s.editKept(ctx, synced, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
 		if old != nil && (old.Value == nil) != (item.Value == nil) {
 			return old
 		}
@@ -56,7 +56,7 @@ func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
 // SavePage carries out a [kadt.Save] command. It leaves alone an item that has
 // been dropped or has changed since it was loaded.
 func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
-	err := s.editKept(ctx, false, slices.Clone(page.Items), func(old *kadt.Item, item kadt.Item) *kadt.Item {
+	err := s.editKept(ctx, written, slices.Clone(page.Items), func(old *kadt.Item, item kadt.Item) *kadt.Item {
 		if old == nil || !bytes.Equal(old.Value, item.Value) {
 			return old
 		}
@@ -74,7 +74,7 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 	if page.Cursor.Announced != nil {
 		entry = appendPeer(entry, page.Cursor.Announced)
 	}
-	return s.write(ctx, false, func(tx *transaction) error {
+	return s.write(ctx, written, func(tx *transaction) error {
 		tx.entries[s.path(cursorEntry)] = seal(entry)
 		return nil
 	})
@@ -84,7 +84,7 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 	key := item.Target.Preimage
 	v := &value{kadt.Record{Key: key, Value: item.Successor, Received: item.Published}, s.params.Self}
-	return s.write(ctx, true, func(tx *transaction) error {
+	return s.write(ctx, synced, func(tx *transaction) error {
 		old, err := tx.value(key)
 		if err != nil {
 			return err
@@ -184,6 +184,13 @@ func (s *Store) KeptCounts() (kept, pending int) {
 	return s.kept.items, s.kept.pending
 }
 
+// Incomplete returns how many of the kept items some of their closest servers lack.
+func (s *Store) Incomplete() int {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.kept.lacking
+}
+
 // followKept makes a value that is being republished follow a later one, unless
 // the validator ranks that lower. One that we have written ourselves is pending,
 // since servers may not have it yet.
@@ -199,7 +206,7 @@ func (s *Store) followKept(tx *transaction, v *value, written bool) error {
 		case written:
 			return &item
 		default:
-			old.Value = item.Value
+			old.Value = item.Value // whoever has written it has gone to the same servers
 		}
 		return old
 	})

@@ -2,9 +2,11 @@ package record
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
-	"hash/crc32"
+	"math/rand/v2"
+	"slices"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -12,96 +14,125 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// All providers of a key share one entry, freshest first, so a request costs one
-// read however large the store is. Their addresses are kept once for each peer.
+// The freshest providers of a key share one entry, so that a request for most keys costs
+// one read however large the store is. A popular key has its others in an [overflow].
+// Addresses are kept once for each peer.
+const freshProviders = 32
 
-func appendProvider[T ~string | ~[]byte](entry []byte, id T, announced kadt.Time) []byte {
-	return appendTime(appendField(entry, id), announced)
+// announcement is one provider in an entry. An entry has the freshest first.
+type announcement struct {
+	id []byte
+	at kadt.Time
 }
 
-func (r *reader) provider() (id []byte, announced kadt.Time) { return r.field(), r.time() }
+// encodeAnnouncements returns nil if there are none.
+func encodeAnnouncements(all []announcement) []byte {
+	if len(all) == 0 {
+		return nil
+	}
+	entry := make([]byte, 0, len(all)*(len(all[0].id)+9)+4)
+	for _, a := range all {
+		entry = appendTime(appendField(entry, a.id), a.at)
+	}
+	return seal(entry)
+}
 
-func (s *Store) expiredProvider(now, announced kadt.Time) bool {
-	return now.Sub(announced) >= s.params.Config.ProviderLifetime
+// appendAnnouncements appends those of an entry to dst, or none if it is damaged.
+func appendAnnouncements(dst []announcement, entry []byte) ([]announcement, error) {
+	all, r := dst, unseal(entry)
+	for r.more() {
+		all = append(all, announcement{id: r.field(), at: r.time()})
+	}
+	if r.err != nil {
+		return dst, r.err
+	}
+	return all, nil
+}
+
+func (s *Store) expiredProvider(now kadt.Time, a announcement) bool {
+	return now.Sub(a.at) >= s.params.Config.ProviderLifetime
 }
 
 // Providers appends the providers of key to dst, freshest first, each with its
 // addresses unless those have expired. If we keep announcing the key, we come first.
 func (s *Store) Providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kadt.Peer, error) {
+	return s.providers(dst, now, key, nil)
+}
+
+// SomeProviders is [Store.Providers] for a reply. Of a key that has more than a reply may
+// hold, it reads the freshest and a random part of the others. It returns the source of
+// that choice, which differs between stores and between calls.
+func (s *Store) SomeProviders(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]*kadt.Peer, rand.PCG, error) {
+	var random rand.PCG
+	random.Seed(s.salt^uint64(now), s.draws.Add(1))
+	dst, err := s.providers(dst, now, key, &random)
+	return dst, random, err
+}
+
+func (s *Store) providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key, random *rand.PCG) ([]*kadt.Peer, error) {
 	item, err := s.Kept(key)
 	if err != nil {
 		return dst, err
 	}
-	own := item != nil && item.Value == nil && s.params.Addresses != nil
-	if own {
+	kept := item != nil && item.Value == nil && s.params.Addresses != nil
+	if kept {
 		dst = append(dst, s.params.Addresses())
 	}
 	entry, err := s.get(s.pathOf(providersFolder, key))
-	if entry == nil {
+	if err != nil {
 		return dst, err
 	}
-	// Our own record is served at our present addresses, not those that it was made with.
-	var self *kadt.Peer
-	if s.params.Addresses != nil && !own && bytes.Contains(entry, []byte(s.params.Self)) {
-		self = s.params.Addresses()
+	var room [freshProviders]announcement
+	all, _ := appendAnnouncements(room[:0], entry)
+	older, err := s.readOverflow(key, kadt.MaxProviders-len(all), random)
+	if err != nil {
+		return dst, err
 	}
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	for r := unseal(entry); r.more(); {
-		id, announced := r.provider()
-		ours := string(id) == string(s.params.Self)
-		listedAlready := ours && own
-		if r.err != nil || s.expiredProvider(now, announced) || listedAlready {
-			continue
-		}
-		if ours && self != nil {
-			dst = append(dst, self)
-		} else if a := s.accounts[peer.ID(id)]; a != nil && a.peer != nil && now.Sub(a.stated) < s.params.Config.AddressLifetime {
-			dst = append(dst, a.peer)
-		} else {
-			dst = append(dst, kadt.NewPeer(peer.ID(id)))
+	slices.SortStableFunc(older, func(a, b announcement) int { return cmp.Compare(b.at, a.at) })
+
+	for _, a := range append(all, older...) {
+		switch ours := string(a.id) == string(s.params.Self); {
+		case s.expiredProvider(now, a), ours && kept:
+		case ours && s.params.Addresses != nil:
+			dst = append(dst, s.params.Addresses()) // our present ones, not those that we had then
+		default:
+			dst = append(dst, s.provider(now, a.id))
 		}
 	}
 	return dst, nil
 }
 
+// provider returns a peer with the addresses that it has last stated, unless those have expired.
+func (s *Store) provider(now kadt.Time, id []byte) *kadt.Peer {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if a := s.accounts[peer.ID(id)]; a != nil && a.peer != nil && now.Sub(a.stated) < s.params.Config.AddressLifetime {
+		return a.peer
+	}
+	return kadt.NewPeer(peer.ID(id))
+}
+
 // AddProvider records or renews p as a provider of key, and replaces its
-// addresses. A key keeps its [kadt.MaxProviders] freshest providers.
+// addresses. A key keeps its Config.MaxProvidersPerKey freshest providers.
 func (s *Store) AddProvider(ctx context.Context, now kadt.Time, key string, p *kadt.Peer) error {
 	if err := CheckProviderKey(s.params.Swarm, key); err != nil {
 		return err
 	}
-	path := s.pathOf(providersFolder, kadt.KeyOf(key))
-	return s.write(ctx, false, func(tx *transaction) error {
-		old, err := tx.get(path)
-		if err != nil {
-			return err
-		}
-		entry := appendProvider(make([]byte, 0, max(len(old), crc32.Size)+len(p.ID())+9), p.ID(), now)
-		var dropped []peer.ID
-		renewed, count := false, 1
-		for r := unseal(old); r.more(); {
-			switch id, announced := r.provider(); {
-			case r.err != nil:
-			case string(id) == string(p.ID()):
-				renewed = true
-			case count == kadt.MaxProviders || s.expiredProvider(now, announced):
-				dropped = append(dropped, peer.ID(id))
-			default:
-				entry = appendProvider(entry, id, announced)
-				count++
-			}
+	hashed, fresh := kadt.KeyOf(key), announcement{id: []byte(p.ID()), at: now}
+	return s.write(ctx, gathered, func(tx *transaction) error {
+		list := tx.providerList(hashed, now)
+		renewed := list.remove(fresh.id)
+		list.push(fresh)
+		if list.err != nil {
+			return list.err
 		}
 		if !renewed {
-			if err := s.roomForProvider(tx, p.ID(), len(dropped)); err != nil {
+			if err := s.roomForProvider(tx, p.ID(), len(list.dropped)); err != nil {
 				return err
 			}
 			tx.book(p.ID(), usage{providers: +1})
 		}
-		for _, id := range dropped {
-			tx.book(id, usage{providers: -1})
-		}
-		tx.entries[path] = seal(entry)
+		list.save()
 		tx.setAddress(now, s.params.Swarm.Reachable(p))
 		return nil
 	})
@@ -120,30 +151,28 @@ func (s *Store) roomForProvider(tx *transaction, id peer.ID, freed int) error {
 	}
 }
 
-func (s *Store) loadProviders(_ datastore.Key, entry []byte) error {
-	r := unseal(entry)
-	for r.more() {
-		if id, _ := r.provider(); r.err == nil {
-			s.book(peer.ID(id), usage{providers: +1})
-		}
-	}
-	return r.err
+// without removes a provider from all, and reports whether it was there.
+func without(all []announcement, id []byte) ([]announcement, bool) {
+	left := slices.DeleteFunc(all, func(a announcement) bool { return bytes.Equal(a.id, id) })
+	return left, len(left) < len(all)
 }
 
-// pruneProviders returns what is left of an entry after expiry. With a
-// transaction it books the difference.
-func (s *Store) pruneProviders(tx *transaction, now kadt.Time, entry []byte) ([]byte, error) {
-	var kept []byte
-	r := unseal(entry)
-	for r.more() {
-		if id, announced := r.provider(); !s.expiredProvider(now, announced) {
-			kept = appendProvider(kept, id, announced)
-		} else if tx != nil && r.err == nil {
-			tx.book(peer.ID(id), usage{providers: -1})
+func (s *Store) loadProviders(_ datastore.Key, entry []byte) error {
+	all, err := appendAnnouncements(nil, entry)
+	for _, a := range all {
+		s.book(peer.ID(a.id), usage{providers: +1})
+	}
+	return err
+}
+
+func (s *Store) pruneProviders(tx *transaction, now kadt.Time, _ datastore.Key, entry []byte) ([]byte, error) {
+	all, err := appendAnnouncements(nil, entry)
+	live := slices.DeleteFunc(all, func(a announcement) bool {
+		expired := s.expiredProvider(now, a)
+		if expired && tx != nil {
+			tx.book(peer.ID(a.id), usage{providers: -1})
 		}
-	}
-	if r.err != nil || kept == nil {
-		return nil, r.err
-	}
-	return seal(kept), nil
+		return expired
+	})
+	return encodeAnnouncements(live), err
 }

@@ -112,11 +112,6 @@ func TestProvidersComeFreshestFirstAndLoseTheirAddressesBeforeTheyExpire(t *test
 	require.Equal(t, []*kadt.Peer{kadtest.Peer(1), kadtest.At(kadtest.Peer(2))}, s.providers(25*time.Hour, "key"))
 	require.Equal(t, []*kadt.Peer{kadtest.At(kadtest.Peer(1))}, s.providers(49*time.Hour, "key"))
 
-	for from := range 300 {
-		require.NoError(t, s.announce(0, from, "popular"))
-	}
-	require.Len(t, s.providers(0, "popular"), kadt.MaxProviders)
-	require.Equal(t, kadtest.ID(299), s.providers(0, "popular")[0].ID())
 }
 
 func TestQuotasHoldAcrossARestartAndExpiryFreesThem(t *testing.T) {

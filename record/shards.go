@@ -21,14 +21,15 @@ const shardBits = 16
 const (
 	flagPending = 1 << iota
 	flagValue
+	flagMarks
 )
 
 type keptIndex struct {
-	items, pending int
-	shards         map[uint16]shardCount
+	items, pending, lacking int
+	shards                  map[uint16]shardCount
 }
 
-type shardCount struct{ items, pending int32 }
+type shardCount struct{ items, pending, lacking int32 }
 
 func shardOf(head uint64) int { return int(head >> (64 - shardBits)) }
 
@@ -46,13 +47,18 @@ func countItems(items []kadt.Item) (count shardCount) {
 		if item.Pending {
 			count.pending++
 		}
+		if item.Lacking > 0 {
+			count.lacking++
+		}
 	}
 	return count
 }
 
 func (k *keptIndex) set(n int, count shardCount) {
 	old := k.shards[uint16(n)]
-	k.items, k.pending = k.items+int(count.items-old.items), k.pending+int(count.pending-old.pending)
+	k.items += int(count.items - old.items)
+	k.pending += int(count.pending - old.pending)
+	k.lacking += int(count.lacking - old.lacking)
 	if k.shards == nil {
 		k.shards = map[uint16]shardCount{}
 	}
@@ -75,10 +81,16 @@ func encodeShard(items []kadt.Item) (entry []byte) {
 		if item.Value != nil {
 			flags |= flagValue
 		}
+		if len(item.Marks) > 0 || item.Lacking > 0 {
+			flags |= flagMarks
+		}
 		entry = binary.AppendUvarint(appendTime(binary.AppendUvarint(entry, flags), item.Published), uint64(item.Holders))
 		entry = appendField(entry, item.Target.Preimage)
 		if item.Value != nil {
 			entry = appendField(entry, item.Value)
+		}
+		if flags&flagMarks != 0 {
+			entry = appendField(binary.AppendUvarint(entry, uint64(item.Lacking)), item.Marks)
 		}
 	}
 	return seal(entry)
@@ -93,6 +105,9 @@ func decodeShard(entry []byte) ([]kadt.Item, error) {
 		item.Target = kadt.NewTarget(string(r.field()))
 		if flags&flagValue != 0 {
 			item.Value = r.field()
+		}
+		if flags&flagMarks != 0 {
+			item.Lacking, item.Marks = int(r.number()), r.field()
 		}
 		items = append(items, item)
 	}
@@ -123,12 +138,12 @@ func searchItems(items []kadt.Item, key kadt.Key) (int, bool) {
 // editor returns what takes the place of old, which may be nil, given item.
 type editor func(old *kadt.Item, item kadt.Item) *kadt.Item
 
-func (s *Store) editKept(ctx context.Context, durable bool, items []kadt.Item, change editor) error {
+func (s *Store) editKept(ctx context.Context, p promise, items []kadt.Item, change editor) error {
 	if len(items) == 0 {
 		return nil
 	}
 	slices.SortFunc(items, func(a, b kadt.Item) int { return a.Target.Key.Compare(b.Target.Key) })
-	return s.write(ctx, durable, func(tx *transaction) error { return s.edit(tx, items, change) })
+	return s.write(ctx, p, func(tx *transaction) error { return s.edit(tx, items, change) })
 }
 
 // edit applies change to the shards of items, which are sorted.

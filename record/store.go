@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
@@ -44,7 +45,8 @@ type Params struct {
 	// the store is opened or collected.
 	Damaged func(path string)
 	// Unsynced, if set, is told when the datastore begins to hold writes that a crash
-	// may lose. The driver should then call [Store.Sync] soon. It must not block.
+	// may lose. It must not block. The driver must then call [Store.Sync] soon, because
+	// further provider records wait in memory until then, to share one write.
 	Unsynced func()
 }
 
@@ -62,6 +64,16 @@ type Store struct {
 	total    usage
 	accounts map[peer.ID]*account
 	kept     keptIndex
+	// values has the key of each value that is held, by its head.
+	values map[uint64]kadt.Key
+	// overflows has an entry for each key with more providers than its first entry holds.
+	overflows map[kadt.Key]*overflow
+	// gathered holds the entries that the datastore does not have yet, with nil for a deletion.
+	gathered map[datastore.Key][]byte
+
+	// salt and draws, which counts them, seed the random choices among providers.
+	salt  uint64
+	draws atomic.Uint64
 }
 
 // usage counts records, and values in units of a KiB too.
@@ -82,11 +94,16 @@ type account struct {
 // store no longer touches it. A format from a later release is refused, and
 // left as it is.
 func Open(ctx context.Context, params Params) (*Store, error) {
-	if params.Datastore == nil {
-		params.Datastore = dssync.MutexWrap(datastore.NewMapDatastore())
+	s := &Store{
+		params: params, root: rootOf(params.Swarm), life: ctx, accounts: map[peer.ID]*account{},
+		values: map[uint64]kadt.Key{}, overflows: map[kadt.Key]*overflow{}, gathered: map[datastore.Key][]byte{},
 	}
-	s := &Store{params: params, root: rootOf(params.Swarm), life: ctx, accounts: map[peer.ID]*account{}}
+	s.salt = kadt.KeyOf(string(params.Self)).Head()
 	s.writer.turn = make(chan struct{}, 1)
+	s.writer.gathers = params.Unsynced != nil && params.Datastore != nil
+	if params.Datastore == nil {
+		s.params.Datastore = dssync.MutexWrap(datastore.NewMapDatastore())
+	}
 	if err := s.checkVersion(); err != nil {
 		return nil, err
 	}
@@ -96,7 +113,7 @@ func Open(ctx context.Context, params Params) (*Store, error) {
 		load   func(datastore.Key, []byte) error
 	}{
 		{keptFolder, s.loadKept}, {valueFolder, s.loadValue}, {providersFolder, s.loadProviders},
-		{addressFolder, s.loadAddress},
+		{overflowFolder, s.loadOverflow}, {addressFolder, s.loadAddress},
 	} {
 		if err := s.scan(part.folder, part.load); err != nil {
 			return nil, fmt.Errorf("reading the datastore: %w", err)
@@ -110,13 +127,14 @@ func (s *Store) checkVersion() error {
 	switch {
 	case err != nil:
 		return fmt.Errorf("reading the datastore: %w", err)
-	case stored == nil:
+	case stored == nil || string(stored) == "1":
+		// Every entry of version 1 is one of version 2 as well.
 		s.writer.unversioned = true
 	case len(stored) == 0 || len(bytes.Trim(stored, "0123456789")) > 0:
 		return fmt.Errorf("%w: the entry %s should hold a version, and is damaged: restore it, or use another datastore",
 			ErrFormat, s.path(versionEntry))
 	case string(stored) != strconv.Itoa(formatVersion):
-		return fmt.Errorf("%w: it has version %.20q and this release reads version %d; use a later release, or another datastore",
+		return fmt.Errorf("%w: it has version %.20q and this release reads up to version %d; use a later release, or another datastore",
 			ErrFormat, stored, formatVersion)
 	}
 	return nil
@@ -134,6 +152,12 @@ func (s *Store) Counts() (values, providers int) {
 func (s *Store) get(path datastore.Key) ([]byte, error) {
 	if err := s.life.Err(); err != nil {
 		return nil, err
+	}
+	s.mu.RLock()
+	entry, waiting := s.gathered[path]
+	s.mu.RUnlock()
+	if waiting {
+		return entry, nil
 	}
 	entry, err := s.params.Datastore.Get(s.life, path)
 	if errors.Is(err, datastore.ErrNotFound) {

@@ -12,7 +12,7 @@ func (s *Store) SaveTable(ctx context.Context, peers []*kadt.Peer) error {
 	for _, p := range peers {
 		entry = appendPeer(entry, p)
 	}
-	return s.write(ctx, true, func(tx *transaction) error {
+	return s.write(ctx, synced, func(tx *transaction) error {
 		tx.entries[s.path(tableEntry)] = seal(entry)
 		return nil
 	})

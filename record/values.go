@@ -8,6 +8,7 @@ import (
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/kadenza-dht/kadenza/internal/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -38,7 +39,7 @@ func (v *value) usage(sign int) usage {
 
 // expiredValue is false for a value that we keep alive, whatever its age.
 func (s *Store) expiredValue(now kadt.Time, v *value) bool {
-	if now.Sub(v.Received) < s.params.Config.ValueLifetime {
+	if !lifetime.Over(now, v.Received, s.params.Config) {
 		return false
 	}
 	item, err := s.Kept(kadt.KeyOf(v.Key))
@@ -47,29 +48,49 @@ func (s *Store) expiredValue(now kadt.Time, v *value) bool {
 
 // GetValue returns the record under key, or nil. The caller must not change it.
 func (s *Store) GetValue(now kadt.Time, key string) (*kadt.Record, error) {
-	entry, err := s.get(s.pathOf(valueFolder, kadt.KeyOf(key)))
-	if entry == nil {
+	record, err := s.record(now, kadt.KeyOf(key))
+	if record == nil || record.Key != key {
 		return nil, err
 	}
-	if v, err := decodeValue(entry); err == nil && v.Key == key && !s.expiredValue(now, v) {
-		return &v.Record, nil
+	return record, nil
+}
+
+// record returns nil for a value that is missing, damaged or expired.
+func (s *Store) record(now kadt.Time, key kadt.Key) (*kadt.Record, error) {
+	entry, err := s.get(s.pathOf(valueFolder, key))
+	v, _ := decodeValue(entry)
+	if v == nil || s.expiredValue(now, v) {
+		return nil, err
 	}
-	return nil, nil
+	// A value that we keep alive beyond its lifetime has no end to state.
+	if !lifetime.Over(now, v.Received, s.params.Config) {
+		v.TTL = lifetime.Left(now, v.Received, s.params.Config)
+	}
+	return &v.Record, nil
 }
 
 // PutValue validates a value and keeps it, unless a better one is held. The same
 // bytes again renew it. It is on disk when PutValue returns.
 func (s *Store) PutValue(ctx context.Context, now kadt.Time, from peer.ID, key string, data []byte) error {
-	if err := s.checkValue(from, key, data); err != nil {
+	return s.PutRecord(ctx, now, from, &kadt.Record{Key: key, Value: data})
+}
+
+// PutRecord is [Store.PutValue] for a record that may have a TTL, and is then kept for
+// no longer. A TTL never shortens the life of the same bytes.
+func (s *Store) PutRecord(ctx context.Context, now kadt.Time, from peer.ID, r *kadt.Record) error {
+	if err := s.checkValue(from, r.Key, r.Value); err != nil {
 		return err
 	}
-	v := &value{kadt.Record{Key: key, Value: data, Received: now}, from}
-	return s.write(ctx, true, func(tx *transaction) error {
-		old, err := tx.value(key)
+	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config)}, from}
+	return s.write(ctx, synced, func(tx *transaction) error {
+		old, err := tx.value(r.Key)
 		if err != nil {
 			return err
 		}
-		if old != nil && s.outranks(now, old, v) {
+		if old != nil && r.TTL > 0 && old.Received >= v.Received && bytes.Equal(old.Value, v.Value) {
+			return nil
+		}
+		if old != nil && s.outranks(now, old, v, lifetime.IsCopy(r)) {
 			return ErrStale
 		}
 		if err := s.roomForValue(tx, old, v); err != nil {
@@ -86,11 +107,11 @@ func (s *Store) PutValue(ctx context.Context, now kadt.Time, from peer.ID, key s
 // AdoptValue replaces our copy of a value, held, with a later one that servers
 // hold, which must be valid. It does nothing if the copy has changed meanwhile, or if
 // it is of equal rank and still waits to be published.
-func (s *Store) AdoptValue(ctx context.Context, now kadt.Time, key string, held, later []byte) error {
-	v := &value{kadt.Record{Key: key, Value: later, Received: now}, s.params.Self}
-	return s.write(ctx, true, func(tx *transaction) error {
+func (s *Store) AdoptValue(ctx context.Context, now kadt.Time, held []byte, later kadt.Record) error {
+	v, key := &value{later, s.params.Self}, later.Key
+	return s.write(ctx, synced, func(tx *transaction) error {
 		old, err := tx.value(key)
-		if err != nil || old == nil || !bytes.Equal(old.Value, held) || s.outranks(now, old, v) {
+		if err != nil || old == nil || !bytes.Equal(old.Value, held) || s.outranks(now, old, v, false) {
 			return err
 		}
 		item, err := s.Kept(kadt.KeyOf(key))
@@ -98,7 +119,7 @@ func (s *Store) AdoptValue(ctx context.Context, now kadt.Time, key string, held,
 			return err
 		}
 		unpublished := item != nil && item.Value != nil && item.Holders == 0
-		if unpublished && !s.params.Validators.prefers(key, later, item.Value) {
+		if unpublished && !s.params.Validators.prefers(key, later.Value, item.Value) {
 			return nil
 		}
 		if err := s.followKept(tx, v, false); err != nil {
@@ -132,14 +153,20 @@ func (tx *transaction) replaceValue(old, v *value) {
 		tx.book(old.from, old.usage(-1))
 	}
 	tx.book(v.from, v.usage(+1))
-	tx.entries[tx.store.pathOf(valueFolder, kadt.KeyOf(v.Key))] = v.encode()
+	s, key := tx.store, kadt.KeyOf(v.Key)
+	tx.entries[s.pathOf(valueFolder, key)] = v.encode()
+	tx.committed = append(tx.committed, func() { s.values[key.Head()] = key })
 }
 
-// outranks reports whether the old value is better, and still counts.
-func (s *Store) outranks(now kadt.Time, old, v *value) bool {
+// outranks reports whether the old value is better, and still counts. Among equals the
+// last to arrive stays, unless that is a copy of an earlier write.
+func (s *Store) outranks(now kadt.Time, old, v *value, isCopy bool) bool {
+	if s.expiredValue(now, old) || bytes.Equal(old.Value, v.Value) {
+		return false
+	}
 	rules := s.params.Validators
-	return !s.expiredValue(now, old) && !bytes.Equal(old.Value, v.Value) &&
-		rules.prefers(v.Key, old.Value, v.Value) && rules.Validate(v.Key, old.Value) == nil
+	writtenLater := isCopy && old.Received >= v.Received && !rules.prefers(v.Key, v.Value, old.Value)
+	return (writtenLater || rules.prefers(v.Key, old.Value, v.Value)) && rules.Validate(v.Key, old.Value) == nil
 }
 
 func (s *Store) roomForValue(tx *transaction, old, v *value) error {
@@ -166,20 +193,21 @@ func (s *Store) roomForValue(tx *transaction, old, v *value) error {
 func (s *Store) loadValue(_ datastore.Key, entry []byte) error {
 	v, err := decodeValue(entry)
 	if err == nil {
+		key := kadt.KeyOf(v.Key)
 		s.book(v.from, v.usage(+1))
+		s.values[key.Head()] = key
 	}
 	return err
 }
 
-// pruneValue returns what is left of an entry after expiry. With a transaction
-// it books the difference.
-func (s *Store) pruneValue(tx *transaction, now kadt.Time, entry []byte) ([]byte, error) {
+func (s *Store) pruneValue(tx *transaction, now kadt.Time, _ datastore.Key, entry []byte) ([]byte, error) {
 	v, err := decodeValue(entry)
 	if err != nil || !s.expiredValue(now, v) {
 		return entry, err
 	}
 	if tx != nil {
 		tx.book(v.from, v.usage(-1))
+		tx.committed = append(tx.committed, func() { delete(s.values, kadt.KeyOf(v.Key).Head()) })
 	}
 	return nil, nil
 }

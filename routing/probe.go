@@ -61,8 +61,11 @@ func NewProbe(now kadt.Time, table *Table, rng *rand.Rand) *Probe {
 // Offline reports whether no peer of the table answers, which most likely
 // means that our own link is down.
 func (p *Probe) Offline() bool {
-	return p.table.Len() > 0 && (p.silentRounds > 2 || p.table.Live() == 0)
+	return p.table.Len() > 0 && (p.Silent() || p.table.Live() == 0)
 }
+
+// Silent reports whether several rounds of witnesses in a row have gone unanswered.
+func (p *Probe) Silent() bool { return p.silentRounds > 2 }
 
 // Step implements [kadt.Machine].
 func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {

@@ -1,10 +1,13 @@
 package routing
 
 import (
+	"cmp"
 	"math/bits"
 	"math/rand/v2"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/backoff"
+	"github.com/kadenza-dht/kadenza/internal/move"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -26,7 +29,8 @@ const (
 //
 // A young or changing swarm does not wait for the next round: our own ID is
 // looked up again, at growing intervals, until our neighbours stay the same,
-// and a round starts early if the neighbourhood has doubled.
+// and a round starts early if the neighbourhood has doubled. Our own ID is also looked
+// up when the host has moved, so that those whom others ask for us know where we are.
 type Refresh struct {
 	table *Table
 	rng   *rand.Rand
@@ -52,6 +56,12 @@ type Refresh struct {
 	known      int
 	settle     time.Duration
 	nextSettle kadt.Time
+
+	// present is ourselves at the host's addresses, and introduced at those that we had when
+	// our own ID was last looked up. moved says that the difference matters.
+	present, introduced *kadt.Peer
+	moved               bool
+	moves               backoff.Gate
 }
 
 // NewRefresh returns the machine that fills table. It rests until the first
@@ -89,6 +99,10 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 			r.nextRound = now.Add(time.Duration(r.rng.Int64N(int64(r.table.cfg.RefreshInterval))))
 			r.scale, r.rounds = r.table.scale(), 1
 		}
+	case kadt.Moved:
+		r.present = cmp.Or(ev.Peer, r.present)
+		r.introduced = cmp.Or(r.introduced, r.present)
+		r.moved = move.Matters(r.introduced, r.present)
 	case kadt.Finished:
 		if r.running != nil && ev.Tag() == r.running.Tag {
 			r.finished(now, ev.Result)
@@ -102,6 +116,10 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		r.startRound(now)
 	} else if !r.self && now >= r.nextSettle {
 		r.self = true
+	} else if now >= r.moveTime() {
+		// The first lookup may fail while the new link comes up, so it is repeated as at the start.
+		r.self, r.settle = true, minSettle
+		r.moves.Pass(now, minRoundGap, r.table.cfg.RefreshInterval)
 	}
 	r.running = r.next()
 	if r.running != nil {
@@ -118,7 +136,14 @@ func (r *Refresh) Deadline() (kadt.Time, bool) {
 	if r.running != nil {
 		return kadt.Never.Due()
 	}
-	return min(r.roundTime(), r.nextSettle).Due()
+	return min(r.roundTime(), r.nextSettle, r.moveTime()).Due()
+}
+
+func (r *Refresh) moveTime() kadt.Time {
+	if !r.moved || r.rounds == 0 {
+		return kadt.Never
+	}
+	return r.moves.Opens()
 }
 
 func (r *Refresh) roundTime() kadt.Time {
@@ -159,7 +184,7 @@ func (r *Refresh) next() *kadt.Task {
 		}
 	}
 	if r.self {
-		r.known = r.table.Len()
+		r.known, r.introduced, r.moved = r.table.Len(), r.present, false
 		return &kadt.Task{Target: r.table.self}
 	}
 	return nil

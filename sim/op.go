@@ -172,6 +172,10 @@ func (node *Node) FindProviders(key string, count int) *Op {
 	return node.do(kadt.TaskFindProviders, key, count, nil)
 }
 
+// HandOver gives the node's values to the servers that will be closest to them without it,
+// and waits for the result.
+func (node *Node) HandOver() *Op { return node.Begin(kadt.Task{Kind: kadt.TaskHandOver}).Wait() }
+
 // Key returns the i-th of a series of distinct multihashes, for use as content keys.
 func Key(i int) string {
 	digest := kadt.KeyOf(fmt.Sprint("content ", i))

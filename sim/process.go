@@ -218,7 +218,7 @@ func (p *process) obey(cmd *kadt.Command) {
 		p.supply()
 	case kadt.Serve:
 		p.serving = cmd.StartsServing()
-	case kadt.Load, kadt.Save, kadt.Collect, kadt.SaveTable, kadt.Sync:
+	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.Sync:
 		node.raw().Execute(context.Background(), n.now, cmd)
 	case kadt.Disconnect:
 		p.disconnect(n.byHead[cmd.Peer.Key().Head()])

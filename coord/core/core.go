@@ -7,6 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/kadenza-dht/kadenza/internal/handon"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/query"
 	"github.com/kadenza-dht/kadenza/routing"
@@ -43,6 +44,7 @@ type Core struct {
 	mode      routing.ModeSwitch
 	sweep     query.Sweep
 	store     housekeeping
+	handOn    handon.Upkeep
 	// upkeep has a process for each of them, and upkeepDue their first deadline.
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
@@ -69,6 +71,7 @@ const (
 	mode
 	sweep
 	store
+	handOn
 	upkeepMachines
 )
 
@@ -99,7 +102,8 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
 	c.sweep = *query.NewSweep(cfg, c.sizeOnceJoined)
 	c.store = newHousekeeping(cfg, &c.table)
-	machines := [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store}
+	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Mode: &c.mode, Random: c.rng})
+	machines := [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn}
 	for i, m := range machines {
 		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
 	}
@@ -157,6 +161,7 @@ func (c *Core) route(ev *kadt.Event) {
 	case kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Heard:
 		if ev.Peer != nil {
 			c.observe(ev)
+			c.suspectRestart(ev)
 		}
 	case kadt.Supplied:
 		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Supplied, Peers: ev.Peers, Detail: ev.Detail})
@@ -166,9 +171,15 @@ func (c *Core) route(ev *kadt.Event) {
 		}
 	case kadt.StoreOpened, kadt.Unsynced, kadt.StoreFailed:
 		c.feed(&c.upkeep[store], ev)
+		if c.params.Swarm.RecordsFollow {
+			c.feed(&c.upkeep[handOn], ev)
+		}
+	case kadt.Listed, kadt.Fetched:
+		c.readHeld(ev)
 	case kadt.Moved:
 		c.address.moved(ev)
 		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
+		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
 	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
 		c.broadcast(ev)
 	default:
@@ -237,10 +248,12 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 		case cmd.Kind == kadt.Return && p.parent != nil:
 			p.returned = true
 			c.post(p.parent, kadt.NewFinished(p.task, cmd.Result, false))
-		case cmd.Kind == kadt.Judge && p.parent != nil:
+		case cmd.Kind == kadt.Judge && p.id == 0:
 			c.judgeForUpkeep(p, *cmd)
-		case cmd.Kind == kadt.Added:
-			c.out[kept] = kadt.NewAdded(cmd.Peer, c.protects(cmd.Peer))
+		case cmd.Kind == kadt.Found && p.parent != nil:
+			// No caller waits for it.
+		case cmd.Kind == kadt.Added || cmd.Kind == kadt.Removed:
+			c.out[kept] = c.tableChanged(cmd)
 			kept++
 		default:
 			p.returned = p.returned || cmd.Kind == kadt.Return

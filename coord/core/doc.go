@@ -11,12 +11,14 @@
 //		carry out the commands, and queue what comes of them as events
 //	}
 //
-// The driver owes an event for four commands:
+// The driver owes an event for six commands:
 //
 //   - one Replied or Failed for each Send, even after an Abort;
 //   - one Judged for each Judge;
 //   - one Supplied for each Supply;
-//   - one Loaded for each Load, which must reflect every earlier Save.
+//   - one Loaded for each Load, which must reflect every earlier Save;
+//   - one Listed for each List, and one Fetched for each Fetch. Those come only after a
+//     StoreOpened, or for a TaskHandOver.
 //
 // It may ignore a command that it does not know. It should take the events that are
 // already queued before it delivers a Tick, so that its own backlog does not look like

@@ -12,10 +12,14 @@ import (
 // ready reports whether an operation can start. After an outage the table holds
 // only suspects, and trying them is the quickest way back.
 func (c *Core) ready(p *process) bool {
-	if p.task.Kind == kadt.TaskJoin {
+	switch p.task.Kind {
+	case kadt.TaskJoin:
 		return c.joined()
+	case kadt.TaskHandOver:
+		return true // a server that is stopping waits for nobody
+	default:
+		return c.joins > 0 && c.table.Len() > 0
 	}
-	return c.joins > 0 && c.table.Len() > 0
 }
 
 func (c *Core) joined() bool { return c.joins > 0 && c.table.Live() > 0 && !c.probe.Offline() }

@@ -99,6 +99,17 @@ func (c *Core) start(ev *kadt.Event) {
 
 // launch gives an operation its machine.
 func (c *Core) launch(p *process) {
+	if p.task.Kind == kadt.TaskHandOver {
+		p.machine = c.handOn.Handover(c.now)
+	} else {
+		p.machine = query.New(c.now, p.task, c.settingFor(p))
+	}
+	p.requests = make([]*request, 0, 2*c.params.Config.BucketSize)
+	c.schedule(p)
+	c.post(p, kadt.Event{Kind: kadt.Start})
+}
+
+func (c *Core) settingFor(p *process) query.Setting {
 	cfg, seeds := &c.params.Config, p.task.Via
 	var table func() []*kadt.Peer
 	if seeds == nil {
@@ -110,14 +121,11 @@ func (c *Core) launch(p *process) {
 	if p.priority == foreground {
 		quick = c.quickest(seeds[:min(len(seeds), cfg.BucketSize)], cfg.Alpha/3)
 	}
-	p.machine = query.New(c.now, p.task, query.Setting{
+	return query.Setting{
 		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: seeds, Quick: quick,
 		Size: c.refresh.Size(), Spares: c.requests.slow.extraQueries(), Salt: c.rng.Uint64(),
 		MaxSilence: maxSilence, Unaddressed: c.lacksAddress(p), Dialing: c.unconnected, Table: table,
-	})
-	p.requests = make([]*request, 0, 2*cfg.BucketSize)
-	c.schedule(p)
-	c.post(p, kadt.Event{Kind: kadt.Start})
+	}
 }
 
 func (c *Core) livePeers() []*kadt.Peer { return slices.Concat(c.table.Snapshot().Buckets()...) }

@@ -148,6 +148,7 @@ func (c *Core) send(r *request) {
 		cmd = cmd.WithoutBackoff()
 	}
 	c.address.update(r.owner, &cmd)
+	c.stampTTL(&cmd)
 	c.out = append(c.out, cmd)
 }
 

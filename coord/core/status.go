@@ -12,6 +12,9 @@ type Status struct {
 	// If not, Reason says why.
 	Joined bool
 	Reason string
+	// Deserted says that every server which the node knew has left, or has been asked again and
+	// again without an answer. No record of ours can be counted on then.
+	Deserted bool
 	// Serving says that the node is a server now.
 	Serving bool
 	// Table has every peer of the table, and Suspects counts those among them
@@ -53,6 +56,7 @@ func (c *Core) Status(now kadt.Time) Status {
 		InFlight: len(c.requests.byID), Queued: c.requests.open - len(c.requests.byID), Tracked: len(c.requests.remotes),
 		Behind: c.sweep.Behind(now), DialTrouble: c.requests.dialLog.trouble(now), Unaddressed: c.address.missing(),
 	}
+	s.Deserted = c.table.Live() == 0 && (c.probe.Silent() || (c.joins > 0 && c.table.Len() == 0))
 	if c.limitsConnections() {
 		room := c.connectionRoom()
 		s.Connections, s.ConnectionBudget = room.used, room.budget

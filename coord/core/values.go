@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -46,6 +47,17 @@ func (c *Core) overtakes(r *request) bool {
 
 func (r *request) putsValue() bool { return r.message != nil && r.message.Type == kadt.PutValue }
 
+// stampTTL makes a PUT_VALUE that passes on a copy state what is left of its life, now that it
+// has waited for the budget. Messages are shared, so it copies them.
+func (c *Core) stampTTL(cmd *kadt.Command) {
+	m := cmd.Request
+	if m == nil || m.Type != kadt.PutValue || m.Record.Received == 0 {
+		return
+	}
+	cmd.Request = new(lifetime.Copy(m.Key, m.Record.Value, m.Record.Received))
+	cmd.Request.Record.TTL = lifetime.Left(c.now, m.Record.Received, &c.params.Config)
+}
+
 // endPut readies the writes that may have waited for r.
 func (c *Core) endPut(r *request) {
 	rs := &c.requests
@@ -59,8 +71,8 @@ func (c *Core) endPut(r *request) {
 	}
 }
 
-// judgement is a Judge command of an operation that upkeep started. All of those
-// have the number zero, so the driver gets them one at a time.
+// judgement is a Judge command of upkeep, or of an operation that it has started. All of
+// those have the number zero, so the driver gets them one at a time.
 type judgement struct {
 	owner   *process
 	command kadt.Command

@@ -86,7 +86,7 @@ func (s *Server) putValue(ctx context.Context, now kadt.Time, from *kadt.Peer, r
 		return fmt.Errorf("%w: PUT_VALUE without a record under its key", ErrMalformed)
 	}
 	reply.Record = &kadt.Record{Key: request.Key, Value: request.Record.Value, Received: now}
-	return s.Store.PutValue(ctx, now, from.ID(), request.Key, request.Record.Value)
+	return s.Store.PutRecord(ctx, now, from.ID(), request.Record)
 }
 
 func (s *Server) addProvider(ctx context.Context, now kadt.Time, from *kadt.Peer, request *kadt.Message) error {
@@ -96,49 +96,4 @@ func (s *Server) addProvider(ctx context.Context, now kadt.Time, from *kadt.Peer
 		}
 	}
 	return fmt.Errorf("%w: ADD_PROVIDER does not name its sender", ErrMalformed)
-}
-
-// getProviders keeps the reply within Config.MaxProviderReply. Providers, the
-// freshest first, get what the closer peers leave, and half of it at least.
-func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) (err error) {
-	// Any key of a valid size may be asked for, even one that nobody can announce.
-	if err := record.CheckProviderKey(kadt.Swarm{}, reply.Key); err != nil {
-		return err
-	}
-	reply.Providers, err = s.Store.Providers(reply.Providers, now, key)
-	if err != nil || len(reply.Providers) == 0 {
-		return err
-	}
-	const header = 16 // the length prefix, the type and the key's tag
-	room := min(s.Config.MaxProviderReply, s.Config.MaxFrameSize) - header - len(reply.Key)
-	var forProviders, forCloser int
-	for _, p := range reply.Closer {
-		forCloser += wireSize(p)
-	}
-	reply.Providers, forProviders = fit(reply.Providers, max(room-forCloser, room/2))
-	if forProviders+forCloser > room {
-		reply.Closer, _ = fit(reply.Closer, room-forProviders)
-	}
-	return nil
-}
-
-// fit keeps the peers for which there is room, first come first served.
-func fit(peers []*kadt.Peer, room int) (kept []*kadt.Peer, used int) {
-	kept = peers[:0]
-	for _, p := range peers {
-		if size := wireSize(p); used+size <= room {
-			kept, used = append(kept, p), used+size
-		}
-	}
-	return kept, used
-}
-
-// wireSize is at least the size of p in a message.
-func wireSize(p *kadt.Peer) int {
-	const field = 3 // a tag and a length below 16 KiB
-	size := 1 + 2*field + len(p.ID())
-	for _, a := range p.Addrs() {
-		size += field + len(a.Raw())
-	}
-	return size
 }

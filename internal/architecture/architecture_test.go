@@ -31,18 +31,22 @@ type rule struct {
 }
 
 var rules = map[string]rule{
-	"kadt":             {pure, ""},
-	"query":            {pure, "kadt"},
-	"routing":          {pure, "kadt"},
-	"coord/core":       {pure, "kadt query routing"},
-	"record":           {deterministic, "kadt"},
-	"coord/serve":      {deterministic, "kadt routing record"},
-	"internal/digest":  {pure, "kadt"},
-	"internal/journal": {deterministic, "kadt coord/core internal/digest"},
-	"internal/rawnode": {deterministic, "kadt record"},
-	"sim":              {deterministic, "kadt query routing coord/core record coord/serve internal/digest internal/journal internal/rawnode"},
-	"netadapter":       {free, "kadt netadapter/pb"},
-	"coord":            {free, "kadt routing coord/core record coord/serve netadapter internal/journal internal/rawnode"},
+	"kadt":              {pure, ""},
+	"internal/backoff":  {pure, "kadt"},
+	"internal/lifetime": {pure, "kadt"},
+	"internal/move":     {pure, "kadt"},
+	"query":             {pure, "kadt internal/backoff internal/lifetime internal/move"},
+	"routing":           {pure, "kadt internal/backoff internal/move"},
+	"internal/handon":   {pure, "kadt routing internal/backoff internal/lifetime"},
+	"coord/core":        {pure, "kadt query routing internal/handon internal/lifetime"},
+	"record":            {deterministic, "kadt internal/lifetime"},
+	"coord/serve":       {deterministic, "kadt routing record"},
+	"internal/digest":   {pure, "kadt"},
+	"internal/journal":  {deterministic, "kadt coord/core internal/digest"},
+	"internal/rawnode":  {deterministic, "kadt record"},
+	"sim":               {deterministic, "kadt query routing coord/core record coord/serve internal/digest internal/journal internal/rawnode"},
+	"netadapter":        {free, "kadt netadapter/pb"},
+	"coord":             {free, "kadt routing coord/core record coord/serve netadapter internal/journal internal/rawnode"},
 }
 
 // pureImports is all that a pure package may import, besides our own.
@@ -65,7 +69,7 @@ var harmless = map[string][]string{
 	"fmt":          {"Errorf", "Sprint", "Sprintf", "Fprintf"},
 	"context":      {"Background", "WithoutCancel"},
 
-	"github.com/multiformats/go-multiaddr/net": {"IsPublicAddr", "IsPrivateAddr"},
+	"github.com/multiformats/go-multiaddr/net": {"IsPublicAddr", "IsPrivateAddr", "IsIPLoopback"},
 }
 
 func TestPurityAndImports(t *testing.T) {

@@ -97,6 +97,14 @@ func (h *Hash) record(r *kadt.Record) {
 	if r != nil {
 		h.text(r.Key)
 		h.Word(xxhash.Sum64(r.Value))
+		h.optional(uint64(r.TTL))
+	}
+}
+
+// optional adds a number unless it is zero, as it is in journals from before its field.
+func (h *Hash) optional(w uint64) {
+	if w != 0 {
+		h.Word(w)
 	}
 }
 
@@ -115,6 +123,7 @@ func (h *Hash) items(items []kadt.Item) {
 		h.Word(items[i].Target.Key.Head())
 		h.Word(uint64(items[i].Published))
 		h.Word(uint64(items[i].Holders)<<1 | flag(items[i].Pending))
+		h.optional(uint64(items[i].Lacking)<<32 | uint64(len(items[i].Marks)))
 	}
 }
 
@@ -126,6 +135,9 @@ func (h *Hash) page(p *kadt.Page) {
 		h.Word(w)
 	}
 	h.items(p.Items)
+	for _, head := range p.Heads {
+		h.Word(head)
+	}
 	if p.Cursor != nil {
 		h.Word(p.Cursor.Position)
 		h.Word(uint64(p.Cursor.Due))

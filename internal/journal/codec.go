@@ -19,6 +19,8 @@ var errDamaged = errors.New("damaged frame")
 // codec goes through a step field by field, either writing or reading. With one
 // description for both directions, they cannot disagree.
 type codec struct {
+	// format is the journal's version. Each field is in the versions from its own on.
+	format  int
 	reading bool
 	// data is the output so far, or the input that is left.
 	data []byte
@@ -239,6 +241,9 @@ func (c *codec) message(m *kadt.Message) {
 		text(c, &r.Key)
 		c.bytes(&r.Value)
 		number(c, &r.Received)
+		if c.format >= 2 {
+			number(c, &r.TTL)
+		}
 	})
 	c.peers(&m.Closer)
 	c.peers(&m.Providers)
@@ -253,7 +258,10 @@ func (c *codec) task(t *kadt.Task) {
 	list(c, &t.Items, c.item)
 	c.peers(&t.Via)
 	number(c, &t.Timeout)
-	c.flags(&t.ReadOnly)
+	c.flags(&t.ReadOnly, &t.Follow)
+	if c.format >= 2 {
+		number(c, &t.Written)
+	}
 }
 
 func (c *codec) item(item *kadt.Item) {
@@ -262,6 +270,10 @@ func (c *codec) item(item *kadt.Item) {
 	number(c, &item.Published)
 	number(c, &item.Holders)
 	c.flags(&item.Pending)
+	if c.format >= 2 {
+		number(c, &item.Lacking)
+		c.bytes(&item.Marks)
+	}
 }
 
 func (c *codec) page(p *kadt.Page) {
@@ -277,4 +289,7 @@ func (c *codec) page(p *kadt.Page) {
 		number(c, &cursor.Due)
 		c.peer(&cursor.Announced)
 	})
+	if c.format >= 2 {
+		list(c, &p.Heads, func(head *uint64) { number(c, head) })
+	}
 }

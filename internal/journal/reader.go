@@ -39,13 +39,14 @@ func NewReader(in io.Reader) (*Reader, error) {
 		return nil, err
 	}
 	number, ok := strings.CutPrefix(strings.TrimSuffix(string(line), "\n"), magic)
+	format, _ := strconv.Atoi(number)
 	switch {
 	case len(line) == 0:
 		return nil, errors.New("not a journal: it is empty")
 	case !ok:
 		return nil, fmt.Errorf("not a journal: it does not start with %q", magic)
-	case number != strconv.Itoa(version):
-		return nil, fmt.Errorf("the journal has version %.20q and this release reads version %d", number, version)
+	case format < 1 || format > version:
+		return nil, fmt.Errorf("the journal has version %.20q and this release reads up to version %d", number, version)
 	}
 
 	// A setting that is newer than the journal had its default.
@@ -58,7 +59,7 @@ func NewReader(in io.Reader) (*Reader, error) {
 		return nil, errors.New("the journal's header is cut off or damaged")
 	}
 	r.Start, r.Core = header.Start, header.Core
-	r.codec = codec{reading: true, last: header.Start}
+	r.codec = codec{format: format, reading: true, last: header.Start}
 	r.Params = core.Params{
 		Self: peer.ID(header.Self), Swarm: header.Swarm, Config: header.Config, Seed: header.Seed,
 		HostConnections: header.HostConnections,

@@ -31,7 +31,7 @@ type Writer struct {
 
 // NewWriter begins a journal of at most limit bytes, which is MinLimit or more.
 func NewWriter(out io.Writer, limit int64, start kadt.Time, params core.Params) *Writer {
-	w := &Writer{out: bufio.NewWriterSize(out, 64<<10), codec: codec{last: start, numbers: map[kadt.Key]int{}}}
+	w := &Writer{out: bufio.NewWriterSize(out, 64<<10), codec: codec{format: version, last: start, numbers: map[kadt.Key]int{}}}
 	n, _ := fmt.Fprintf(w.out, "%s%d\n", magic, version) // the buffer keeps an error for Flush
 	w.room = limit - int64(n) - endSize
 	header, _ := json.Marshal(Header{ // plain data, which cannot fail

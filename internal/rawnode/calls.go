@@ -2,6 +2,7 @@ package rawnode
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 
@@ -61,9 +62,12 @@ func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) err
 		return fmt.Errorf("reading the datastore: %w", err)
 	}
 	// A record's signature may have run out while the store held it.
-	task.Value = nil
+	task.Value, task.Written = nil, 0
 	if own != nil && validators.Judge(own, nil, expired) != kadt.Invalid {
 		task.Value = own.Value
+		if own.TTL > 0 {
+			task.Written = own.Received
+		}
 	}
 	return nil
 }
@@ -94,6 +98,7 @@ func Outdates(task *kadt.Task, result *kadt.Result) bool {
 // whether or not that works.
 func (n *Node) Adopt(ctx context.Context, now kadt.Time, task *kadt.Task, result *kadt.Result) {
 	if Outdates(task, result) {
-		n.report(n.Store.AdoptValue(ctx, now, task.Target.Preimage, task.Value, result.Value))
+		later := kadt.Record{Key: task.Target.Preimage, Value: result.Value, Received: cmp.Or(result.Written, now)}
+		n.report(n.Store.AdoptValue(ctx, now, task.Value, later))
 	}
 }

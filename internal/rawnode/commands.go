@@ -8,8 +8,8 @@ import (
 	"github.com/kadenza-dht/kadenza/record"
 )
 
-// Execute carries out a Load, Save, Collect, SaveTable or Sync, and delivers the event
-// that is owed for it. Loads and Saves must come in the core's order.
+// Execute carries out a Load, Save, List, Fetch, Collect, SaveTable or Sync, and delivers
+// the event that is owed for it. Loads and Saves must come in the core's order.
 func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 	switch cmd.Kind {
 	case kadt.Load:
@@ -18,6 +18,10 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 		n.params.Deliver(kadt.NewLoaded(page, n.params.Store.Addresses(), err))
 	case kadt.Save:
 		n.report(n.Store.SavePage(ctx, cmd.Page))
+	case kadt.List:
+		n.readHeld(now, cmd, kadt.Listed)
+	case kadt.Fetch:
+		n.readHeld(now, cmd, kadt.Fetched)
 	case kadt.Collect:
 		n.report(n.Store.Collect(ctx, now))
 	case kadt.SaveTable:
@@ -26,6 +30,12 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 		n.retryIf(n.Store.Sync(ctx))
 	default:
 	}
+}
+
+func (n *Node) readHeld(now kadt.Time, cmd *kadt.Command, answer kadt.EventKind) {
+	page, err := n.Store.ReadHeld(now, cmd)
+	n.report(err)
+	n.params.Deliver(kadt.Event{Kind: answer, Op: cmd.Op, Page: page})
 }
 
 // retryIf has the core ask for a command again, if it has failed.

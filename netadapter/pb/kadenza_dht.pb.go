@@ -141,7 +141,10 @@ type Record struct {
 	Key   []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	Value []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
 	// When the holder took the record, in RFC 3339 form.
-	TimeReceived  string `protobuf:"bytes,5,opt,name=timeReceived,proto3" json:"timeReceived,omitempty"`
+	TimeReceived string `protobuf:"bytes,5,opt,name=timeReceived,proto3" json:"timeReceived,omitempty"`
+	// What is left of its life, in seconds, as in rust-libp2p. Zero is the
+	// receiver's full lifetime.
+	Ttl           uint32 `protobuf:"varint,777,opt,name=ttl,proto3" json:"ttl,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -195,6 +198,13 @@ func (x *Record) GetTimeReceived() string {
 		return x.TimeReceived
 	}
 	return ""
+}
+
+func (x *Record) GetTtl() uint32 {
+	if x != nil {
+		return x.Ttl
+	}
+	return 0
 }
 
 type Message struct {
@@ -347,11 +357,12 @@ var File_kadenza_dht_proto protoreflect.FileDescriptor
 
 const file_kadenza_dht_proto_rawDesc = "" +
 	"\n" +
-	"\x11kadenza_dht.proto\x12\vkadenza.dht\"T\n" +
+	"\x11kadenza_dht.proto\x12\vkadenza.dht\"g\n" +
 	"\x06Record\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\x12\"\n" +
-	"\ftimeReceived\x18\x05 \x01(\tR\ftimeReceived\"\xdd\x04\n" +
+	"\ftimeReceived\x18\x05 \x01(\tR\ftimeReceived\x12\x11\n" +
+	"\x03ttl\x18\x89\x06 \x01(\rR\x03ttl\"\xdd\x04\n" +
 	"\aMessage\x124\n" +
 	"\x04type\x18\x01 \x01(\x0e2 .kadenza.dht.Message.MessageTypeR\x04type\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12+\n" +

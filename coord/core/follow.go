@@ -1,0 +1,49 @@
+package core
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// Where records follow their neighbourhood, two machines want to hear of the swarm's changes:
+// the one that hands values on, and the sweep.
+
+// tableChanged takes an Added or a Removed, and returns it as the driver gets it.
+func (c *Core) tableChanged(cmd *kadt.Command) kadt.Command {
+	c.tellSweep()
+	if cmd.Kind == kadt.Added {
+		return kadt.NewAdded(cmd.Peer, c.protects(cmd.Peer))
+	}
+	return *cmd
+}
+
+// suspectRestart passes on the signs that a peer of the table has restarted, and may have lost
+// its records: it has hung up, or has connected to us anew.
+func (c *Core) suspectRestart(ev *kadt.Event) {
+	isSign := ev.Kind == kadt.Disconnected || ev.IsServer()
+	if !isSign || !c.params.Swarm.RecordsFollow || !c.seated(ev.Peer.Key()) {
+		return
+	}
+	c.feed(&c.upkeep[handOn], ev)
+	// In a larger swarm connections close all the time, to make room for others.
+	if ev.Kind == kadt.Disconnected && c.table.Len() <= 2*c.params.Config.BucketSize {
+		c.tellSweep()
+	}
+}
+
+// readHeld hands a Listed or a Fetched to whoever has asked for it.
+func (c *Core) readHeld(ev *kadt.Event) {
+	p := c.operations.byID[ev.Op]
+	switch {
+	case ev.Page == nil:
+	case ev.Op == 0:
+		c.feed(&c.upkeep[handOn], ev)
+	case p != nil && p.task.Kind == kadt.TaskHandOver:
+		c.feed(p, ev)
+	}
+}
+
+// tellSweep says it once for a run of changes, such as a table that is restored.
+func (c *Core) tellSweep() {
+	told := len(c.inbox) > 0 && c.inbox[len(c.inbox)-1].ev.Kind == kadt.Churned
+	if c.params.Swarm.RecordsFollow && !told {
+		c.post(&c.upkeep[sweep], kadt.Event{Kind: kadt.Churned})
+	}
+}

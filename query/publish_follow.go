@@ -1,0 +1,61 @@
+package query
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// A publish that follows its keys writes only to the servers that lack them. The marks say
+// who was given an item, but a server may have restarted with an empty store since. So between
+// the survey and the writes each server is asked about one item, the oldest that it should have.
+
+// spotChecks is that phase.
+type spotChecks struct {
+	deliveries deliveries
+	// emptied holds the servers that have lost their item, and are taken to have none.
+	emptied map[kadt.Key]bool
+}
+
+func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
+	p.checks = &spotChecks{emptied: map[kadt.Key]bool{}}
+	oldest := make([]*kadt.Item, len(p.walk.near))
+	for i := range p.placements {
+		item := &p.task.Items[i]
+		for _, server := range p.placements[i].closest {
+			older := oldest[server] == nil || item.Published < oldest[server].Published
+			if older && marked(item, p.walk.near[server].peer) {
+				oldest[server] = item
+			}
+		}
+	}
+	for server, item := range oldest {
+		if item != nil {
+			send := kadt.NewSend(p.walk.near[server].peer, spotCheck(item, kadt.Tag{Purpose: forSpotCheck}))
+			out = p.checks.deliveries.send(&delivery{}, send, out)
+		}
+	}
+	return out
+}
+
+// take books an event about a spot check. A server that is slow or refuses keeps its marks.
+func (c *spotChecks) take(ev *kadt.Event, self kadt.Key) {
+	if c.deliveries.book(ev) != nil && ev.Kind == kadt.Replied && showsLoss(ev.Reply, self) {
+		c.emptied[ev.Peer.Key()] = true
+	}
+}
+
+// holds reports whether a server has an item already, so that it need not be written.
+func (p *publish) holds(server *kadt.Peer, item *kadt.Item) bool {
+	return p.task.Follow && !p.checks.emptied[server.Key()] && marked(item, server)
+}
+
+// followed updates an item with what following it has shown. Its holders' records are no
+// fresher than before, so the cycle must still take it.
+func (placed *placement) followed(now kadt.Time, item *kadt.Item) {
+	enough := placed.holders >= placed.majority
+	switch {
+	case enough && item.Pending && !placed.withheld:
+		item.Pending, item.Published, item.Holders = false, now, placed.holders
+	case item.Pending:
+		item.Holders = min(item.Holders, placed.holders)
+	default:
+		item.Pending, item.Holders = !enough, placed.holders
+	}
+}
