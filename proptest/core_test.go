@@ -23,6 +23,9 @@ func coreKeepsItsContracts(t *rapid.T) {
 	if rapid.IntRange(0, 4).Draw(t, "joined") > 0 {
 		w.step(kadt.NewRestored(cast[1:rapid.IntRange(1, 30).Draw(t, "table")], true))
 	}
+	if rapid.Bool().Draw(t, "store") {
+		w.step(kadt.NewStoreOpened(false))
+	}
 	var lastOp kadt.OpID
 	anyOp := func() kadt.OpID { return kadt.OpID(rapid.IntRange(0, int(lastOp)+1).Draw(t, "op")) }
 	t.Repeat(map[string]func(*rapid.T){
@@ -45,7 +48,7 @@ func coreKeepsItsContracts(t *rapid.T) {
 		},
 		"anything": func(t *rapid.T) {
 			ev := kadt.Event{
-				Kind: kadt.EventKind(rapid.IntRange(0, 34).Draw(t, "kind")), Op: anyOp(), Yes: rapid.Bool().Draw(t, "yes"),
+				Kind: kadt.EventKind(rapid.IntRange(0, int(kadt.Churned)).Draw(t, "kind")), Op: anyOp(), Yes: rapid.Bool().Draw(t, "yes"),
 				ID: kadt.RequestID(rapid.IntRange(0, int(w.lastSend)+1).Draw(t, "id")), Peers: rapid.SliceOfN(peers, 0, 3).Draw(t, "peers"),
 			}
 			if rapid.Bool().Draw(t, "filled") {
@@ -78,6 +81,9 @@ var tasks = rapid.Custom(func(t *rapid.T) *kadt.Task {
 	task := &kadt.Task{
 		Kind: kadt.TaskKind(rapid.IntRange(0, int(kadt.TaskJoin)).Draw(t, "kind")), Target: cast[rapid.IntRange(1, 4).Draw(t, "target")].Target(),
 		Count: rapid.IntRange(0, 4).Draw(t, "count"), Peers: rapid.SliceOfN(rapid.SampledFrom(cast[1:]), 0, 2).Draw(t, "own"),
+	}
+	if rapid.IntRange(0, 7).Draw(t, "hand over") == 0 {
+		task.Kind = kadt.TaskHandOver
 	}
 	if task.Kind == kadt.TaskPutValue || rapid.Bool().Draw(t, "own value") {
 		task.Value = []byte("v0")
@@ -130,6 +136,8 @@ func (w *watched) pay() {
 			w.step(kadt.Event{Kind: kadt.Judged, Op: cmd.Op, Verdict: verdict})
 		case kadt.Supply:
 			w.step(kadt.Event{Kind: kadt.Supplied, Peers: rapid.SliceOfN(peers, 0, 3).Draw(w.t, "bootstrap")})
+		case kadt.List, kadt.Fetch:
+			w.readHeld(cmd)
 		default:
 			page := *cmd.Page
 			for _, p := range kadtest.Sorted(kadt.Key{}, cast[:rapid.IntRange(0, 8).Draw(w.t, "items")]) {
@@ -141,4 +149,21 @@ func (w *watched) pay() {
 			w.step(kadt.NewLoaded(&page, cast[0], nil))
 		}
 	}
+}
+
+// readHeld answers from a store that holds some of the cast's IDs, and not always the same.
+func (w *watched) readHeld(cmd kadt.Command) {
+	ev := kadt.Event{Kind: kadt.Listed, Op: cmd.Op, Page: &kadt.Page{Job: cmd.Page.Job}}
+	held := kadtest.Sorted(kadt.Key{}, cast[:rapid.IntRange(0, 6).Draw(w.t, "values")])
+	if cmd.Kind == kadt.Fetch {
+		ev.Kind, ev.Page.Heads = kadt.Fetched, cmd.Page.Heads[:rapid.IntRange(0, len(cmd.Page.Heads)).Draw(w.t, "read")]
+	}
+	for _, p := range held {
+		if head := p.Key().Head(); cmd.Kind == kadt.List {
+			ev.Page.Heads = append(ev.Page.Heads, head)
+		} else if slices.Contains(ev.Page.Heads, head) {
+			ev.Page.Items = append(ev.Page.Items, kadt.Item{Target: p.Target(), Value: []byte("v1"), Published: kadtest.Epoch})
+		}
+	}
+	w.step(ev)
 }

@@ -27,7 +27,7 @@ type watched struct {
 	// lastSend is the highest ID so far.
 	lastSend kadt.RequestID
 	ops      map[kadt.OpID]*watchedOp
-	// owed holds the Judge, Supply and Load commands that have no answer yet.
+	// owed holds the Judge, Supply, Load, List and Fetch commands that have no answer yet.
 	owed []kadt.Command
 
 	// opened holds the connected peers that the driver has said we dialled.
@@ -195,7 +195,7 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 		for _, send := range w.sends {
 			require.NotEqual(t, cmd.Peer.ID(), send.Peer.ID(), "and only an idle one")
 		}
-	case kadt.Supply, kadt.Load:
+	case kadt.Supply, kadt.Load, kadt.List, kadt.Fetch:
 		w.owed = append(w.owed, cmd)
 	case kadt.Run:
 		t.Fatal("Run reached the driver")

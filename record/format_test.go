@@ -27,7 +27,10 @@ func fill(t *testing.T, ds datastore.Batching) {
 	s := open(t, ds)
 	key, value := kadt.Item{Target: kadt.NewTarget("kept")}, kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3")}
 	_, err := s.Keep(ctx, []kadt.Item{key, value})
-	key.Published, key.Holders = now, 19
+	key.Published, key.Holders, key.Lacking, key.Marks = now, 19, 1, []byte("marks")
+	for from := range 34 {
+		require.NoError(t, s.announce(time.Duration(from), 10+from, "popular"))
+	}
 	require.NoError(t, errors.Join(err,
 		s.put(0, 1, "/v/key", "v1"), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
 		s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
@@ -46,8 +49,8 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 		}
 		require.NoError(t, os.WriteFile(*writeFixture, []byte(text), 0o600))
 	}
-	for _, fixture := range []string{"testdata/store-v1.txt"} {
-		text, err := os.ReadFile(fixture)
+	for version := 1; version <= 2; version++ {
+		text, err := os.ReadFile(fmt.Sprintf("testdata/store-v%d.txt", version))
 		require.NoError(t, err)
 		ds := datastore.NewMapDatastore()
 		for line := range strings.Lines(string(text)) {
@@ -65,9 +68,19 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 		require.NoError(t, errors.Join(tableErr, resumeErr, keyErr, valueErr))
 		require.Equal(t, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}, table)
 		require.Equal(t, &kadt.Cursor{Position: 1 << 63, Due: now, Announced: kadtest.Peer(0)}, resume.Cursor)
-		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("kept"), Published: now, Holders: 19}, key)
+		want := &kadt.Item{Target: kadt.NewTarget("kept"), Published: now, Holders: 19}
+		if version >= 2 {
+			want.Lacking, want.Marks = 1, []byte("marks")
+			require.Len(t, s.providers(time.Hour, "popular"), 34)
+		}
+		require.Equal(t, want, key)
 		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3"), Pending: true}, value)
 		require.Empty(t, s.damaged)
+
+		// A release that would miss what this one adds must refuse the store from then on.
+		require.NoError(t, s.announce(time.Hour, 3, "key"))
+		require.Contains(t, slices.Collect(maps.Values(entries(t, ds))), "2")
+		require.Len(t, open(t, ds).providers(time.Hour, "key"), 3)
 	}
 }
 
@@ -90,7 +103,8 @@ func TestEachCorruptEntryIsSkippedAndReported(t *testing.T) {
 			require.NoError(t, errors.Join(tableErr, resumeErr, pageErr))
 			require.Equal(t, []string{path}, s.damaged)
 			require.Equal(t, strings.Contains(path, "/v/"), s.value(0) == "")
-			require.Equal(t, strings.Contains(path, "/p/"), len(s.providers(0, "key")) == 0)
+			ofProviders := strings.Contains(path, "/p/") || strings.Contains(path, "/o/")
+			require.Equal(t, ofProviders, len(s.providers(0, "key"))+len(s.providers(0, "popular")) < 36)
 			fill(t, ds)
 		}
 	}

@@ -189,7 +189,13 @@ func TestReplayNamesTheFirstDifference(t *testing.T) {
 
 // A later core may decide differently, but the journal must still be read whole.
 func TestAJournalOfEachReleasedVersionIsReadWhole(t *testing.T) {
-	file, err := os.Open("testdata/journal-v1")
+	for _, name := range []string{"journal-v1", "journal-v1-core2", "journal-v2-core3"} {
+		t.Run(name, func(t *testing.T) { readWhole(t, "testdata/"+name) })
+	}
+}
+
+func readWhole(t *testing.T, path string) {
+	file, err := os.Open(path)
 	require.NoError(t, err)
 	defer func() { _ = file.Close() }()
 	reader, err := journal.NewReader(file)

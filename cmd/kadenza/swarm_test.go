@@ -218,3 +218,20 @@ func TestTheDemoPassesAndEveryCommandHasHelpWithAnExample(t *testing.T) {
 	stdout, _ = s.run(0, "completion", "bash")
 	require.Contains(t, stdout, "__start_kadenza")
 }
+
+func TestAServerThatIsTerminatedHandsItsValuesOverFirst(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	first := s.serve("first")
+	name := decode[recordJSON](s, "put", content.String(), "--bootstrap", first.addr).Name
+	second := s.serve("second", "--bootstrap", first.addr)
+	first.await("the second joins", func(s api.Status) bool { return s.Peers == 1 })
+	require.NoError(t, first.stop(syscall.SIGTERM))
+	require.Contains(t, first.log(), "other servers have all values")
+	require.Equal(t, "/ipfs/"+content.String(), decode[recordJSON](s, "get", name, "--bootstrap", second.addr).Value)
+
+	// Its only peer has gone, which delays nothing and is said.
+	require.NoError(t, second.stop(syscall.SIGTERM))
+	require.NotContains(t, second.log(), "other servers have all values")
+	s.fails(2, "--hand-over is -1s", append([]string{"serve", "--data", "d", "--hand-over", "-1s"}, onLoopback...)...)
+}

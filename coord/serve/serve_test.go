@@ -102,3 +102,22 @@ func TestAnsweringFindNodeAllocatesNothing(t *testing.T) {
 	}))
 	require.Len(t, reply.Closer, 20)
 }
+
+func TestRepliesAboutAPopularKeyKeepTheFreshestAndShowAllOthersInTime(t *testing.T) {
+	s, key := newServer(), string(kadtest.ID(5000))
+	for i := 1; i <= 1024; i++ {
+		_, err := s.ask(kadtest.Peer(i), kadt.Message{Type: kadt.AddProvider, Key: key, Providers: []*kadt.Peer{kadtest.Peer(i)}})
+		require.NoError(t, err)
+	}
+	seen := map[peer.ID]bool{}
+	for range 80 {
+		reply, err := s.ask(client, kadt.Message{Type: kadt.GetProviders, Key: key})
+		require.NoError(t, err)
+		require.InDelta(t, kadt.MaxProviders-8, len(reply.Providers), 8)
+		require.Equal(t, kadtest.ID(1024), reply.Providers[0].ID())
+		for _, p := range reply.Providers {
+			seen[p.ID()] = true
+		}
+	}
+	require.Len(t, seen, 1024)
+}

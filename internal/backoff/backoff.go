@@ -12,8 +12,8 @@ import (
 // growth is the factor from one gap to the next.
 const growth = 4
 
-// Gate lets the first event through at once, and those that follow at growing gaps. After a
-// quiet time it begins afresh. Its zero value is open.
+// Gate lets the first event through at once, and those that follow at growing gaps. Once it
+// has stood open for the longest gap, it begins afresh. Its zero value is open.
 type Gate struct {
 	opens kadt.Time
 	gap   time.Duration
@@ -24,7 +24,7 @@ func (g *Gate) Opens() kadt.Time { return g.opens }
 
 // Pass notes an event, and closes the gate for between least and most.
 func (g *Gate) Pass(now kadt.Time, least, most time.Duration) {
-	if now.Sub(g.opens) > growth*g.gap {
+	if now.Sub(g.opens) > most {
 		g.gap = 0
 	}
 	g.gap = min(max(growth*g.gap, least), most)

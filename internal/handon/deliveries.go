@@ -165,13 +165,44 @@ func (ds *deliveries) outcome(now kadt.Time, t *transfer, ev *kadt.Event, out []
 		ds.succeed(t)
 	case ev.Kind != kadt.Replied:
 		ds.fail(now, t, ev)
+	case ev.Tag().Purpose == forWrite && t.delivery.turn > 0 && !t.delivery.keeps:
+		// Others have had their turn. If it forgets what it is sent, each holder would send it all.
+		t.written = true
+		return append(out, t.check())
 	case ev.Tag().Purpose == forWrite:
 		t.delivery.sample += missBonus
 		ds.succeed(t)
+	case t.written && ev.Reply.Record == nil:
+		t.delivery.abandoned = true
+		ds.end(t)
+	case t.written:
+		t.delivery.keeps = true
+		t.delivery.sample += missBonus
+		ds.succeed(t)
 	default:
+		ds.checkDirection(now, t, ev.Reply.Closer)
 		return ds.checked(now, t, ev.Reply.Record, out)
 	}
 	return out
+}
+
+// checkDirection notices a table that has not kept up with the swarm's growth: the server names
+// many that are closer to the key than itself, and that we do not know. It will not take itself
+// for a holder, so the values would stop there. They are looked up as well then.
+func (ds *deliveries) checkDirection(now kadt.Time, t *transfer, closer []*kadt.Peer) {
+	d, key, unknown := t.delivery, t.item.Target.Key, 0
+	for _, p := range closer {
+		if _, known := ds.params.Table.GetNode(p.Key()); !known && key.CompareDistance(p.Key(), d.to.Key()) < 0 {
+			unknown++
+		}
+	}
+	if d.misdirected || 2*unknown < ds.params.Config.BucketSize {
+		return
+	}
+	d.misdirected = true
+	var p plan
+	p.add(duty{}, append(d.unsent(), key.Head())...)
+	ds.add(now, &p)
 }
 
 func (ds *deliveries) checked(now kadt.Time, t *transfer, theirs *kadt.Record, out []kadt.Command) []kadt.Command {

@@ -39,6 +39,10 @@ type delivery struct {
 	// refusals and failures count those in a row.
 	refusals, failures int
 	abandoned          bool
+	// keeps says that its server has shown a value that we wrote to it.
+	keeps bool
+	// misdirected says that its server has proved to be far from the keys.
+	misdirected bool
 }
 
 // wants returns how many more values the delivery would check now.
@@ -90,6 +94,8 @@ type transfer struct {
 	// theirs is when the life began of another version that the server holds, or kadt.Never
 	// if it has not said.
 	theirs kadt.Time
+	// written says that the server has confirmed the value.
+	written bool
 }
 
 func (t *transfer) record() *kadt.Record {

@@ -41,6 +41,7 @@ type member struct {
 	probed bool
 	// returned is when it connected to us anew, or zero once that has been dealt with.
 	returned kadt.Time
+	// returns spaces out the checks of one that keeps coming back.
 	returns  backoff.Gate
 }
 
@@ -119,7 +120,7 @@ func (ms *members) advance(now kadt.Time) (v view, returned []*kadt.Peer) {
 		if now >= m.due(probation) {
 			if m.admitted {
 				returned = append(returned, m.peer)
-				m.returns.Pass(now, minProbation, maxProbation)
+				m.returns.Pass(now, maxProbation/4, maxProbation)
 			}
 			m.admitted, m.returned = true, 0
 		}

@@ -12,7 +12,7 @@ const (
 	// fewEntrants is as many as ordinary churn brings to one key at a time.
 	fewEntrants = 2
 	// restartCheckers is how many of its nearest servers look at one that may have restarted.
-	restartCheckers = 4
+	restartCheckers = 3
 )
 
 // duty is what one holder owes one server.
@@ -147,8 +147,8 @@ func (c *change) dutyTo(entrant *kadt.Peer, i int, wasHolder, isHolder bool) dut
 // nearest servers hold what it should, so the others leave it to them.
 func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64) {
 	head := server.Key().Head()
-	turn := c.ahead(c.after.heads, head) - 1 // it is nearest to itself
-	if turn >= restartCheckers {
+	turn := c.ahead(c.after.heads, head) // from 1, since it is nearest to itself
+	if turn > restartCheckers {
 		return
 	}
 	for _, keys := range held {

@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/prometheus/client_golang/prometheus"
@@ -22,7 +23,11 @@ import (
 	"github.com/kadenza-dht/kadenza/netadapter"
 )
 
-const defaultHTTP = "127.0.0.1:4080"
+const (
+	defaultHTTP = "127.0.0.1:4080"
+	// defaultHandOver ends before Docker's ten seconds between SIGTERM and SIGKILL do.
+	defaultHandOver = 8 * time.Second
+)
 
 // daemon is the serve command.
 type daemon struct {
@@ -32,6 +37,7 @@ type daemon struct {
 	provide, unprovide string
 	journal            string
 	journalMiB         int64
+	handOverTime       time.Duration
 	verbose            bool
 
 	logger *slog.Logger
@@ -67,6 +73,7 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.StringVar(&d.unprovide, "unprovide", "", "a `FILE` of CIDs to stop announcing")
 	flags.StringVar(&d.journal, "journal", "", "record the node's events in `FILE`, for replay")
 	flags.Int64Var(&d.journalMiB, "journal-limit", 256, "stop the journal at this many `MiB`")
+	flags.DurationVar(&d.handOverTime, "hand-over", defaultHandOver, "the longest `TIME` for handing values to other servers when stopped; 0 is off, as on amino")
 	flags.BoolVar(&d.verbose, "verbose", false, "log at debug level")
 	return cmd
 }
@@ -147,7 +154,28 @@ func (d *daemon) run(cmd *cobra.Command) error {
 		<-ctx.Done()
 		return nil
 	})
-	return tasks.Wait()
+	err = tasks.Wait()
+	if cmd.Context().Err() != nil && m.swarm.RecordsFollow {
+		d.handOver(context.WithoutCancel(ctx), dht)
+	}
+	return err
+}
+
+// handOver gives the node's values to other servers. They stay in its own store too, so a
+// failure is no reason for another exit code.
+func (d *daemon) handOver(ctx context.Context, dht *coord.Coordinator) {
+	status := dht.Status()
+	if d.handOverTime == 0 || status.Values == 0 || !status.Serving || status.Peers == 0 {
+		return
+	}
+	d.logger.Info("handing values over; a second signal stops at once", "values", status.Values, "limit", d.handOverTime)
+	ctx, cancel := context.WithTimeout(ctx, d.handOverTime)
+	defer cancel()
+	if err := dht.HandOver(ctx); err != nil {
+		d.logger.Warn("the hand-over is incomplete", "error", err)
+		return
+	}
+	d.logger.Info("other servers have all values")
 }
 
 // check refuses bad input before anything has changed.
@@ -165,6 +193,9 @@ func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option
 	}
 	if d.journalMiB < 1 || d.journalMiB > 1<<30 {
 		return m, nil, usagef("--journal-limit is %d: want 1 to %d MiB", d.journalMiB, 1<<30)
+	}
+	if d.handOverTime < 0 {
+		return m, nil, usagef("--hand-over is %v: want 0 or more", d.handOverTime)
 	}
 	if d.http != "off" && d.http != "" {
 		d.http, err = hostAndPort(d.http)

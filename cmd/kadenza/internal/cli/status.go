@@ -103,7 +103,7 @@ func (a *app) printStatus(s api.Status) {
 	row("Table", "%d peers, %d of them suspect; by bucket %v; neighbourhood depth %d", s.Peers, s.Suspects, s.Buckets, s.Depth)
 	row("Turned away", "%s", counts(s.TurnedAway))
 	row("Holding", "%d values and %d provider records; %d corrupt entries skipped", s.Values, s.ProviderRecords, s.Damaged)
-	row("Publishing", "%d keys, %d of them pending", s.Kept, s.Pending)
+	row("Publishing", "%d keys, %d of them pending and %d short of some holders", s.Kept, s.Pending, s.Incomplete)
 	row("Requests", "%d in flight and %d queued, for %d calls", s.InFlight, s.Queued, s.Operations)
 	if s.ConnectionBudget > 0 {
 		row("Connections", "%d opened by the node, of a budget of %d", s.Connections, s.ConnectionBudget)
