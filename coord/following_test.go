@@ -85,7 +85,15 @@ func TestKeptKeysAndValuesSurviveARollingUpdate(t *testing.T) {
 	})
 }
 
+// manyHosts skips a test whose thousands of handshakes take minutes under the race detector.
+func manyHosts(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it starts hundreds of hosts")
+	}
+}
+
 func TestKeysThatWereAnnouncedToOneServerAreFoundAmongAHundred(t *testing.T) {
+	manyHosts(t)
 	inWorld(t, func(t *testing.T, w *world) {
 		first, keys := w.servers(1)[0], hashes(50)
 		publisher := w.node(asClient, through(first))
@@ -193,6 +201,7 @@ func TestReadersGetTheNewAddressOfAProviderThatAlsoStatesLoopback(t *testing.T) 
 }
 
 func TestFiveSearchesFindNearlyAllOfThreeHundredAdvertisers(t *testing.T) {
+	manyHosts(t)
 	inWorld(t, func(t *testing.T, w *world) {
 		servers, content := w.servers(8), testnet.Content("popular")
 		eightAddrs := libp2p.AddrsFactory(func(addrs []ma.Multiaddr) []ma.Multiaddr {
@@ -237,7 +246,6 @@ func TestAHundredThousandAnnouncementsShareTheirDiskWrites(t *testing.T) {
 			time.Sleep(100 * time.Millisecond)
 		}
 		require.NoError(t, server.Close())
-		t.Log(writes.Load())
 		require.Less(t, writes.Load(), int32(1000))
 		require.Equal(t, 100_000, w.node(coord.WithDatastore(disk)).Status().ProviderRecords)
 	})

@@ -23,6 +23,7 @@ import (
 	"github.com/kadenza-dht/kadenza/internal/testnet"
 	"github.com/kadenza-dht/kadenza/interop/internal/world"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter/pb"
 )
 
 type router interface {
@@ -209,4 +210,39 @@ func TestBoxosNameSystemPublishesAndResolvesOnKadenza(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, want.String(), resolved.Path.String())
 	}
+}
+
+// The incumbent hands nothing on, so our servers have to step in for it.
+func TestRecordsFollowThroughASwarmThatIsHalfTheIncumbents(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, ctx := &swarm{t, testnet.InMemory(t), kadt.LAN()}, t.Context()
+		s.net.Private = true
+		servers, infos := s.servers(ours, theirs)
+		name, content := testnet.NewName(t), testnet.Content("kept")
+		record, writer := name.Record(1, 100*time.Hour), s.client(theirs, infos[1])
+		require.NoError(t, writer.PutValue(ctx, name.Key, record))
+		require.NoError(t, writer.host.Close())
+		publisher := world.Kadenza(t, s.net.Host(), s.of, coord.WithMode(coord.ModeClient), coord.WithBootstrapPeers(infos...))
+		require.NoError(t, publisher.StartProviding(ctx, content.Hash()))
+
+		for i := range servers {
+			time.Sleep(5 * time.Minute)
+			require.NoError(t, servers[i].host.Close())
+			servers[i] = []starter{theirs, ours}[i%2](s, true, infos[(i+1)%len(infos)])
+			infos[i] = testnet.Info(servers[i].host)
+		}
+		time.Sleep(15 * time.Minute)
+		asker := s.net.Host()
+		for _, server := range servers {
+			reply, err := testnet.Ask(t, asker, server.host, s.of.Protocol, &pb.Message{Type: pb.Message_GET_VALUE, Key: []byte(name.Key)})
+			require.NoError(t, err)
+			require.Equal(t, record, reply.GetRecord().GetValue())
+			reply, err = testnet.Ask(t, asker, server.host, s.of.Protocol, &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: content.Hash()})
+			require.NoError(t, err)
+			require.Len(t, reply.GetProviderPeers(), 1)
+		}
+		value, err := s.client(theirs, infos[0]).GetValue(ctx, name.Key)
+		require.NoError(t, err)
+		require.Equal(t, record, value)
+	})
 }

@@ -54,7 +54,7 @@ func valuesLastTheirLifetime(t *rapid.T) {
 		for _, key := range keys {
 			// A read would repair what handing on has missed.
 			read := reader.Begin(kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: 1, ReadOnly: true})
-			require.Equal(t, want, string(read.Wait().Result.Value), key)
+			require.Equal(t, want, string(read.Wait().Result.Value), "%s: %v", key, standing{servers, key})
 		}
 		reader.Stop()
 	}
@@ -63,7 +63,7 @@ func valuesLastTheirLifetime(t *rapid.T) {
 		for _, key := range keys {
 			holders := slices.DeleteFunc(net.Closest(key), func(node *sim.Node) bool { return node.Value(key) == nil })
 			require.NotEmpty(t, holders, key)
-			staying = append(staying, rapid.SampledFrom(holders).Draw(t, "stays"))
+			staying = append(staying, holders[rapid.IntRange(0, len(holders)-1).Draw(t, "stays")])
 		}
 		for range rapid.IntRange(1, 4).Draw(t, "changes") {
 			switch change := rapid.SampledFrom([]string{"arrive", "arrive", "stop", "vanish", "hand over"}).Draw(t, "change"); change {
@@ -107,4 +107,18 @@ func leave(node *sim.Node, how string) {
 		node.Begin(kadt.Task{Kind: kadt.TaskHandOver}).Wait()
 	}
 	node.Stop()
+}
+
+// standing describes the servers around a key, for a failure's message.
+type standing struct {
+	servers []*sim.Node
+	key     string
+}
+
+func (s standing) String() (text string) {
+	for _, node := range s.servers {
+		distance := kadt.KeyOf(string(node.ID())).Xor(kadt.KeyOf(s.key))
+		text += fmt.Sprintf("\nat %.4s, knowing %d, holding %q", distance, len(node.Status().Table), node.Value(s.key))
+	}
+	return text
 }

@@ -8,7 +8,7 @@
 //     replies show too little.
 //   - An operation ([New]) gives a walk its question and makes something of the answers:
 //     closest.go, findpeer.go, getvalue.go, findproviders.go, store.go and publish.go.
-//   - The [Sweep] decides when the node's own keys are published.
+//   - The [Sweep] decides when the node's own keys are published, and to whom.
 //
 // It is pure, and keeps no timer for a request: the core says when one is
 // [kadt.Overdue], and numbers the sends.

@@ -85,6 +85,8 @@ func (a *Admission) identified(ev kadt.Event, out []kadt.Command) []kadt.Command
 		return out
 	case len(a.checks) == maxChecks:
 		why = refusedBusy
+	case a.table.Live() == 0:
+		// Suspects may hold every seat. They are evicted only once somebody has answered.
 	default:
 		why = a.table.room(p, ev.Inbound)
 	}
@@ -109,7 +111,7 @@ func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []k
 		return append(out, kadt.Command{Kind: kadt.Added, Peer: p})
 	}
 	a.refused[why]++
-	if why == refusedFull && !unsolicited {
+	if why == refusedFull && (!unsolicited || a.table.Live() == 0) {
 		b := a.table.bucketOf(p.Key())
 		b.keepReplacement(p, now, a.table.cfg.BucketSpares)
 		a.challenge(now, b)

@@ -317,3 +317,17 @@ func TestAutoModeChangesOnceWhenReachabilityFlipsEveryTwentySeconds(t *testing.T
 	require.Equal(t, 2*time.Minute, waited)
 	require.Equal(t, []kadt.Command{{Kind: kadt.Serve}}, out)
 }
+
+func TestANodeWhoseSeatsAreAllHeldByTheDeadTakesWhoeverComesToIt(t *testing.T) {
+	n, _, _ := keeper(kadt.Private("/test"), far[:4]...)
+	for _, p := range far[:4] {
+		n.failed(kadt.Command{Peer: p, Request: findNode}, kadt.Unreachable)
+	}
+	check := n.step(kadt.NewIdentified(far[4], true, true))[0]
+	require.Equal(t, far[4], check.Peer)
+	n.now = n.now.Add(5 * time.Second)
+	for _, recheck := range n.replied(check) {
+		n.failed(recheck, kadt.Unreachable)
+	}
+	require.Equal(t, far[4:5], n.served())
+}

@@ -165,3 +165,29 @@ func TestARecordWithoutAnAddressThatItsServerDropsIsNotConfirmed(t *testing.T) {
 	require.ErrorIs(t, err, coord.ErrNotStored)
 	require.ErrorContains(t, err, "no address")
 }
+
+func TestItsServerTakesWhatIsHandedOnAndFollowed(t *testing.T) {
+	ours, info := startOurs(t, coord.ModeServer)
+	ctx, content := t.Context(), testnet.Content("kept")
+	publisher, _ := startOurs(t, coord.ModeClient, info)
+	require.NoError(t, publisher.PutValue(ctx, "/v/key", []byte("v1")))
+	require.NoError(t, publisher.StartProviding(ctx, content.Hash()))
+
+	server := startJS(t, "server", info)
+	server.eventually("we admit it", func() bool { return len(ours.Peers()) == 1 })
+	require.NoError(t, publisher.Bootstrap(ctx)) // in place of ten minutes
+	server.eventually("the publisher follows", func() bool {
+		p, err := publisher.Publication(string(content.Hash()))
+		return err == nil && p.Holders == 2
+	})
+	require.NoError(t, ours.HandOver(ctx))
+	require.NoError(t, errors.Join(ours.Close(), publisher.Close()))
+
+	reader, _ := startOurs(t, coord.ModeClient, server.info)
+	value, err := reader.GetValue(ctx, "/v/key")
+	require.NoError(t, err)
+	require.Equal(t, "v1", string(value))
+	providers, err := reader.FindProviders(ctx, content, 1)
+	require.NoError(t, err)
+	require.Len(t, providers, 1)
+}
