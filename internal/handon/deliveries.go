@@ -63,7 +63,11 @@ func (ds *deliveries) add(now kadt.Time, p *plan) {
 			ds.all = append(ds.all, &delivery{duty: duty, job: ds.last, due: now.Add(time.Duration(duty.turn) * turnTime)})
 		}
 		d, keys := ds.all[i], p.keys[duty]
-		d.sample += max(len(keys)/sampleShare, minSample)
+		if duty.restart {
+			d.sample++
+		} else {
+			d.sample += max(len(keys)/sampleShare, minSample)
+		}
 		d.keys = slices.Concat(d.keys, keys)
 		slices.Sort(d.keys)
 		d.keys = slices.Compact(d.keys)

@@ -23,6 +23,8 @@ type duty struct {
 	turn int
 	// thorough checks every value. Otherwise a sample must show that some are missing.
 	thorough bool
+	// restart makes the sample one value, since a store is lost whole or not at all.
+	restart bool
 }
 
 // plan collects the keys of each duty.
@@ -153,7 +155,7 @@ func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64) {
 	}
 	for _, keys := range held {
 		if head^keys[0] <= c.after.radiusWith(c.self, keys[0], c.k) {
-			p.add(duty{to: server, turn: turn}, keys...)
+			p.add(duty{to: server, turn: turn, restart: true}, keys...)
 		}
 	}
 }
