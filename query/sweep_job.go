@@ -71,7 +71,8 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 		s.retry.failed(now, s.cfg.RepublishInterval)
 		if j.schedule == byCycle {
 			s.cycle.postpone(now.Add(minRetry))
-		} else if j.schedule == byFollow {
+		}
+		if j.schedule == byFollow {
 			s.fellShort(now)
 		}
 		j.busy = false

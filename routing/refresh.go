@@ -112,11 +112,12 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	if r.running != nil {
 		return out
 	}
-	if !r.self && now >= r.roundTime() {
+	switch {
+	case !r.self && now >= r.roundTime():
 		r.startRound(now)
-	} else if !r.self && now >= r.nextSettle {
+	case !r.self && now >= r.nextSettle:
 		r.self = true
-	} else if now >= r.moveTime() {
+	case now >= r.moveTime():
 		// The first lookup may fail while the new link comes up, so it is repeated as at the start.
 		r.self, r.settle = true, minSettle
 		r.moves.Pass(now, minRoundGap, r.table.cfg.RefreshInterval)

@@ -42,7 +42,7 @@ type member struct {
 	// returned is when it connected to us anew, or zero once that has been dealt with.
 	returned kadt.Time
 	// returns spaces out the checks of one that keeps coming back.
-	returns  backoff.Gate
+	returns backoff.Gate
 }
 
 func (m *member) young(now kadt.Time) bool { return m.served != 0 && now.Sub(m.served) < maxProbation }
