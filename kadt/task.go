@@ -82,7 +82,8 @@ type Result struct {
 	// had to repair.
 	Lacking int
 	// Holders says how many peers took each of the first items of a
-	// [TaskPublish]. Items beyond it lay outside what the survey could list.
+	// [TaskPublish]. Items beyond it lay outside what the survey could list. For a
+	// read that has run to its end, it has one count: the servers that have the value.
 	Holders []int
 	// Items are those first items as they now stand.
 	Items []Item

@@ -22,8 +22,8 @@ type getValue struct {
 	repair   *kadt.Message
 	repairOf *kadt.Record
 	repaired []*kadt.Peer
-	// repairs counts the writes without an outcome.
-	repairs int
+	// repairs counts the writes without an outcome, and mended those that have succeeded.
+	repairs, mended int
 }
 
 func newGetValue(now kadt.Time, task *kadt.Task, s Setting) *getValue {
@@ -80,6 +80,9 @@ func (g *getValue) take(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kad
 	case ev.Request == nil || ev.Kind == kadt.Overdue:
 	case isAbout(ev, forWrite):
 		g.repairs--
+		if ev.Kind == kadt.Replied {
+			g.mended++
+		}
 	default:
 		g.versions.add(now, ev.Peer, g.answer(ev), g.question.Key)
 	}
@@ -129,6 +132,7 @@ func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
 	out = g.sendRepairs(latest, out)
 	switch {
 	case g.repairs == 0 && g.walk.tally(overdue) == 0:
+		g.result.Holders = []int{latest.copies + g.mended}
 		return g.end(nil, out)
 	case !g.returned:
 		return g.returnValue(out)

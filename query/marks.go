@@ -46,13 +46,33 @@ func spotCheck(item *kadt.Item, tag kadt.Tag) *kadt.Message {
 	return question
 }
 
-// showsLoss reports whether the reply to a spot check proves the item to be gone. A reply with
-// many providers may have had no room for us.
-func showsLoss(reply *kadt.Message, self kadt.Key) bool {
-	const many = 8
-	if reply.Type == kadt.GetValue {
-		return reply.Record == nil
+// finding is what the reply to a spot check shows.
+type finding uint8
+
+const (
+	stillHeld finding = iota
+	lost
+	unclear // the reply has so many providers that it may have had no room for us
+)
+
+func findingOf(reply *kadt.Message, self kadt.Key, cfg *kadt.Config) finding {
+	const overhead = 4 // of a field on the wire
+	size := 0
+	for _, p := range reply.Providers {
+		if p.Key() == self {
+			return stillHeld
+		}
+		size += len(p.ID()) + 2*overhead
+		for _, addr := range p.Addrs() {
+			size += len(addr.Raw()) + overhead
+		}
 	}
-	ours := func(p *kadt.Peer) bool { return p.Key() == self }
-	return len(reply.Providers) < many && !slices.ContainsFunc(reply.Providers, ours)
+	switch {
+	case reply.Type == kadt.GetValue && reply.Record != nil:
+		return stillHeld
+	case size >= cfg.MaxProviderReply/3: // providers get half of a reply at least
+		return unclear
+	default:
+		return lost
+	}
 }

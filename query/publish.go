@@ -71,7 +71,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	case p.delivering:
 		out = p.outcome(now, &ev, out)
 	case p.checks != nil:
-		p.checks.take(&ev, p.walk.setting.Self)
+		p.checks.take(&ev, &p.walk.setting)
 	default:
 		out = p.advance(now, &ev, out)
 		// Nobody waits for a sweep, so it waits for the slow peers too.

@@ -11,10 +11,12 @@ type spotChecks struct {
 	deliveries deliveries
 	// emptied holds the servers that have lost their item, and are taken to have none.
 	emptied map[kadt.Key]bool
+	// doubted has the item of each server whose reply was unclear. That one is written again.
+	doubted map[kadt.Key]*kadt.Item
 }
 
 func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
-	p.checks = &spotChecks{emptied: map[kadt.Key]bool{}}
+	p.checks = &spotChecks{emptied: map[kadt.Key]bool{}, doubted: map[kadt.Key]*kadt.Item{}}
 	oldest := make([]*kadt.Item, len(p.walk.near))
 	for i := range p.placements {
 		item := &p.task.Items[i]
@@ -28,6 +30,7 @@ func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
 	for server, item := range oldest {
 		if item != nil {
 			send := kadt.NewSend(p.walk.near[server].peer, spotCheck(item, kadt.Tag{Purpose: forSpotCheck}))
+			p.checks.doubted[send.Peer.Key()] = item
 			out = p.checks.deliveries.send(&delivery{}, send, out)
 		}
 	}
@@ -35,15 +38,26 @@ func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
 }
 
 // take books an event about a spot check. A server that is slow or refuses keeps its marks.
-func (c *spotChecks) take(ev *kadt.Event, self kadt.Key) {
-	if c.deliveries.book(ev) != nil && ev.Kind == kadt.Replied && showsLoss(ev.Reply, self) {
-		c.emptied[ev.Peer.Key()] = true
+func (c *spotChecks) take(ev *kadt.Event, s *Setting) {
+	if c.deliveries.book(ev) == nil {
+		return
+	}
+	found := stillHeld
+	if ev.Kind == kadt.Replied {
+		found = findingOf(ev.Reply, s.Self, s.Config)
+	}
+	c.emptied[ev.Peer.Key()] = found == lost
+	if found != unclear {
+		delete(c.doubted, ev.Peer.Key())
 	}
 }
 
 // holds reports whether a server has an item already, so that it need not be written.
 func (p *publish) holds(server *kadt.Peer, item *kadt.Item) bool {
-	return p.task.Follow && !p.checks.emptied[server.Key()] && marked(item, server)
+	if !p.task.Follow || p.checks.emptied[server.Key()] || p.checks.doubted[server.Key()] == item {
+		return false
+	}
+	return marked(item, server)
 }
 
 // followed updates an item with what following it has shown. Its holders' records are no

@@ -78,7 +78,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		s.follow.enabled = true
 		s.churned(now)
 	case kadt.Replied, kadt.Failed:
-		if s.patrol.noticed(&ev, s.self) {
+		if s.patrol.noticed(&ev, s.self, s.cfg) {
 			s.churned(now)
 		}
 	case kadt.Loaded:

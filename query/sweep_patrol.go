@@ -94,7 +94,7 @@ func (p *patrol) ask(now kadt.Time, out []kadt.Command) []kadt.Command {
 
 // noticed takes the outcome of a question, and reports whether it calls for a round. That
 // sets the watch anew, if its key is still kept.
-func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer) bool {
+func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool {
 	w := p.asked
 	if w == nil || !isAbout(ev, forPatrol) {
 		return false
@@ -102,7 +102,7 @@ func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer) bool {
 	p.asked = nil
 	changed := !ev.Cause.IsLocal()
 	if ev.Kind == kadt.Replied {
-		changed = showsLoss(ev.Reply, self.Key()) || p.newcomers(w, ev.Reply.Closer, self)
+		changed = findingOf(ev.Reply, self.Key(), cfg) == lost || p.newcomers(w, ev.Reply.Closer, self)
 	}
 	if changed {
 		p.watches = slices.DeleteFunc(p.watches, func(other watch) bool { return other.position() == w.position() })

@@ -12,6 +12,10 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
+// copiesSuffix turns a peer's ID into the name of the account for the copies that it hands on.
+// It has a quota of its own, or a server that has filled a newcomer could write nothing itself.
+const copiesSuffix = "\x00copies"
+
 // value is a stored record, and the peer whose quota it uses.
 type value struct {
 	kadt.Record
@@ -82,6 +86,9 @@ func (s *Store) PutRecord(ctx context.Context, now kadt.Time, from peer.ID, r *k
 		return err
 	}
 	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config)}, from}
+	if lifetime.IsCopy(r) {
+		v.from += copiesSuffix
+	}
 	return s.write(ctx, synced, func(tx *transaction) error {
 		old, err := tx.value(r.Key)
 		if err != nil {

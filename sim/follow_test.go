@@ -163,3 +163,20 @@ func TestAStableSwarmSendsATenthMoreAtMost(t *testing.T) {
 		require.LessOrEqual(t, share, 1.1)
 	}
 }
+
+func TestEveryPublisherOfAPopularKeyNoticesThatAServerHasLostIt(t *testing.T) {
+	t.Parallel()
+	net, disk := network(t, 2), newWipeable()
+	server := add(t, net, sim.Spec{Datastore: disk})
+	var publishers []*sim.Node
+	for i := range 30 {
+		publishers = append(publishers, add(t, net, sim.Spec{Mode: kadt.ModeClient, LastMile: time.Duration(i) * 10 * time.Millisecond}))
+		require.NoError(t, publishers[i].StartProviding(sim.Key(0)))
+	}
+	net.Advance(time.Hour)
+	server.Stop()
+	disk.wipe()
+	server.Start()
+	net.Advance(time.Minute)
+	require.Len(t, server.Providers(sim.Key(0)), len(publishers))
+}

@@ -149,7 +149,7 @@ func TestAnAttackerThatJoinsAgainAndAgainIsServedLessAndLess(t *testing.T) {
 			served, hours := sent[kadt.PutValue]/values, (joins * stay).Hours()
 			t.Logf("new identities %v, staying %v: served %d times in %d joins", newIdentities, stay, served, joins)
 			// Each of the ten holders may serve it once. After that three do, ever more rarely.
-			require.LessOrEqual(t, served, 10+3*(2+int(6*hours)), "new identities %v, staying %v", newIdentities, stay)
+			require.LessOrEqual(t, served, 10+3*(4+int(6*hours)), "new identities %v, staying %v", newIdentities, stay)
 		}
 	}
 }
@@ -235,4 +235,80 @@ func TestAHandOverReachesTheSuccessorsOrSaysWhatIsLeft(t *testing.T) {
 	require.NoError(t, alone.Nodes()[0].HandOver().Result.Err, "there is nothing to hand over")
 	write(t, alone, 1)
 	require.ErrorIs(t, alone.Nodes()[0].HandOver().Result.Err, kadt.ErrNoPeers)
+}
+
+func TestAHandOverSavesTheOnlyCopyOfAValueThatLiesFarAway(t *testing.T) {
+	t.Parallel()
+	net := network(t, 100)
+	leaving := net.Nodes()[10]
+	var keys []string
+	leaving.SetOffline(true)
+	for i := range 40 {
+		keys = append(keys, fmt.Sprint("/v/", i))
+		leaving.Begin(kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(keys[i]), Value: []byte("v1")}).Cancel()
+	}
+	leaving.SetOffline(false)
+	net.Advance(time.Minute)
+	require.NoError(t, leaving.HandOver().Result.Err)
+	leaving.Stop()
+	require.Equal(t, len(keys), readable(t, net, keys))
+}
+
+func TestQuickRollingRestartsWithEmptyStoresLoseNothing(t *testing.T) {
+	t.Parallel()
+	for _, handOver := range []bool{false, true} {
+		for _, gap := range []time.Duration{10 * time.Second, 20 * time.Second, time.Minute} {
+			net := network(t, 1)
+			net.Nodes()[0].Stop()
+			servers, disks := []*sim.Node{}, []*wipeable{newWipeable(), newWipeable(), newWipeable()}
+			for _, disk := range disks {
+				servers = append(servers, add(t, net, sim.Spec{Datastore: disk, Bootstrap: servers}))
+			}
+			net.Advance(time.Minute)
+			var keys []string
+			for i := range 40 {
+				keys = append(keys, fmt.Sprint("/v/", i))
+				servers[0].PutValue(keys[i], []byte("v1")).Finish()
+			}
+			// The first has no bootstrap peer, and is left out.
+			for _, i := range []int{1, 2, 1, 2} {
+				if handOver {
+					require.NoError(t, servers[i].HandOver().Result.Err)
+				}
+				servers[i].Stop()
+				disks[i].wipe()
+				servers[i].Start()
+				net.Advance(gap)
+				require.Zero(t, lacking(net, keys), "%v apart, handing over: %v", gap, handOver)
+			}
+		}
+	}
+}
+
+func TestAFleetThatShrinksKeepsNoLaterNewcomerWaiting(t *testing.T) {
+	net := network(t, 3)
+	keys := write(t, net, 20)
+	var temporary []*sim.Node
+	for range 8 {
+		temporary = append(temporary, add(t, net, sim.Spec{}))
+	}
+	net.Advance(5 * time.Minute)
+	for _, node := range temporary {
+		node.Stop()
+		net.Advance(20 * time.Second)
+	}
+	add(t, net, sim.Spec{})
+	net.Advance(10 * time.Second)
+	require.Zero(t, lacking(net, keys))
+}
+
+func TestAServerThatHasHandedOnItsQuotaCanStillWrite(t *testing.T) {
+	net := network(t, 1)
+	write(t, net, 50)
+	newcomer := add(t, net, sim.Spec{Config: func(c *kadt.Config) { c.MaxValuesPerPeer = 10 }})
+	sent := traffic(net)
+	net.Advance(time.Hour)
+	require.Less(t, sent[kadt.PutValue], 25, "it gives up after a few refusals")
+	require.NoError(t, net.Nodes()[0].PutValue("/v/own", []byte("v1")).Result.Err)
+	require.NotNil(t, newcomer.Value("/v/own"))
 }

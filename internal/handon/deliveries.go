@@ -63,8 +63,8 @@ func (ds *deliveries) add(now kadt.Time, p *plan) {
 			ds.all = append(ds.all, &delivery{duty: duty, job: ds.last, due: now.Add(time.Duration(duty.turn) * turnTime)})
 		}
 		d, keys := ds.all[i], p.keys[duty]
-		if duty.restart {
-			d.sample++
+		if duty.unlikely {
+			d.sample += minSample
 		} else {
 			d.sample += max(len(keys)/sampleShare, minSample)
 		}
@@ -164,7 +164,7 @@ func (ds *deliveries) fetched(now kadt.Time, page *kadt.Page) {
 func (ds *deliveries) outcome(now kadt.Time, t *transfer, ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	switch {
 	case ev.Kind == kadt.Finished && !ev.IsFinal():
-	case ev.Kind == kadt.Finished && ev.Result.Err == nil:
+	case ev.Kind == kadt.Finished && slices.ContainsFunc(ev.Result.Holders, func(n int) bool { return n > 0 }):
 		t.delivery.sample += min(ev.Result.Lacking, 1) * missBonus
 		ds.succeed(t)
 	case ev.Kind != kadt.Replied:

@@ -8,9 +8,9 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// handover is the operation of a server that is about to stop. For each value that it is
-// among the k closest to, it goes to the server that takes its place, to newcomers that have
-// not had their turn, and to the closest other server. If none of those takes a value, the
+// handover is the operation of a server that is about to stop. Each value goes to the server
+// that takes our place, to newcomers that have not had their turn, and to the closest other
+// server. One that lies beyond what the table knows is looked up. If nobody takes a value, the
 // next closest is tried, and so on.
 type handover struct {
 	upkeep     *Upkeep
@@ -69,7 +69,7 @@ func (h *handover) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		case len(h.others.peers) == 0:
 			return h.end(kadt.ErrNoPeers, out)
 		case !h.tryNext(now):
-			return h.end(kadt.ErrNotStored, out)
+			return h.end(notTakenError{}, out)
 		}
 		out = h.deliveries.step(now, &kadt.Event{Kind: kadt.Tick}, out)
 	}
@@ -98,10 +98,10 @@ func (h *handover) plan(now kadt.Time, keys []uint64) {
 	for _, run := range c.runs(keys) {
 		key := run[0]
 		radius := before.radiusWith(self, key, k)
-		if self^key > radius {
-			continue // ours is a spare copy
+		if self^key > radius && c.blind(key) {
+			p.add(duty{thorough: true}, run...)
+			continue
 		}
-		h.owe(run)
 		c.compare(key, radius, h.others.radius(key, k))
 		for _, entrant := range c.entrants {
 			p.add(duty{to: entrant, thorough: true}, run...)
@@ -113,18 +113,14 @@ func (h *handover) plan(now kadt.Time, keys []uint64) {
 	// What upkeep was about to send would be left to others, or to nobody.
 	for _, d := range u.deliveries.all {
 		if d.wants() > 0 && (d.thorough || d.turn == 0) {
-			h.owe(d.unsent())
 			p.add(duty{to: d.to, thorough: true}, d.unsent()...)
 		}
 	}
-	h.total = len(h.unplaced)
-	h.deliveries.add(now, &p)
-}
-
-func (h *handover) owe(keys []uint64) {
 	for _, key := range keys {
 		h.unplaced[key] = true
 	}
+	h.total = len(keys)
+	h.deliveries.add(now, &p)
 }
 
 // tryNext sends the unplaced values to their next closest servers, if there are any.
@@ -157,3 +153,9 @@ func (h *handover) end(err error, out []kadt.Command) []kadt.Command {
 	}
 	return append(out, kadt.Command{Kind: kadt.Done, Result: &kadt.Result{Err: err}})
 }
+
+// notTakenError is [kadt.ErrNotStored] without its word of a majority.
+type notTakenError struct{}
+
+func (notTakenError) Error() string { return "no server has taken all that is left" }
+func (notTakenError) Unwrap() error { return kadt.ErrNotStored }

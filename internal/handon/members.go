@@ -9,13 +9,15 @@ import (
 )
 
 // Joining is cheap and handing on is not. So a newcomer gets nothing until it has stayed for
-// a while, its probation. Each one that leaves soon after it was due values is a strike, and
+// a while, its probation. One that leaves soon after it was due values is a strike, and
 // strikes lengthen the probation of those that follow.
 const (
 	minProbation = 5 * time.Second
 	// maxProbation is also how long a server must stay to be no strike, and the time in which
 	// one strike is forgiven.
 	maxProbation = 10 * time.Minute
+	// established is longer than a dead peer can stay in a table unnoticed.
+	established = 20 * time.Minute
 	// Each strike beyond freeStrikes makes the probation four times as long.
 	freeStrikes, maxStrikes = 2, 7
 )
@@ -24,8 +26,8 @@ const (
 type members struct {
 	// all is sorted by key.
 	all []member
-	// forgiven is when the last strike will have been forgiven.
-	forgiven kadt.Time
+	// struck is when the last strike was, and forgiven when it will have been forgiven.
+	struck, forgiven kadt.Time
 	// departed says that a member has left which was in the last view.
 	departed bool
 }
@@ -57,11 +59,11 @@ func (ms *members) find(p *kadt.Peer) *member {
 }
 
 // follow makes the members those of a table, which it sorts.
-func (ms *members) follow(now kadt.Time, table []*kadt.Peer) {
+func (ms *members) follow(now kadt.Time, table []*kadt.Peer, k int) {
 	slices.SortFunc(table, byKey)
 	for _, m := range ms.all {
 		if _, stays := slices.BinarySearchFunc(table, m.peer, byKey); !stays {
-			ms.leave(now, &m)
+			ms.leave(now, &m, k)
 		}
 	}
 	all := make([]member, len(table))
@@ -75,10 +77,19 @@ func (ms *members) follow(now kadt.Time, table []*kadt.Peer) {
 	ms.all = all
 }
 
-func (ms *members) leave(now kadt.Time, m *member) {
-	ms.departed = ms.departed || m.admitted
-	if m.young(now) {
+func (ms *members) leave(now kadt.Time, m *member, k int) {
+	if !m.admitted {
+		return
+	}
+	ms.departed = true
+	switch {
+	case m.young(now) && m.served > ms.struck:
+		// Servers that were there together are one strike, since a fleet that shrinks is no attack.
+		ms.struck = now
 		ms.forgiven = min(max(ms.forgiven, now).Add(maxProbation), now.Add(maxStrikes*maxProbation))
+	case now.Sub(m.seated) >= established && len(ms.all) <= k:
+		// A small swarm that is losing its old servers cannot afford to keep new ones waiting.
+		ms.forgiven = 0
 	}
 }
 
@@ -120,7 +131,7 @@ func (ms *members) advance(now kadt.Time) (v view, returned []*kadt.Peer) {
 		if now >= m.due(probation) {
 			if m.admitted {
 				returned = append(returned, m.peer)
-				m.returns.Pass(now, maxProbation/4, maxProbation)
+				m.returns.Pass(now, 2*minProbation, maxProbation)
 			}
 			m.admitted, m.returned = true, 0
 		}

@@ -23,8 +23,8 @@ type duty struct {
 	turn int
 	// thorough checks every value. Otherwise a sample must show that some are missing.
 	thorough bool
-	// restart makes the sample one value, since a store is lost whole or not at all.
-	restart bool
+	// unlikely keeps the sample to its minimum, because there is little reason for it.
+	unlikely bool
 }
 
 // plan collects the keys of each duty.
@@ -108,8 +108,7 @@ func (c *change) planEntrants(p *plan, keys []uint64) {
 	c.compare(key, radiusBefore, radiusAfter)
 	wasHolder, isHolder := c.self^key <= radiusBefore, c.self^key <= radiusAfter
 	allNew := len(c.holders) == len(c.displaced)
-	// A full bucket that is closer to the key than we are may hide its closest servers.
-	blind := !isHolder && (c.self^key)&c.fullBuckets != 0
+	blind := c.blind(key)
 
 	switch {
 	case len(c.entrants) == 0:
@@ -149,13 +148,20 @@ func (c *change) dutyTo(entrant *kadt.Peer, i int, wasHolder, isHolder bool) dut
 // nearest servers hold what it should, so the others leave it to them.
 func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64) {
 	head := server.Key().Head()
-	turn := c.ahead(c.after.heads, head) // from 1, since it is nearest to itself
-	if turn > restartCheckers {
+	turn := c.ahead(c.after.heads, head) - 1 // it is nearest to itself
+	if turn >= restartCheckers {
 		return
 	}
+	// In a larger swarm connections close all the time, and most that are new are no restart.
+	likely := len(c.after.heads) <= 2*c.k
+	d := duty{to: server, turn: turn, thorough: likely && turn == 0, unlikely: !likely}
 	for _, keys := range held {
 		if head^keys[0] <= c.after.radiusWith(c.self, keys[0], c.k) {
-			p.add(duty{to: server, turn: turn, restart: true}, keys...)
+			p.add(d, keys...)
 		}
 	}
 }
+
+// blind reports whether a full bucket that is closer to a key than we are may hide its
+// closest servers.
+func (c *change) blind(key uint64) bool { return (c.self^key)&c.fullBuckets != 0 }

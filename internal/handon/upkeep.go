@@ -103,7 +103,7 @@ func (u *Upkeep) followTable(now kadt.Time) bool {
 		return false
 	}
 	u.seen = snapshot
-	u.members.follow(now, u.params.Table.Peers())
+	u.members.follow(now, u.params.Table.Peers(), u.params.Config.BucketSize)
 	u.deliveries.readdress(u.params.Table)
 	return true
 }

@@ -165,7 +165,11 @@ func (d *daemon) run(cmd *cobra.Command) error {
 // failure is no reason for another exit code.
 func (d *daemon) handOver(ctx context.Context, dht *coord.Coordinator) {
 	status := dht.Status()
-	if d.handOverTime == 0 || status.Values == 0 || !status.Serving || status.Peers == 0 {
+	if d.handOverTime == 0 || status.Values == 0 || !status.Serving {
+		return
+	}
+	if status.Peers == 0 {
+		d.logger.Warn("no other server is known, so the values are in the data folder alone", "values", status.Values)
 		return
 	}
 	d.logger.Info("handing values over; a second signal stops at once", "values", status.Values, "limit", d.handOverTime)
