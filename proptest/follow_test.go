@@ -62,7 +62,7 @@ func valuesLastTheirLifetime(t *rapid.T) {
 		var staying []*sim.Node
 		for _, key := range keys {
 			holders := slices.DeleteFunc(net.Closest(key), func(node *sim.Node) bool { return node.Value(key) == nil })
-			require.NotEmpty(t, holders, key)
+			require.NotEmpty(t, holders, "%s: %v", key, standing{servers, key})
 			staying = append(staying, holders[rapid.IntRange(0, len(holders)-1).Draw(t, "stays")])
 		}
 		for range rapid.IntRange(1, 4).Draw(t, "changes") {

@@ -63,11 +63,7 @@ func (ds *deliveries) add(now kadt.Time, p *plan) {
 			ds.all = append(ds.all, &delivery{duty: duty, job: ds.last, due: now.Add(time.Duration(duty.turn) * turnTime)})
 		}
 		d, keys := ds.all[i], p.keys[duty]
-		if duty.unlikely {
-			d.sample += minSample
-		} else {
-			d.sample += max(len(keys)/sampleShare, minSample)
-		}
+		d.sample += duty.sampleOf(len(keys))
 		d.keys = slices.Concat(d.keys, keys)
 		slices.Sort(d.keys)
 		d.keys = slices.Compact(d.keys)
@@ -124,14 +120,14 @@ func (ds *deliveries) step(now kadt.Time, ev *kadt.Event, out []kadt.Command) []
 
 // advance fills a delivery's window, and fetches its next values once it has begun the last.
 func (ds *deliveries) advance(d *delivery, out []kadt.Command) []kadt.Command {
-	for ; d.open < ds.window && len(d.items) > 0 && d.wants() > 0; d.items = d.items[1:] {
+	for ; len(d.open) < ds.window && len(d.items) > 0 && d.wants() > 0; d.items = d.items[1:] {
 		ds.last++
 		t := &transfer{delivery: d, item: d.items[0], index: ds.last}
 		if ds.transfers == nil {
 			ds.transfers = map[int]*transfer{}
 		}
 		ds.transfers[t.index] = t
-		d.open++
+		d.open = append(d.open, t.item.Target.Key.Head())
 		d.sample = max(d.sample-1, 0)
 		out = append(out, t.check())
 	}
@@ -205,7 +201,7 @@ func (ds *deliveries) checkDirection(now kadt.Time, t *transfer, closer []*kadt.
 	}
 	d.misdirected = true
 	var p plan
-	p.add(duty{}, append(d.unsent(), key.Head())...)
+	p.add(duty{}, d.unfinished()...)
 	ds.add(now, &p)
 }
 
@@ -267,7 +263,9 @@ func (ds *deliveries) fail(now kadt.Time, t *transfer, ev *kadt.Event) {
 }
 
 func (ds *deliveries) end(t *transfer) {
-	t.delivery.open--
+	d := t.delivery
+	i := slices.Index(d.open, t.item.Target.Key.Head())
+	d.open = slices.Delete(d.open, i, i+1)
 	delete(ds.transfers, t.index)
 }
 

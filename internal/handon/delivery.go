@@ -14,6 +14,9 @@ const (
 	// A sample is one value in sampleShare, and minSample at least. Each value that proves to
 	// be missing adds missBonus more, so the sample takes in all values if many are.
 	sampleShare, minSample, missBonus = 32, 2, 8
+	// minLookups is the least sample of the values that are looked up, since no other holder
+	// may know of their closest servers.
+	minLookups = 8
 	// maxRefusals in a row end a delivery. The server is full, or takes no such values.
 	maxRefusals = 8
 	// A delivery that fails is tried again after firstRetry, doubling, maxAttempts times in all.
@@ -34,8 +37,8 @@ type delivery struct {
 	items       []kadt.Item
 	// sample is how many more values to check, unless the duty is thorough.
 	sample int
-	// open counts its transfers.
-	open int
+	// open has the keys of its transfers.
+	open []uint64
 	// refusals and failures count those in a row.
 	refusals, failures int
 	abandoned          bool
@@ -43,6 +46,18 @@ type delivery struct {
 	keeps bool
 	// misdirected says that its server has proved to be far from the keys.
 	misdirected bool
+}
+
+// sampleOf returns how many of so many values a duty begins with, unless it is thorough.
+func (d duty) sampleOf(values int) int {
+	switch {
+	case d.unlikely:
+		return minSample
+	case d.to == nil:
+		return max(values/sampleShare, minLookups)
+	default:
+		return max(values/sampleShare, minSample)
+	}
 }
 
 // wants returns how many more values the delivery would check now.
@@ -58,13 +73,13 @@ func (d *delivery) wants() int {
 	}
 }
 
-func (d *delivery) busy() bool { return d.open > 0 || d.asked != nil }
+func (d *delivery) busy() bool { return len(d.open) > 0 || d.asked != nil }
 
 func (d *delivery) over() bool { return !d.busy() && d.wants() == 0 }
 
-// unsent returns the keys that it has not begun with.
-func (d *delivery) unsent() []uint64 {
-	keys := slices.Concat(d.keys, d.asked)
+// unfinished returns the keys that it is not through with.
+func (d *delivery) unfinished() []uint64 {
+	keys := slices.Concat(d.keys, d.asked, d.open)
 	for _, item := range d.items {
 		keys = append(keys, item.Target.Key.Head())
 	}

@@ -112,8 +112,8 @@ func (h *handover) plan(now kadt.Time, keys []uint64) {
 	}
 	// What upkeep was about to send would be left to others, or to nobody.
 	for _, d := range u.deliveries.all {
-		if d.wants() > 0 && (d.thorough || d.turn == 0) {
-			p.add(duty{to: d.to, thorough: true}, d.unsent()...)
+		if !d.abandoned && (d.thorough || d.turn == 0) {
+			p.add(duty{to: d.to, thorough: true}, d.unfinished()...)
 		}
 	}
 	for _, key := range keys {
