@@ -171,11 +171,11 @@ func (a *actor) obey(cmd kadt.Command) {
 		a.spawn(func() kadt.Event { return rawnode.Judge(c.validators, new(cmd), expired) })
 	case kadt.Supply:
 		a.spawn(c.bootstrapPeers)
-	case kadt.Found, kadt.Return, kadt.Done:
+	case kadt.Found, kadt.Return, kadt.Settled, kadt.Done:
 		a.report(cmd)
 	case kadt.Added, kadt.Removed, kadt.Disconnect, kadt.Serve:
 		c.chores.host.add(cmd)
-	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.SaveTable:
+	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.SaveTable, kadt.SaveServers:
 		c.chores.store.add(cmd)
 	case kadt.Collect:
 		c.chores.collect.add(cmd)
@@ -185,7 +185,7 @@ func (a *actor) obey(cmd kadt.Command) {
 	}
 }
 
-// report passes a Found, Return or Done to the caller.
+// report passes a Found, Return, Settled or Done to the caller.
 func (a *actor) report(cmd kadt.Command) {
 	op := a.calls[cmd.Op]
 	op.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})

@@ -64,7 +64,7 @@ type writeMode struct {
 	whole bool
 }
 
-// note is a Found, Return or Done for the caller. One of the kind Send is a step of the
+// note is a Found, Return, Settled or Done for the caller. One of the kind Send is a step of the
 // walk, for a caller who has asked for query events.
 type note struct {
 	kind   kadt.CommandKind
@@ -128,7 +128,7 @@ func (op *call) read(ctx context.Context) *kadt.Result {
 			}
 		case n.kind == kadt.Return && op.whole:
 			op.early = n.result
-		case n.kind == kadt.Return || n.kind == kadt.Done:
+		case n.kind == kadt.Return || n.kind == kadt.Settled || n.kind == kadt.Done:
 			return n.result
 		}
 	}

@@ -376,9 +376,14 @@ func TestQueryEventsFollowTheWalk(t *testing.T) {
 		for ev := range events {
 			seen[ev.ID] = append(seen[ev.ID], ev.Type)
 		}
+		// The write goes along with the question, and either may be answered first.
+		for id, types := range seen {
+			slices.Sort(types[2:])
+			seen[id] = append(types[:2], slices.Compact(types[2:])...)
+		}
 		require.Equal(t, map[peer.ID][]routing.QueryEventType{
-			servers[1].host.ID(): {routing.SendingQuery, routing.PeerResponse, routing.SendingQuery, routing.Value},
-			servers[2].host.ID(): {routing.SendingQuery, routing.QueryError},
+			servers[1].host.ID(): {routing.SendingQuery, routing.SendingQuery, routing.PeerResponse, routing.Value},
+			servers[2].host.ID(): {routing.SendingQuery, routing.SendingQuery, routing.QueryError},
 		}, seen)
 	})
 }

@@ -18,8 +18,8 @@ const (
 // chores is the work that the actor may not wait for, because it calls the host or the
 // datastore. Each queue has a goroutine, so that a slow kind holds up no other.
 type chores struct {
-	// host has Added, Removed, Disconnect and Serve. store has Load, Save, List, Fetch and
-	// SaveTable.
+	// host has Added, Removed, Disconnect and Serve. store has Load, Save, List, Fetch,
+	// SaveTable and SaveServers.
 	host, store, collect, sync choreQueue
 	lateResults                chan lateResult
 }
@@ -41,6 +41,7 @@ func newChores() chores {
 //
 //   - Added and Removed for one peer cancel out, which leaves two tables' worth at most.
 //   - Serve, Collect, SaveTable and Sync each replace the last of their kind.
+//   - SaveServers replaces the last for the same part of the keyspace.
 //   - Disconnect stops at maxQueued.
 //   - Each of the sweep's few jobs waits for its Load before it emits more.
 //   - So do the few deliveries that hand values on, for their List and Fetch.
@@ -76,6 +77,8 @@ func concerns(cmd, earlier *kadt.Command) bool {
 		return changesTable(earlier) && earlier.Kind != cmd.Kind && earlier.Peer.Key() == cmd.Peer.Key()
 	case kadt.Disconnect:
 		return earlier.Kind == cmd.Kind && earlier.Peer.Key() == cmd.Peer.Key()
+	case kadt.SaveServers:
+		return earlier.Kind == cmd.Kind && earlier.Page.From == cmd.Page.From
 	case kadt.Serve, kadt.Collect, kadt.SaveTable, kadt.Sync:
 		return earlier.Kind == cmd.Kind
 	default:

@@ -241,7 +241,8 @@ func TestAQUICHostWorksAgainWithinFifteenSecondsOfAnOutage(t *testing.T) {
 func TestAnOutageInTheMiddleOfALookupIsNotANotFound(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		servers := w.scripted(60, plainly)
-		n := w.node(asClient, coord.WithBootstrapPeers(servers[0]))
+		// With a cache the lookup would be over in its first round trip, and have no middle.
+		n := w.node(asClient, coord.WithBootstrapPeers(servers[0]), coord.WithConfig(func(c *kadt.Config) { c.CacheEntries = 0 }))
 		time.Sleep(time.Minute)
 		cut := func() { time.AfterFunc(testnet.RoundTrip+time.Millisecond, func() { w.SetOffline(n.host, true) }) }
 

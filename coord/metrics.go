@@ -62,6 +62,8 @@ func newMetrics(c *Coordinator) *metrics {
 			{desc("table_peers", "Peers in the routing table."), func(s *Status) int { return s.Peers }},
 			{desc("table_suspects", "Peers in the table whose last request failed."), func(s *Status) int { return s.Suspects }},
 			{desc("swarm_size", "Estimated number of servers."), func(s *Status) int { return s.SwarmSize }},
+			{desc("known_servers", "Servers in the cache."), func(s *Status) int { return s.KnownServers }},
+			{desc("coverage_percent", "Share of the keyspace that has been surveyed."), func(s *Status) int { return int(100 * s.Coverage) }},
 			{desc("values", "Values held."), func(s *Status) int { return s.Values }},
 			{desc("provider_records", "Provider records held."), func(s *Status) int { return s.ProviderRecords }},
 			{desc("kept_keys", "Keys that are being republished."), func(s *Status) int { return s.Kept }},

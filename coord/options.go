@@ -107,6 +107,30 @@ func WithConfig(change func(*kadt.Config)) Option {
 	}
 }
 
+// WithOneHop keeps a view of the whole swarm, so that every operation begins at its closest
+// servers. It costs a little more than one request for each server in each
+// Config.SurveyInterval. The node works as usual while the first survey is under way, and
+// Status.Coverage says how far that has come.
+func WithOneHop() Option {
+	return func(s *settings) error {
+		s.config.OneHop = true
+		return nil
+	}
+}
+
+// WithWriteQuorum lets PutValue and Provide return once n of the closest servers have confirmed,
+// or all of them if there are fewer, in place of a majority. The write still goes to all. With less
+// than a majority, a read that follows at once may miss it.
+func WithWriteQuorum(n int) Option {
+	return func(s *settings) error {
+		if n < 1 {
+			return fmt.Errorf("WithWriteQuorum: got %d: want 1 to the bucket size, or no such option for a majority", n)
+		}
+		s.config.WriteQuorum = n
+		return nil
+	}
+}
+
 // WithValidator registers the values whose keys start with "/namespace/". Only a
 // private swarm takes others than "pk" and "ipns". The validator is called
 // concurrently.

@@ -34,6 +34,11 @@ type Status struct {
 	TurnedAway map[string]uint64 `json:"turned_away"`
 	// SwarmSize estimates the number of servers.
 	SwarmSize int `json:"swarm_size"`
+	// KnownServers counts those in the cache that are not known to be dead. Coverage is the share
+	// of the keyspace, from 0 to 1, whose servers a recent survey has listed, if OneHop is on.
+	KnownServers int     `json:"known_servers"`
+	OneHop       bool    `json:"one_hop"`
+	Coverage     float64 `json:"coverage"`
 	// Depth is the length of the prefix that our k nearest peers share with us.
 	Depth int `json:"depth"`
 
@@ -87,6 +92,7 @@ func (c *Coordinator) Status() Status {
 	s.Joined, s.Reason, s.Serving = inner.Joined, inner.Reason, inner.Serving
 	s.Peers, s.Suspects, s.TurnedAway = len(inner.Table), inner.Suspects, inner.TurnedAway
 	s.SwarmSize, s.Depth = int(math.Round(min(inner.Size, math.MaxInt32))), inner.Depth
+	s.KnownServers, s.OneHop, s.Coverage = inner.Known, c.config.OneHop, inner.Coverage
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
 	s.Connections, s.ConnectionBudget = inner.Connections, inner.ConnectionBudget
 	var warnings []string
@@ -127,16 +133,19 @@ func (c *Coordinator) Peers() []peer.AddrInfo {
 	return peers
 }
 
-// coreStatus asks the actor, and fails only if the node is closed.
 func (c *Coordinator) coreStatus() (core.Status, bool) {
-	answer := make(chan core.Status, 1)
-	c.post(input{inspect: func(now kadt.Time, inner *core.Core) { answer <- inner.Status(now) }})
+	return inspect(c, func(now kadt.Time, inner *core.Core) core.Status { return inner.Status(now) })
+}
+
+// inspect has the actor put a question to the core, and fails only if the node is closed.
+func inspect[T any](c *Coordinator, ask func(kadt.Time, *core.Core) T) (answer T, ok bool) {
+	answers := make(chan T, 1)
+	c.post(input{inspect: func(now kadt.Time, inner *core.Core) { answers <- ask(now, inner) }})
 	select {
-	case status := <-answer:
-		return status, c.life.Err() == nil
+	case answer = <-answers:
 	case <-c.life.Done():
-		return core.Status{}, false
 	}
+	return answer, c.life.Err() == nil
 }
 
 // WaitJoined waits until the node has joined. Unlike other calls it outlasts

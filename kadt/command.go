@@ -72,10 +72,16 @@ const (
 	// Fetch asks for the values with Page's Heads, up to its Limit and one at least. The
 	// driver owes one [Fetched] for Op, with the Job of Page.
 	Fetch
+	// Settled comes between the Return and the Done of a write, when only peers that are known
+	// to be dead have yet to confirm. A caller who waits for all may go with Result.
+	Settled
+	// SaveServers stores Page, in place of any with the same From, for a [Recalled] after the
+	// next start. Nothing is owed.
+	SaveServers
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
 	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
-		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch")
+		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch", "Settled", "SaveServers")
 }

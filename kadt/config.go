@@ -27,6 +27,9 @@ type Config struct {
 	Paths int
 	// Quorum is how many valid copies a read waits for. Zero is all.
 	Quorum int
+	// WriteQuorum is how many servers must confirm a write before its caller returns, or
+	// all of its closest if those are fewer. Zero is a majority of them.
+	WriteQuorum int
 	// RegionDefence widens reads and writes to the region around a key that
 	// looks surrounded, and keeps early replies from filling a reader's count.
 	RegionDefence bool
@@ -54,6 +57,15 @@ type Config struct {
 	// ModeHold is how long reachability must hold before the mode follows it
 	// a second time.
 	ModeHold time.Duration
+
+	// CacheEntries and CacheBytes bound the cache of the swarm's servers, from which
+	// operations start. If either is zero there is no cache.
+	CacheEntries, CacheBytes int
+	// OneHop keeps the cache complete, by surveying the whole swarm once in each
+	// SurveyInterval. With or without it, the cache forgets what is three intervals old.
+	// An interval of zero is the default.
+	OneHop         bool
+	SurveyInterval time.Duration
 
 	// ValueLifetime is how long a server keeps a value.
 	ValueLifetime time.Duration
@@ -116,6 +128,8 @@ func DefaultConfig() Config {
 		RefreshInterval: 10 * time.Minute, RefreshTimeout: 30 * time.Second, RandomLookups: 1,
 		ProbeAfter: 5 * time.Minute, ModeHold: 2 * time.Minute,
 
+		CacheEntries: 1 << 16, CacheBytes: 16 << 20, SurveyInterval: 50 * time.Minute,
+
 		ValueLifetime: 48 * time.Hour, ProviderLifetime: 48 * time.Hour, AddressLifetime: 24 * time.Hour,
 		RepublishInterval: 22 * time.Hour,
 
@@ -140,8 +154,18 @@ func (c Config) Validate() error {
 		republish = fmt.Errorf("RepublishInterval is %v: want less than ValueLifetime (%v) and ProviderLifetime (%v), or records expire before they are renewed",
 			c.RepublishInterval, c.ValueLifetime, c.ProviderLifetime)
 	}
+	var oneHop, survey error
+	if c.OneHop && min(c.CacheEntries, c.CacheBytes) == 0 {
+		oneHop = fmt.Errorf("OneHop needs a cache, and CacheEntries and CacheBytes are %d and %d", c.CacheEntries, c.CacheBytes)
+	}
+	if c.SurveyInterval != 0 {
+		survey = within("SurveyInterval", c.SurveyInterval, 10*time.Second, year)
+	}
 	return errors.Join(
-		republish,
+		republish, oneHop, survey,
+		within("WriteQuorum", c.WriteQuorum, 0, max(c.BucketSize, 1)),
+		within("CacheEntries", c.CacheEntries, 0, many),
+		within("CacheBytes", c.CacheBytes, 0, many),
 		within("RepublishInterval", c.RepublishInterval, 100*time.Millisecond, year),
 		within("BucketSize", c.BucketSize, 1, maxBucketSize),
 		within("BucketSpares", c.BucketSpares, 0, maxBucketSize),

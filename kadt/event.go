@@ -104,13 +104,15 @@ const (
 	// for, and none if the store could not be read. Its Items are the values among them that
 	// are alive, each Published when its life began.
 	Fetched
+	// Recalled gives a Page that a [SaveServers] has stored before the node was restarted.
+	Recalled
 )
 
 // The events that the core makes for its machines. It ignores them as input.
 const (
 	// Overdue says that Request to Peer is slow. Its outcome is still to come.
 	// The Cause is [Limited] if our own host or link holds the request up. When
-	// that changes the event comes again, marked Late.
+	// that changes the event comes again, marked Late. See [NewOverdue].
 	Overdue EventKind = iota + 32
 	// Finished gives the Result of the Task that a machine asked for with [Run].
 	// See [NewFinished].
@@ -128,7 +130,7 @@ func (k EventKind) String() string {
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
 		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved",
-		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched")
+		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched", "Recalled")
 }
 
 // Cause says why a request failed.

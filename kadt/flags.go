@@ -59,6 +59,15 @@ func NewStoreOpened(durable bool) Event { return Event{Kind: StoreOpened, Yes: d
 // IsDurable reports whether the store of a [StoreOpened] event outlives the node.
 func (ev Event) IsDurable() bool { return ev.Kind == StoreOpened && ev.Yes }
 
+// NewOverdue says that a request is slow. One to a peer that is known to be dead is so from
+// the start, and nobody needs to wait for its outcome.
+func NewOverdue(p *Peer, request *Message, knownDead bool) Event {
+	return Event{Kind: Overdue, Peer: p, Request: request, Yes: knownDead}
+}
+
+// KnownDead reports whether an [Overdue] event is about a peer that is known to be dead.
+func (ev Event) KnownDead() bool { return ev.Kind == Overdue && ev.Yes }
+
 // NewFinished gives a machine the result of a task that it has asked for. One that is
 // not final is the early return of a write, and another follows it.
 func NewFinished(task *Task, result *Result, final bool) Event {

@@ -1,5 +1,7 @@
 package kadt
 
+import "time"
+
 // Item is a key that the node keeps publishing.
 type Item struct {
 	Target Target
@@ -50,6 +52,20 @@ type Page struct {
 	Cursor *Cursor
 	// Heads names values that the node holds, for [List] and [Fetch].
 	Heads []uint64
+	// Servers are those from From to To, as a survey listed them at the time Before. See
+	// [SaveServers].
+	Servers []Server
+}
+
+// Server is what a node's cache says of one server. Any of its times may be zero.
+type Server struct {
+	Peer *Peer
+	// Named is when a reply last named it. Answered or Failed is when our last request to it did.
+	Named, Answered, Failed Time
+	// RoundTrip is about how long its last reply took, less its dial.
+	RoundTrip time.Duration
+	// Listed says that the last survey of its region has found it.
+	Listed bool
 }
 
 // ValueWeight is how much more a value costs to publish than a provider record.

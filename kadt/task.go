@@ -33,11 +33,14 @@ const (
 	// TaskHandOver gives the values that the node holds to the servers that will be closest
 	// to them without it.
 	TaskHandOver
+	// TaskSurvey asks and lists all servers whose keys share their first Count bits with the
+	// target's.
+	TaskSurvey
 )
 
 // String returns a short name, such as "find-peer".
 func (k TaskKind) String() string {
-	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over")
+	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over", "survey")
 }
 
 // Task describes an operation. Its kind says which fields count.
@@ -66,7 +69,8 @@ type Task struct {
 // until then.
 type Result struct {
 	// Peers are the closest servers, the peer that was sought, or the holders
-	// of a write, closest first. Those of a [TaskPublish] are the servers of its region.
+	// of a write, closest first. Those of a [TaskPublish] or a [TaskSurvey] are the
+	// servers of its region.
 	Peers []*Peer
 	// Value is what a read found, or the newer value that made a write [ErrStale].
 	Value []byte
@@ -79,7 +83,7 @@ type Result struct {
 	// Hops is the length of the chain of referrals to the closest server.
 	Hops int
 	// Lacking counts the closest servers that have not confirmed a write, or that a read has
-	// had to repair.
+	// had to repair. For a [TaskSurvey] it is 1 if the region had too many servers to list.
 	Lacking int
 	// Holders says how many peers took each of the first items of a
 	// [TaskPublish]. Items beyond it lay outside what the survey could list. For a

@@ -105,3 +105,33 @@ func TestNoLookupAsksAnIdentityWithoutProofOfWork(t *testing.T) {
 		require.ElementsMatch(t, kadtest.IDs(worked), kadtest.To(kadt.Send, lookup.Step(kadtest.Epoch, kadt.Event{Kind: kadt.Start}, nil)))
 	})
 }
+
+// One server floods, and is in no table on the way to the key. Whatever it has put in the caches,
+// a write and a read come out as they would have without it.
+func TestAFloodedCacheHidesNoKeyAndCapturesNoWrite(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		attack := sim.Attack{
+			Kind: sim.Flood, Keys: 1, Share: 0.007, Identities: rapid.IntRange(1, 40).Draw(t, "identities"),
+			Spread: rapid.Bool().Draw(t, "spread"), FalseProviders: rapid.SampledFrom([]int{0, 20}).Draw(t, "lies"),
+		}
+		net := attacked(t, attack, func(*sim.World) {})
+		cacheEntries, oneHop := rapid.SampledFrom([]int{1000, 30}).Draw(t, "cache"), rapid.Bool().Draw(t, "one hop")
+		client := func() *sim.Node {
+			node, err := net.Add(sim.Spec{Mode: kadt.ModeClient, Config: func(c *kadt.Config) { c.CacheEntries, c.OneHop = cacheEntries, oneHop }})
+			require.NoError(t, err)
+			return node
+		}
+		provider, reader := client(), client()
+		net.Advance(rapid.SampledFrom([]time.Duration{30 * time.Second, 12 * time.Minute}).Draw(t, "time"))
+
+		write := provider.Provide(sim.Key(0))
+		honest := func(p *kadt.Peer) bool {
+			return slices.ContainsFunc(net.Nodes(), func(n *sim.Node) bool { return n.ID() == p.ID() })
+		}
+		require.NoError(t, write.Result.Err)
+		require.Positive(t, count(write.Finish().Result.Peers, honest), "the write has reached an honest server")
+		read := reader.FindProviders(sim.Key(0), 20)
+		require.Less(t, max(len(write.Exchanges), len(read.Exchanges)), 400)
+		require.Contains(t, read.Providers, provider.ID())
+	})
+}

@@ -82,6 +82,7 @@ func (w *watched) step(ev kadt.Event) {
 	w.checkTable()
 
 	status := w.core.Status(w.now)
+	require.LessOrEqual(w.t, status.Known, w.params.Config.CacheEntries)
 	require.Equal(w.t, len(w.sends), status.InFlight)
 	require.Equal(w.t, len(w.ops), status.Operations)
 	require.LessOrEqual(w.t, len(w.ops), w.params.Config.MaxOperations)
@@ -178,6 +179,9 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 			require.NotEmpty(t, cmd.Result.Peers, "a write that nobody took is an error")
 			require.ElementsMatch(t, slices.Collect(maps.Keys(op.confirmed)), kadtest.IDs(cmd.Result.Peers), "the holders are those who confirmed")
 		}
+	case kadt.Settled:
+		require.True(t, op.returned, "only a write that has returned is settled")
+		require.ElementsMatch(t, slices.Collect(maps.Keys(op.confirmed)), kadtest.IDs(cmd.Result.Peers), "the holders are those who confirmed")
 	case kadt.Added, kadt.Removed:
 		require.Equal(t, cmd.Kind == kadt.Removed, w.table[cmd.Peer.ID()])
 		require.True(t, w.proven[cmd.Peer.ID()], "a server enters only after it has answered a FIND_NODE")

@@ -4,6 +4,7 @@ import (
 	"math"
 	"math/bits"
 
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -12,23 +13,8 @@ import (
 // size of the swarm says within which radius k servers should lie. A walk that meets one
 // asks every peer within that radius, out of which no crowd can push an honest server.
 
-// A key is surrounded when k peers lie within this share of the radius that should hold
-// k. Chance does that to a few keys in a hundred, and short of it a dozen of the k
-// closest are still honest.
-const crowdedShare = 0.6
-
-// expectedRadius is the distance from any key that holds k servers of a swarm on average.
-// In a swarm of k or fewer it is the whole keyspace.
-func expectedRadius(k int, size float64) uint64 {
-	share := min(float64(k)/max(size, 1), 1)
-	// A share of 1 would overflow the conversion, so the last two doublings come after
-	// it. They wrap round to zero then, and the subtraction gives the greatest distance.
-	quarter := uint64(math.Ldexp(share, 62))
-	return quarter<<2 - 1
-}
-
 // crowdedRadius is the distance within which k peers are too many.
-func (w *walk) crowdedRadius() uint64 { return uint64(crowdedShare * float64(w.radius)) }
+func (w *walk) crowdedRadius() uint64 { return uint64(region.CrowdedShare * float64(w.radius)) }
 
 // widen looks for a crowd, and sets how far the lookups have to reach.
 func (w *walk) widen(out []kadt.Command) []kadt.Command {

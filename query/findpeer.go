@@ -26,8 +26,9 @@ type findPeer struct {
 }
 
 func newFindPeer(now kadt.Time, task *kadt.Task, s Setting) *findPeer {
-	f := &findPeer{known: slices.Concat(task.Peers, s.Seeds)}
-	f.walk.except = task.Target.Key
+	f := &findPeer{known: slices.Concat(task.Peers, s.Seeds, s.Cached)}
+	s.Coverage = Thin // the peer itself is quicker to try than all around it
+	f.walk.rules.Except = task.Target.Key
 	f.begin(now, task, s, kadt.FindNode, s.Config.BucketSize)
 	return f
 }

@@ -25,6 +25,14 @@ type findProviders struct {
 	index           map[kadt.Key]int
 	sent            int
 	started         bool
+	// held has the replies of peers that are hearsay so far. They could fill the count as a
+	// crowd would, so they wait until the table has vouched for them, or for the vote.
+	held []heldReply
+}
+
+type heldReply struct {
+	server    *kadt.Peer
+	providers []*kadt.Peer
 }
 
 type sighting struct {
@@ -50,6 +58,7 @@ func newFindProviders(now kadt.Time, task *kadt.Task, s Setting) *findProviders 
 	f.begin(now, task, s, kadt.GetProviders, s.Config.BucketSize)
 	if task.Count == 1 {
 		f.walk.setAlpha(f.walk.frugalAlpha())
+		f.walk.paths[0].lookup.setCovered(false) // the quickest few will do
 	}
 	return f
 }
@@ -64,15 +73,22 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	}
 	if !f.started {
 		f.started = true
-		out = f.sight(f.walk.setting.Self, f.task.Peers, out)
+		out = f.sight(f.walk.setting.Self, f.task.Peers, true, out)
 	}
-	if reply := f.answer(&ev); reply != nil {
-		out = f.sight(ev.Peer.Key(), reply.Providers, out)
+	switch reply := f.answer(&ev); {
+	case reply == nil || len(reply.Providers) == 0:
+	case f.walk.trusts(ev.Peer):
+		out = f.sight(ev.Peer.Key(), reply.Providers, true, out)
+	default:
+		f.held = append(f.held, heldReply{ev.Peer, reply.Providers})
 	}
 	if f.full() {
 		return f.end(nil, out)
 	}
-	out = f.advance(now, &ev, out)
+	out = f.release(f.advance(now, &ev, out))
+	if f.full() {
+		return f.end(nil, out)
+	}
 	if !f.walk.finished() {
 		return out
 	}
@@ -92,9 +108,21 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 
 func (f *findProviders) full() bool { return f.task.Count > 0 && f.sent >= f.task.Count }
 
+// release books the replies of the peers that have been vouched for since.
+func (f *findProviders) release(out []kadt.Command) []kadt.Command {
+	f.held = slices.DeleteFunc(f.held, func(r heldReply) bool {
+		trusted := f.walk.trusts(r.server)
+		if trusted {
+			out = f.sight(r.server.Key(), r.providers, true, out)
+		}
+		return trusted
+	})
+	return out
+}
+
 // sight books one reply's providers. Servers list the freshest first, so the
 // i-th gets a share of the vote in proportion to 1/i.
-func (f *findProviders) sight(server kadt.Key, providers []*kadt.Peer, out []kadt.Command) []kadt.Command {
+func (f *findProviders) sight(server kadt.Key, providers []*kadt.Peer, trusted bool, out []kadt.Command) []kadt.Command {
 	const unit = 1 << 20
 	providers = providers[:min(len(providers), kadt.MaxProviders)]
 	var total uint64
@@ -102,7 +130,7 @@ func (f *findProviders) sight(server kadt.Key, providers []*kadt.Peer, out []kad
 		total += unit / uint64(i+1)
 	}
 	allowed := min(f.perReply, f.early-f.sent)
-	if f.task.Count > 0 && f.walk.surelySurrounded() {
+	if !trusted || (f.task.Count > 0 && f.walk.surelySurrounded()) {
 		allowed = 0
 	}
 	for i, p := range providers {
@@ -143,12 +171,19 @@ func (f *findProviders) sighting(p *kadt.Peer) *sighting {
 // lies closer to the key than the honest servers, so around a surrounded key the farther
 // server wins a tie.
 func (f *findProviders) elect(out []kadt.Command) []kadt.Command {
+	for _, r := range f.held {
+		out = f.sight(r.server.Key(), r.providers, false, out)
+	}
+	f.held = nil
 	slices.SortStableFunc(f.sightings, func(a, b sighting) int {
 		if a.votes == b.votes && f.walk.surrounded {
 			return cmp.Compare(b.farthest, a.farthest)
 		}
 		return cmp.Compare(b.votes, a.votes)
 	})
+	for i, s := range f.sightings {
+		f.index[s.peer.Key()] = i // a slow peer may yet answer
+	}
 	for i := 0; i < len(f.sightings) && !f.full(); i++ {
 		if !f.sightings[i].sent {
 			out = f.send(&f.sightings[i], out)

@@ -51,8 +51,8 @@ func (g *getValue) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		return g.advance(now, &ev, g.versions.judge(out))
 	}
 
-	// A crowd could make a quorum for an old version.
-	early := !g.returned && !g.walk.surrounded && g.quorate()
+	// A crowd could make a quorum for an old version, and so could the peers of a false cache.
+	early := !g.returned && !g.walk.surrounded && g.quorate() && g.walk.checked()
 	if early && (g.task.ReadOnly || !g.walk.closedIn()) {
 		return g.end(nil, g.passOn(g.versions.latest(), out))
 	}
@@ -131,7 +131,7 @@ func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
 	}
 	out = g.sendRepairs(latest, out)
 	switch {
-	case g.repairs == 0 && g.walk.tally(overdue) == 0:
+	case g.repairs == 0 && g.walk.slow() == 0:
 		g.result.Holders = []int{latest.copies + g.mended}
 		return g.end(nil, out)
 	case !g.returned:

@@ -37,7 +37,7 @@ func (c *linkCheck) provenBy(p *kadt.Peer) { c.state, c.silence, c.witness = lin
 // checkLink sees each event before the lookups do.
 func (w *walk) checkLink(ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	c := &w.link
-	noReply := ev.Kind == kadt.Overdue || ev.Kind == kadt.Failed
+	noReply := (ev.Kind == kadt.Overdue && !ev.KnownDead()) || ev.Kind == kadt.Failed
 	unanswered := noReply && (ev.Cause == kadt.Unreachable || ev.Cause == kadt.TimedOut)
 	aboutWitness := c.outstanding() && ev.Tag() == c.tag()
 	switch {

@@ -36,6 +36,11 @@ type lookup struct {
 	// extraQueries is how many peers beyond the front are asked in the last round, so
 	// that no round trip is lost when one of the front proves dead.
 	extraQueries int
+	// covered says that the cache has most of the front, so the last round goes out first.
+	covered bool
+	// hearsay counts the candidates that came as such, and letDown those of them that have
+	// proved slow or dead. See hearsay.go.
+	hearsay, letDown int
 	// taken, if set, reports the peers that another disjoint path has asked. This
 	// lookup then never asks them.
 	taken func(*kadt.Peer) bool
@@ -57,7 +62,10 @@ type candidate struct {
 	// counts those of them that have no outcome yet.
 	tries, outstanding uint8
 	// hop is 1 for a peer that we began with, and one more for each referral.
-	hop uint8
+	hop    uint8
+	origin origin
+	// knownDead says that it is overdue because the cache knows it to be dead.
+	knownDead bool
 	// untriedAddrs says that it has addresses that no request has used.
 	untriedAddrs bool
 	// replied is set by its first reply, and stays set. From then on it is not asked
@@ -75,7 +83,7 @@ const maxTries = 3
 
 // state is where a candidate stands.
 //
-//	waiting           → asked, or failed if another path has taken it
+//	waiting           → asked, or failed if it is passed over
 //	asked             → answered, overdue or failed, by what becomes of its request
 //	overdue           → answered or failed, when the outcome comes
 //	all but answered  → waiting, for another try
@@ -87,7 +95,7 @@ const (
 	asked                 // its reply is expected
 	answered              // it has replied
 	overdue               // it has given up its place, and gets it back by replying
-	failed                // it is of no use: its request has failed, or another path has taken it
+	failed                // it is of no use: its request has failed, or it has been passed over
 	states
 )
 
@@ -142,12 +150,16 @@ func (l *lookup) update(c *candidate, ev *kadt.Event) {
 		return // another try has been answered
 	}
 	if ev.Kind == kadt.Replied {
-		c.state, c.replied, c.withheld = answered, true, false
-		l.learn(ev.Peers, c.hop+1)
+		c.state, c.replied, c.withheld, c.knownDead = answered, true, false, false
+		l.learn(ev.Peers, c.hop+1, c.origin.passedOn())
 		return
 	}
 
 	c.withheld = ev.Cause.IsLocal()
+	c.knownDead = c.knownDead || ev.KnownDead()
+	if c.origin == fromHearsay && !ev.Late && !c.withheld && !c.knownDead {
+		l.letDown++
+	}
 	// An overdue request has cost c the state asked. If it has that again, it is for a
 	// newer request.
 	nextTryIsOut := c.state == asked && ev.Late
@@ -165,20 +177,36 @@ func (l *lookup) update(c *candidate, ev *kadt.Event) {
 
 // learn adds new candidates, and new addresses to those that have not replied. It
 // invalidates all pointers to candidates.
-func (l *lookup) learn(peers []*kadt.Peer, hop uint8) {
+func (l *lookup) learn(peers []*kadt.Peer, hop uint8, from origin) {
 	for _, p := range peers {
 		i, known := l.candidates.search(p)
 		if !known {
-			l.candidates.insert(i, p, hop)
+			l.add(i, p, hop, from)
 			continue
 		}
 		c := &l.candidates.all[i]
+		if c.origin == fromHearsay && from != fromHearsay {
+			c.origin = fromReferral
+			if c.tries == 0 {
+				c.state = waiting // even if it has been passed over
+			}
+		}
 		if c.replied || c.peer.Covers(p) {
 			continue
 		}
 		c.peer, c.untriedAddrs = c.peer.Merge(p), true
 		c.tryAgain()
 	}
+}
+
+func (l *lookup) add(index int, p *kadt.Peer, hop uint8, from origin) {
+	if from == fromHearsay {
+		if !l.takesHearsay() {
+			return
+		}
+		l.hearsay++
+	}
+	l.candidates.insert(index, candidate{peer: p, hop: hop, origin: from})
 }
 
 // tryAgain gives a candidate that has lost its place another try, if it has one left.
@@ -191,9 +219,16 @@ func (c *candidate) tryAgain() {
 // ask sends the question to the closest candidates that are waiting.
 func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 	maxTimely, places := l.alpha, l.width
-	if !l.paused() && l.closedIn() {
+	if !l.paused() && (l.covered || l.closedIn()) {
 		// The last round goes out at once.
 		maxTimely, places = l.cfg.LookupInFlight, l.width+l.extraQueries
+	}
+	for l.hearsay > 0 && l.timely < maxTimely && !l.full() && !l.checked() {
+		c := l.pendingVoucher(waiting)
+		if c == nil {
+			break
+		}
+		out = l.send(c, out)
 	}
 	closest := l.closest(places)
 	for i := 0; i < len(closest) && l.timely < maxTimely && !l.full(); i++ {
@@ -201,7 +236,7 @@ func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 		if c.state != waiting {
 			continue
 		}
-		if c.tries == 0 && l.disjoint() && l.taken(c.peer) {
+		if c.tries == 0 && l.passesOver(c) {
 			c.state = failed
 			closest = l.closest(places) // its place goes to the next
 			continue
@@ -211,8 +246,13 @@ func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 	return out
 }
 
+// passesOver reports whether a candidate is another path's, or hearsay after too much that was false.
+func (l *lookup) passesOver(c *candidate) bool {
+	return (l.disjoint() && l.taken(c.peer)) || (c.origin == fromHearsay && l.disillusioned())
+}
+
 func (l *lookup) send(c *candidate, out []kadt.Command) []kadt.Command {
-	c.state, c.untriedAddrs = asked, false
+	c.state, c.untriedAddrs, c.knownDead = asked, false, false
 	c.tries++
 	c.outstanding++
 	l.inFlight++
@@ -260,13 +300,13 @@ func (l *lookup) beta() int { return min(l.cfg.Beta, l.width) }
 // closedIn reports whether the lookup has reached the target's neighbourhood. A peer
 // far from the target is pushed out of the front by its own referrals. So if β peers
 // have answered and are still in the front, they are near.
-func (l *lookup) closedIn() bool { return l.tally()[answered] >= l.beta() }
+func (l *lookup) closedIn() bool { return l.tally()[answered] >= l.beta() && l.checked() }
 
 // finished reports whether the lookup has its result (the specification's "Termination").
 func (l *lookup) finished() bool {
 	n := l.tally()
 	switch {
-	case n[waiting] > 0 || n[asked] > 0:
+	case n[waiting] > 0 || n[asked] > 0 || !l.checked():
 		return false
 	case n[overdue] == 0:
 		return true
@@ -296,6 +336,9 @@ func (l *lookup) full() bool     { return l.inFlight >= l.cfg.LookupInFlight }
 
 // setAlpha changes α from the next step on.
 func (l *lookup) setAlpha(alpha int) { l.alpha = alpha }
+
+// setCovered says whether the first candidates are likely to be the closest.
+func (l *lookup) setCovered(covered bool) { l.covered = covered }
 
 // setReach changes the reach, and asks those that it takes in.
 func (l *lookup) setReach(reach uint64, out []kadt.Command) []kadt.Command {

@@ -3,6 +3,7 @@ package query
 import (
 	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -16,6 +17,15 @@ type Setting struct {
 	Seeds []*kadt.Peer
 	// Quick are a few of the seeds that have been quick to answer.
 	Quick []*kadt.Peer
+	// Cached are the peers that the cache has near the target, and Coverage says how many of the
+	// closest that is. Unless it is thin, the k closest come first, and the quickest first of those.
+	Cached   []*kadt.Peer
+	Coverage Coverage
+	// ReplyTime is how long most replies take that need a dial. A peer that is known to be dead
+	// gets as long to show that it is back.
+	ReplyTime time.Duration
+	// WriteQuorum is how many servers must confirm a write. Zero is a majority.
+	WriteQuorum int
 	// Size estimates the number of servers. Zero is unknown.
 	Size float64
 	// Spares is how many of a key's closest peers are likely to be dead or slow. A read
@@ -54,6 +64,8 @@ func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
 		return newStore(now, task, s)
 	case kadt.TaskPublish:
 		return newPublish(now, task, s)
+	case kadt.TaskSurvey:
+		return newSurvey(now, task, s)
 	default:
 		return &immediate{}
 	}
@@ -104,19 +116,19 @@ func (o *operation) begin(now kadt.Time, task *kadt.Task, s Setting, question ka
 
 // Deadline implements [kadt.Machine].
 func (o *operation) Deadline() (kadt.Time, bool) {
-	return min(o.deadline, cmp.Or(o.graceEnds, kadt.Never)), !o.done
+	return min(o.deadline, cmp.Or(o.graceEnds, kadt.Never), cmp.Or(o.walk.lastChance, kadt.Never)), !o.done
 }
 
 // beginGrace gives the close peers that are overdue a fifth of the request timeout, once.
 // A search calls it when its walk has finished and it has not found enough.
 func (o *operation) beginGrace(now kadt.Time) {
-	if o.graceEnds == 0 && o.walk.tally(overdue) > 0 {
+	if o.graceEnds == 0 && o.walk.slow() > 0 {
 		o.graceEnds = now.Add(o.walk.setting.Config.RequestTimeout / 5)
 	}
 }
 
 // awaitsSlow reports whether overdue peers are still within their grace.
-func (o *operation) awaitsSlow() bool { return o.graceEnds != kadt.Never && o.walk.tally(overdue) > 0 }
+func (o *operation) awaitsSlow() bool { return o.graceEnds != kadt.Never && o.walk.slow() > 0 }
 
 // interrupted returns the error with which ev ends the operation, if it does.
 func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {

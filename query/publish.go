@@ -1,7 +1,7 @@
 package query
 
 import (
-	"math/bits"
+	"math"
 	"slices"
 
 	"github.com/ipfs/go-libdht/kad/trie"
@@ -17,7 +17,7 @@ const maxSplits = 128
 // works out each key's closest among them, and sends each server all its
 // provider records on one stream. Each value has a [renewal].
 type publish struct {
-	operation
+	survey
 	// placements has an entry for each item that the survey covers. It is nil
 	// during the survey.
 	placements []placement
@@ -51,11 +51,11 @@ type placement struct {
 
 func newPublish(now kadt.Time, task *kadt.Task, s Setting) *publish {
 	p := &publish{}
-	p.walk.span = 1
+	span := uint64(1)
 	for _, item := range task.Items {
-		p.walk.span = max(p.walk.span, item.Target.Key.Head()^task.Target.Key.Head())
+		span = max(span, item.Target.Key.Head()^task.Target.Key.Head())
 	}
-	p.begin(now, task, s, kadt.FindNode, s.Config.BucketSize)
+	p.beginSurvey(now, task, s, span)
 	return p
 }
 
@@ -67,6 +67,9 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	if err := p.interrupted(now, &ev); err != nil {
 		return p.conclude(now, err, out)
 	}
+	if p.placements != nil {
+		p.walk.lastChance = 0 // the survey is over
+	}
 	switch {
 	case p.delivering:
 		out = p.outcome(now, &ev, out)
@@ -74,8 +77,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		p.checks.take(&ev, &p.walk.setting)
 	default:
 		out = p.advance(now, &ev, out)
-		// Nobody waits for a sweep, so it waits for the slow peers too.
-		if !p.walk.finished() || p.walk.tally(overdue) > 0 {
+		if !p.surveyed() {
 			return out
 		}
 		// A survey that has missed servers would pass for the loss of their records.
@@ -154,9 +156,7 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 			item.Successor = placed.renewal.successor
 		}
 	}
-	for _, c := range p.walk.near {
-		result.Peers = append(result.Peers, c.peer)
-	}
+	result.Peers = p.servers()
 	return result
 }
 
@@ -291,16 +291,14 @@ func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []tri
 // covered counts the items whose closest servers the survey is sure of. That is
 // all of them, unless the region had more servers than a walk can hold.
 func (p *publish) covered() int {
-	near, items := p.walk.near, p.task.Items
-	if len(near) < p.walk.paths[0].lookup.candidates.capacity()/2 || len(items) == 0 {
+	items, listed := p.task.Items, p.listed()
+	if listed == math.MaxUint64 || len(items) == 0 {
 		return len(items)
 	}
-	// The largest subtree that lies wholly within the survey ends here.
-	end := uint64(1) << bits.Len64(near[len(near)-1].distance>>1)
-	if near[p.walk.setting.Config.BucketSize-1].distance >= end {
+	if p.walk.near[p.walk.setting.Config.BucketSize-1].distance > listed {
 		return 1
 	}
-	outside := func(item kadt.Item) bool { return item.Target.Key.Head()^p.task.Target.Key.Head() >= end }
+	outside := func(item kadt.Item) bool { return item.Target.Key.Head()^p.task.Target.Key.Head() > listed }
 	if i := slices.IndexFunc(items, outside); i >= 0 {
 		return max(i, 1)
 	}

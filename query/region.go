@@ -50,8 +50,9 @@ type regionQuery struct {
 	// distances from the lookup's target.
 	key, source uint64
 	state       state
-	// hop is the source's.
-	hop uint8
+	// hop and origin are the source's.
+	hop    uint8
+	origin origin
 }
 
 // distanceRange is the distances from low to high, both included. Its zero value
@@ -91,7 +92,7 @@ func (s *regionSearch) update(ev *kadt.Event) {
 	case kadt.Replied:
 		q.state = answered
 		s.lookup.release()
-		s.lookup.learn(ev.Peers, q.hop+1)
+		s.lookup.learn(ev.Peers, q.hop+1, q.origin.passedOn())
 	default:
 		q.state = failed
 		s.lookup.release()
@@ -268,7 +269,7 @@ func (s *regionSearch) send(key kadt.Target, source *candidate, out []kadt.Comma
 	}
 	*request = kadt.Message{Type: kadt.FindNode, Key: key.Preimage, Tag: kadt.Tag{Purpose: forRegion, Index: s.firstTag + n}}
 	s.queries = append(s.queries, regionQuery{
-		key: s.lookup.candidates.distanceOf(key.Key), source: source.distance, state: asked, hop: source.hop,
+		key: s.lookup.candidates.distanceOf(key.Key), source: source.distance, state: asked, hop: source.hop, origin: source.origin,
 	})
 	s.timely++
 	s.lookup.reserve()

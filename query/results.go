@@ -49,8 +49,10 @@ func (w *walk) leads(c *candidate) bool {
 	return false
 }
 
-// dead reports whether a candidate has failed by its own fault, without ever replying.
-func (c *candidate) dead() bool { return c.state == failed && !c.replied && !c.withheld }
+// dead reports whether a candidate has failed by its own fault, now or before, without replying.
+func (c *candidate) dead() bool {
+	return (c.state == failed || (c.state == overdue && c.knownDead)) && !c.replied && !c.withheld
+}
 
 // responsible returns the peers that a reader would ask, closest first: the k closest,
 // or all within the reach, that are not known to be dead. Unlike w.near it includes slow

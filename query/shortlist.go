@@ -51,7 +51,7 @@ func (s *shortlist) find(p *kadt.Peer) *candidate {
 
 // insert adds a peer at the index that search has returned. If the list is full, the
 // farthest candidate that has not been asked is dropped, which may be the new one.
-func (s *shortlist) insert(index int, p *kadt.Peer, hop uint8) {
+func (s *shortlist) insert(index int, c candidate) {
 	if len(s.all) == cap(s.all) {
 		last := len(s.all) - 1
 		for last >= index && s.all[last].tries > 0 {
@@ -62,7 +62,8 @@ func (s *shortlist) insert(index int, p *kadt.Peer, hop uint8) {
 		}
 		s.all = slices.Delete(s.all, last, last+1)
 	}
-	s.all = slices.Insert(s.all, index, candidate{distance: s.distanceOf(p.Key()), peer: p, hop: hop})
+	c.distance = s.distanceOf(c.peer.Key())
+	s.all = slices.Insert(s.all, index, c)
 }
 
 // closerThan counts the sorted candidates whose distance is less than d.

@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -17,10 +18,10 @@ const (
 // and sends PUT_VALUE or ADD_PROVIDER to the k closest servers.
 //
 // It does not wait for the walk to end. Each of the closest gets the write as soon as
-// it has answered and the walk has closed in. For one that refuses or stalls, the next
+// it has answered and the walk has closed in, or at once if the cache has named it. For one that refuses or stalls, the next
 // closest gets it too. But only the closest count towards the majority, since they are
-// whom a reader asks. The caller returns at that majority, and the operation goes on
-// until even the slow peers have had their chance.
+// whom a reader asks. The caller returns at that majority, or at a quorum of its own,
+// and the operation goes on until even the slow peers have had their chance.
 type store struct {
 	operation
 	request kadt.Message
@@ -34,6 +35,8 @@ type store struct {
 	// members are the peers among which the write needs a majority. Each step
 	// rebuilds the list.
 	members []*kadt.Peer
+	// settled says that a caller who waits for all has been let go.
+	settled bool
 	// inquiry is nil unless a value has failed.
 	inquiry *inquiry
 }
@@ -86,6 +89,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		return s.end(err, out)
 	}
 	if s.inquiry != nil {
+		s.walk.lastChance = 0 // the walk is over
 		return s.inquire(now, &ev, out)
 	}
 	if isAbout(&ev, forWrite) {
@@ -101,8 +105,9 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		}
 	}
 	// In a swarm of fewer than β peers the walk never closes in, but it runs out of peers.
-	if s.walk.closedIn() || s.walk.tally(asked) == 0 {
-		out = s.write(out)
+	closedIn := s.walk.closedIn()
+	if arrived := closedIn || s.walk.tally(asked) == 0; arrived || s.walk.covered() {
+		out = s.write(arrived, closedIn, out)
 	}
 
 	s.members = s.walk.responsible(s.members)
@@ -110,10 +115,24 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	case s.over():
 		return s.conclude(now, out)
 	case !s.returned && s.mayReturn():
-		return s.returnEarly(kadt.Result{Peers: s.holders(nil)}, out)
-	default:
-		return out
+		out = s.returnEarly(kadt.Result{Peers: s.holders(nil)}, out)
 	}
+	if s.returned && !s.settled && s.onlyTheDeadLeft() {
+		s.settled = true
+		result := &kadt.Result{Peers: s.holders(nil)}
+		s.describe(result)
+		out = append(out, kadt.Command{Kind: kadt.Settled, Result: result})
+	}
+	return out
+}
+
+// onlyTheDeadLeft reports whether the write has succeeded, and all that it still waits for are
+// peers that are known to be dead.
+func (s *store) onlyTheDeadLeft() bool {
+	if !s.walk.finished() || s.walk.slow() > 0 || s.withheld || !s.walk.sure() || !s.quorate() {
+		return false
+	}
+	return !slices.ContainsFunc(s.writes, func(w write) bool { return !w.settled && !s.walk.asked(w.peer).dead() })
 }
 
 // over reports whether nothing that may still come can change the result.
@@ -169,10 +188,12 @@ func (s *store) updateStanding(p *kadt.Peer) bool {
 }
 
 // write sends the request to those of the closest peers that are due to get it.
-func (s *store) write(out []kadt.Command) []kadt.Command {
+func (s *store) write(arrived, closedIn bool, out []kadt.Command) []kadt.Command {
+	small := len(s.task.Value) <= maxWriteAhead
 	for _, c := range s.walk.near {
 		switch w := s.find(c.peer); {
-		case w == nil && (c.state == answered || s.writesAhead(c)):
+		case w == nil && c.state == answered && (arrived || small),
+			w == nil && c.state == asked && small && s.writesAhead(c, closedIn):
 			s.writes = append(s.writes, write{peer: c.peer})
 		case w != nil && w.premature && c.state == answered:
 			*w = write{peer: c.peer}
@@ -185,11 +206,12 @@ func (s *store) write(out []kadt.Command) []kadt.Command {
 	return out
 }
 
-// writesAhead reports whether a peer gets the write before it has answered. One that is
-// still being dialled does, which wins back the round trip that the handshake costs.
-func (s *store) writesAhead(c *candidate) bool {
+// writesAhead reports whether a peer gets the write before it has answered. All do if the cache
+// covers the key. Otherwise one that is still being dialled does once the walk has closed in,
+// which wins back the round trip that the handshake costs.
+func (s *store) writesAhead(c *candidate, closedIn bool) bool {
 	dialing := s.walk.setting.Dialing
-	return c.state == asked && dialing != nil && len(s.task.Value) <= maxWriteAhead && s.walk.closedIn() && dialing(c.peer)
+	return s.walk.covered() || (closedIn && dialing != nil && dialing(c.peer))
 }
 
 func (s *store) find(p *kadt.Peer) *write {
@@ -215,25 +237,42 @@ func (s *store) count() (confirmed, failed int) {
 	return confirmed, failed
 }
 
-func (s *store) majority() int { return majorityOf(len(s.members), s.walk.setting.Config) }
+// ofMembers is how many of the members must confirm.
+func (s *store) ofMembers() int {
+	majority := majorityOf(len(s.members), s.walk.setting.Config)
+	return min(cmp.Or(s.walk.setting.WriteQuorum, majority), majority)
+}
+
+// quorate reports whether enough peers have confirmed. Beyond a majority of the members, those
+// count too that have stood in for one.
+func (s *store) quorate() bool {
+	members, _ := s.count()
+	all := 0
+	for _, w := range s.writes {
+		if w.confirmed {
+			all++
+		}
+	}
+	return members >= s.ofMembers() && all >= min(s.walk.setting.WriteQuorum, len(s.members))
+}
 
 // outvoted reports whether so many members have failed that no majority is left.
 func (s *store) outvoted() bool {
 	_, failed := s.count()
-	return !s.returned && len(s.members)-failed < s.majority()
+	return !s.returned && len(s.members)-failed < s.ofMembers()
 }
 
 // mayReturn reports whether the caller can have its result while writes are still out.
 func (s *store) mayReturn() bool {
-	if len(s.writes)-s.outstanding < s.majority() {
+	if len(s.writes)-s.outstanding < s.ofMembers() {
 		return false
 	}
 	confirmed, _ := s.count()
+	widened := len(s.members) > s.walk.setting.Config.BucketSize
 	switch {
-	case confirmed < s.majority() || s.withheld || !s.walk.sure():
+	case !s.quorate() || s.withheld || !s.walk.sure() || !s.walk.checked():
 		return false
-	case !s.walk.surelySurrounded() && 2*confirmed > len(s.members):
-		// That follows from the majority, unless the walk has widened to more than k members.
+	case !s.walk.surelySurrounded() && (!widened || 2*confirmed > len(s.members)):
 		return true
 	default:
 		// A crowd alone would make a majority, so all who answer must have had the write.
@@ -255,7 +294,7 @@ func (s *store) conclude(now kadt.Time, out []kadt.Command) []kadt.Command {
 	switch {
 	case s.withheld:
 		return s.end(s.limits.explain(kadt.ErrLimited), out)
-	case confirmed >= s.majority():
+	case s.quorate():
 		return s.end(nil, out)
 	case s.task.Kind == kadt.TaskPutValue:
 		return s.beginInquiry(now, out)
@@ -266,8 +305,17 @@ func (s *store) conclude(now kadt.Time, out []kadt.Command) []kadt.Command {
 
 func (s *store) notStored() error {
 	confirmed, _ := s.count()
+	if quorum := s.walk.setting.WriteQuorum; quorum > 0 {
+		return s.refusals.explain(noQuorumError{fmt.Sprintf("%d of the %d closest peers took the write, and WriteQuorum is %d", confirmed, len(s.members), quorum)})
+	}
 	return s.refusals.explain(fmt.Errorf("%w (%d of %d did)", kadt.ErrNotStored, confirmed, len(s.members)))
 }
+
+// noQuorumError is [kadt.ErrNotStored] without its word of a majority.
+type noQuorumError struct{ text string }
+
+func (e noQuorumError) Error() string { return e.text }
+func (noQuorumError) Unwrap() error   { return kadt.ErrNotStored }
 
 // holders returns the peers that have confirmed, closest first. It reuses dst.
 func (s *store) holders(dst []*kadt.Peer) []*kadt.Peer {

@@ -1,11 +1,10 @@
 package query
 
 import (
-	"math"
-	"math/bits"
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -172,7 +171,7 @@ func (s *Sweep) joined() bool { return s.size() != 0 }
 // passOverlaps reports whether the pass has come round to a region that it is still
 // working on, whose keys would then be published twice.
 func (s *Sweep) passOverlaps() bool {
-	from, to := s.pass.next, regionEnd(s.pass.next, s.regionDepth())
+	from, to := s.pass.next, region.End(s.pass.next, s.regionDepth())
 	return slices.ContainsFunc(s.jobs, func(j job) bool {
 		return j.busy && j.schedule == byPass && j.page.From <= to && from <= j.page.To
 	})
@@ -198,14 +197,4 @@ func (s *Sweep) start(now kadt.Time, slot int, out []kadt.Command) []kadt.Comman
 	return s.load(j, out)
 }
 
-// regionDepth is the length of a prefix that should have between 2·k and 4·k servers.
-// That is enough for the closest servers of all its keys to lie inside, and to spread
-// the cost of getting there.
-func (s *Sweep) regionDepth() int {
-	regions := min(s.size()/float64(2*s.cfg.BucketSize), math.MaxInt32)
-	return max(bits.Len64(uint64(regions))-1, 0)
-}
-
-// regionEnd returns the last position that shares its first depth bits with from. A
-// position in the keyspace is a key's first 64 bits.
-func regionEnd(from uint64, depth int) uint64 { return from | math.MaxUint64>>depth }
+func (s *Sweep) regionDepth() int { return region.Depth(s.size(), s.cfg.BucketSize) }

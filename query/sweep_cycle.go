@@ -4,6 +4,7 @@ import (
 	"math/bits"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -39,7 +40,7 @@ func (c *cycle) take(now kadt.Time, depth int) kadt.Page {
 	c.cursor.Due = max(c.cursor.Due, now.Add(-c.interval))
 	return kadt.Page{
 		From:   c.cursor.Position,
-		To:     regionEnd(c.cursor.Position, max(depth, minCycleDepth)),
+		To:     region.End(c.cursor.Position, max(depth, minCycleDepth)),
 		Before: max(c.cursor.Due, 1), // zero would select the pending keys alone
 	}
 }

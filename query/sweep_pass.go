@@ -3,6 +3,7 @@ package query
 import (
 	"math"
 
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -23,7 +24,7 @@ func (p *pass) begin() { p.active, p.left = true, math.MaxUint64 }
 
 // take returns the page that loads the next region, and moves past it.
 func (p *pass) take(depth int) kadt.Page {
-	page := kadt.Page{From: p.next, To: regionEnd(p.next, depth), Before: p.before}
+	page := kadt.Page{From: p.next, To: region.End(p.next, depth), Before: p.before}
 	length := page.To - page.From
 	p.active = length < p.left
 	p.next = page.To + 1 // wraps round to zero

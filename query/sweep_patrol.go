@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -53,8 +54,8 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 	p.last = cmp.Or(p.last, now)
 	var taken *watch
 	for _, item := range items {
-		end := regionEnd(item.Target.Key.Head(), depth)
-		if item.Pending || item.Lacking > 0 || (taken != nil && regionEnd(taken.position(), depth) == end) {
+		end := region.End(item.Target.Key.Head(), depth)
+		if item.Pending || item.Lacking > 0 || (taken != nil && region.End(taken.position(), depth) == end) {
 			continue
 		}
 		holders := slices.DeleteFunc(slices.Clone(servers), func(server *kadt.Peer) bool { return !marked(&item, server) })
@@ -69,7 +70,7 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 		if item.Value != nil {
 			taken.item.Value = []byte{} // that it is a value is all that counts
 		}
-		p.watches = slices.DeleteFunc(p.watches, func(w watch) bool { return regionEnd(w.position(), depth) == end })
+		p.watches = slices.DeleteFunc(p.watches, func(w watch) bool { return region.End(w.position(), depth) == end })
 		p.watches = slices.Insert(p.watches, p.search(taken.position()), *taken)
 	}
 }

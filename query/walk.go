@@ -3,6 +3,8 @@ package query
 import (
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/referral"
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -16,7 +18,7 @@ const (
 // walk is how an operation reaches the neighbourhood of its key. It is one [lookup]
 // with what a real network makes necessary around it:
 //
-//   - referrals.go checks the peers that replies name.
+//   - hearsay.go lets it start from the cache, and checks that against the table.
 //   - region.go finds the peers that dead entries hide.
 //   - crowd.go widens the lookup if attackers surround the key.
 //   - linkcheck.go tells an outage of ours from dead peers.
@@ -40,10 +42,13 @@ type walk struct {
 	// span, if set, makes the walk a survey: it lists the smallest subtree that
 	// reaches this far from the target and has k peers.
 	span uint64
-	// except is never asked.
-	except  kadt.Key
-	link    linkCheck
-	started bool
+	// rules says who may be asked.
+	rules referral.Rules
+	link  linkCheck
+	// lastChance is when the peers that are known to be dead have had as long to answer as a live
+	// one needs. It is zero once they have.
+	lastChance kadt.Time
+	started    bool
 
 	// near holds the viable candidates of the fronts, closest first. Each step
 	// rebuilds it.
@@ -63,11 +68,12 @@ type path struct {
 func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width int) {
 	k := s.Config.BucketSize
 	w.setting, w.target, w.width = s, target, width
+	w.rules.Swarm, w.rules.Self = s.Swarm, s.Self
 	w.paths = make([]path, s.Config.Paths)
 	w.near = make([]*candidate, 0, 2*k)
 	w.referrals = make([]*kadt.Peer, 0, k+1)
 
-	radius := expectedRadius(k, s.Size)
+	radius := region.Radius(s.Size, k)
 	if s.Config.RegionDefence && !w.narrow() && s.Size > float64(k) {
 		w.radius = radius
 	}
@@ -89,6 +95,7 @@ func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width i
 		p.region = regionSearch{lookup: &p.lookup, salt: s.Salt, minSubtree: minSubtree, firstTag: i * maxRegionQueries}
 	}
 	w.addSeeds(s.Seeds)
+	w.addCached()
 }
 
 // narrow reports whether the walk wants fewer than k peers. Replies then show all of them.
@@ -99,8 +106,8 @@ func (w *walk) disjoint() bool { return len(w.paths) > 1 }
 // addSeeds hands sorted peers to the paths in turn, so that each gets some of the closest.
 func (w *walk) addSeeds(seeds []*kadt.Peer) {
 	for i, seed := range seeds {
-		if usable := w.screen(seed); usable != nil {
-			w.paths[i%len(w.paths)].lookup.learn([]*kadt.Peer{usable}, 1)
+		if usable := w.rules.One(seed); usable != nil {
+			w.paths[i%len(w.paths)].lookup.learn([]*kadt.Peer{usable}, 1, fromTable)
 		}
 	}
 }
@@ -113,7 +120,14 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	}
 	ev.Peers = nil
 	if ev.Kind == kadt.Replied && ev.Reply != nil {
-		ev.Peers = w.screenReply(ev.Reply)
+		// We take k referrals and the target at most.
+		ev.Peers = w.rules.Many(w.referrals[:0], ev.Reply.Closer[:min(len(ev.Reply.Closer), kadt.MaxCloser)])
+	}
+	if ev.KnownDead() {
+		w.lastChance = now.Add(w.setting.ReplyTime)
+	}
+	if now >= w.lastChance {
+		w.lastChance = 0
 	}
 	out = w.checkLink(&ev, out)
 	for i := range w.paths {
@@ -129,14 +143,20 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	return out
 }
 
-// askQuickSeeds begins with the seeds that have been quick to answer. Seeds are about
-// equally far from the target, and the first reply sets the walk's pace.
+// askQuickSeeds begins with the likely holders and the seeds that have been quick to answer.
+// Seeds are about equally far from the target, and the first reply sets the walk's pace.
 func (w *walk) askQuickSeeds(out []kadt.Command) []kadt.Command {
 	if w.disjoint() {
 		return out
 	}
+	l := &w.paths[0].lookup
+	if w.setting.Coverage >= Dense {
+		for _, holder := range w.setting.Cached[:min(len(w.setting.Cached), (l.alpha+1)/2)] {
+			out = l.askFirst(holder, out)
+		}
+	}
 	for _, seed := range w.setting.Quick {
-		out = w.paths[0].lookup.askFirst(seed, out)
+		out = l.askFirst(seed, out)
 	}
 	return out
 }
@@ -195,6 +215,18 @@ func (w *walk) tally(s state) (n int) {
 	return n
 }
 
+// slow counts the overdue candidates of all fronts that may well be alive.
+func (w *walk) slow() (n int) {
+	for i := range w.paths {
+		for _, c := range w.paths[i].lookup.front() {
+			if c.state == overdue && !c.knownDead {
+				n++
+			}
+		}
+	}
+	return n
+}
+
 // closedIn reports whether every path has reached the neighbourhood or its end.
 func (w *walk) closedIn() bool {
 	for i := range w.paths {
@@ -212,7 +244,8 @@ func (w *walk) finished() bool {
 			return false
 		}
 	}
-	return !w.link.outstanding()
+	mayBeBack := w.lastChance != 0 && w.tally(overdue) > w.slow()
+	return !w.link.outstanding() && !mayBeBack
 }
 
 // heldUp reports whether a limit of ours is delaying the request to a peer of the fronts.
@@ -237,6 +270,9 @@ func (w *walk) passedOver() bool {
 
 // sure reports whether nothing on our side keeps the walk from its closest peers.
 func (w *walk) sure() bool { return w.link.state == linkUp && !w.heldUp() && !w.passedOver() }
+
+// sameKey settles nearly every case on the first word.
+func sameKey(a, b kadt.Key) bool { return a.Head() == b.Head() && a == b }
 
 func sortByDistance(peers []*kadt.Peer, target kadt.Key) {
 	slices.SortFunc(peers, func(a, b *kadt.Peer) int { return target.CompareDistance(a.Key(), b.Key()) })

@@ -25,6 +25,7 @@ const (
 	valueFolder     = "v/"
 	providersFolder = "p/"
 	overflowFolder  = "o/"
+	serversFolder   = "s/"
 	addressFolder   = "a/"
 )
 

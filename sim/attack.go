@@ -21,6 +21,10 @@ const (
 	Eclipse = "eclipse"
 	// Misroute makes a Share of the world's servers hostile.
 	Misroute = "misroute"
+	// Flood makes a Share of the world's servers fill the caches of all who ask them anything.
+	// They name Identities around each of the first Keys of [Key], which are in no table,
+	// and as many peers there that do not exist.
+	Flood = "flood"
 )
 
 // Attack describes the adversary. Its zero value is none.
@@ -42,7 +46,10 @@ func (a Attack) validate(w World) error {
 	switch a.Kind {
 	case "":
 		return nil
-	case Censor:
+	case Censor, Flood:
+		if a.Kind == Flood {
+			errs = append(errs, within("Attack.Share", a.Share, 0.001, 0.9))
+		}
 		errs = append(errs, within("Attack.Identities", a.Identities, 1, 1000), within("Attack.Keys", a.Keys, 1, 1000))
 		// Placing an identity takes about as many hashes as there are servers.
 		if float64(a.Identities)*float64(a.Keys)*float64(w.Nodes) > 2e9 {
@@ -53,7 +60,7 @@ func (a Attack) validate(w World) error {
 	case Misroute:
 		errs = append(errs, within("Attack.Share", a.Share, 0.001, 0.9))
 	default:
-		return fmt.Errorf("Attack.Kind is %q: want %s, %s or %s", a.Kind, Censor, Eclipse, Misroute)
+		return fmt.Errorf("Attack.Kind is %q: want %s, %s, %s or %s", a.Kind, Censor, Eclipse, Misroute, Flood)
 	}
 	if w.Join && a.Kind != Eclipse {
 		errs = append(errs, fieldError("Join", "is true: want false, since %s attackers start inside converged tables", a.Kind))
@@ -62,7 +69,7 @@ func (a Attack) validate(w World) error {
 }
 
 func (a Attack) misrouters(nodes int) int {
-	if a.Kind != Misroute {
+	if a.Kind != Misroute && a.Kind != Flood {
 		return 0
 	}
 	return int(a.Share * float64(nodes))
@@ -72,6 +79,8 @@ func (a Attack) misrouters(nodes int) int {
 type adversary struct {
 	net     *Network
 	members keyspace
+	// flood is nil but for that attack.
+	flood *flood
 	// lies are each member's false providers, made up when first asked for.
 	lies map[*Node][]*kadt.Peer
 }
@@ -93,12 +102,15 @@ func (a *adversary) recruit(n *Network) {
 		for i := range attack.Identities {
 			enlist(nil, n.addrIn(subnets[i%len(subnets)]))
 		}
-	case Misroute:
+	case Misroute, Flood:
 		for range attack.misrouters(n.world.Nodes) {
 			enlist(nil, n.newAddr())
 		}
 	}
 	a.members.sort()
+	if n.world.Attack.Kind == Flood {
+		a.flood = a.prepareFlood()
+	}
 }
 
 // surround places a censor's identities. Each hash is tried for all keys.
@@ -149,7 +161,7 @@ func (a *adversary) answer(member *Node, request, reply *kadt.Message) {
 		reply.Record = request.Record
 		return
 	}
-	for _, other := range a.members.closest(kadt.KeyOf(request.Key), n.world.Config.BucketSize, func(other *Node) bool { return other != member }) {
+	for _, other := range a.referrals(member, kadt.KeyOf(request.Key)) {
 		reply.Closer = append(reply.Closer, other.peer)
 	}
 	if request.Type == kadt.GetProviders {
@@ -159,6 +171,13 @@ func (a *adversary) answer(member *Node, request, reply *kadt.Message) {
 		// The reply's slices are reused, so it gets a copy.
 		reply.Providers = append(reply.Providers, a.lies[member]...)
 	}
+}
+
+func (a *adversary) referrals(member *Node, key kadt.Key) []*Node {
+	if a.flood != nil {
+		return a.flood.referrals(a.net, member, key)
+	}
+	return a.members.closest(key, a.net.world.Config.BucketSize, func(other *Node) bool { return other != member })
 }
 
 // headStart is how long a node's bootstrap peers are held back.

@@ -144,6 +144,14 @@ func (node *Node) Status() core.Status {
 	return core.Status{Reason: errDown.Error()}
 }
 
+// Known returns the servers in the node's cache that are not known to be dead.
+func (node *Node) Known() []kadt.Server {
+	if p := node.wake(); p != nil {
+		return p.core.Known(node.net.now, kadt.Key{}, maxNodes)
+	}
+	return nil
+}
+
 // Stop shuts the node down. Its operations fail, and its store and table are kept.
 func (node *Node) Stop() {
 	if p := node.wake(); p != nil {

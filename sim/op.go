@@ -1,9 +1,11 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -19,6 +21,8 @@ type Op struct {
 	Recall float64
 	// ReachedClosest says that the closest honest server has answered.
 	ReachedClosest bool
+	// Settled is how long a caller would have waited who waits for all of a write.
+	Settled time.Duration
 
 	node *Node
 	task kadt.Task
@@ -51,7 +55,7 @@ func (node *Node) begin(task kadt.Task, then func(*Op)) *Op {
 	return op
 }
 
-// report takes a Found, Return or Done.
+// report takes a Found, Return, Settled or Done.
 func (p *process) report(cmd *kadt.Command) {
 	node, op := p.node, p.ops[cmd.Op]
 	if op == nil {
@@ -59,6 +63,9 @@ func (p *process) report(cmd *kadt.Command) {
 		return
 	}
 	switch {
+	case cmd.Kind == kadt.Settled:
+		op.Settled = node.net.Elapsed() - op.Began
+		return
 	case cmd.Kind == kadt.Found || !rawnode.UsesStore(op.Kind):
 	case op.Returned:
 		node.raw().Adopt(context.Background(), node.net.now, &op.task, cmd.Result)
@@ -75,6 +82,7 @@ func (p *process) report(cmd *kadt.Command) {
 
 func (op *Op) end(result *kadt.Result) {
 	op.note(op.node.net.Elapsed(), &kadt.Command{Kind: kadt.Done, Result: result})
+	op.Settled = cmp.Or(op.Settled, op.node.net.Elapsed()-op.Began)
 	op.score(result)
 	if op.then != nil {
 		op.then(op)

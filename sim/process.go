@@ -212,13 +212,13 @@ func (p *process) obey(cmd *kadt.Command) {
 		p.abort(cmd.ID)
 	case kadt.Judge:
 		p.soon(rawnode.Judge(n.world.Validators, cmd, false))
-	case kadt.Found, kadt.Return, kadt.Done:
+	case kadt.Found, kadt.Return, kadt.Settled, kadt.Done:
 		p.report(cmd)
 	case kadt.Supply:
 		p.supply()
 	case kadt.Serve:
 		p.serving = cmd.StartsServing()
-	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.Sync:
+	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.SaveServers, kadt.Sync:
 		node.raw().Execute(context.Background(), n.now, cmd)
 	case kadt.Disconnect:
 		p.disconnect(n.byHead[cmd.Peer.Key().Head()])

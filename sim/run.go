@@ -93,7 +93,7 @@ func Run(ctx context.Context, s Scenario) (result *Result, err error) {
 // prepare does what comes before the measured time.
 func (r *run) prepare() error {
 	n := r.net
-	if r.Attack.Kind == Censor || r.Attack.Kind == Eclipse {
+	if r.Attack.Kind == Censor || r.Attack.Kind == Eclipse || r.Attack.Kind == Flood {
 		for range newcomers {
 			node, err := n.Add(Spec{})
 			if err != nil {

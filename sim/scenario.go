@@ -70,10 +70,12 @@ func Scenarios() []Scenario {
 	censor.Records = censor.Attack.Keys
 	misroute := attacked(Attack{Kind: Misroute, Share: 0.2}, 10_000)
 	misroute.Config.Paths = 8
+	flood := attacked(Attack{Kind: Flood, Share: 0.02, Identities: 25, Spread: true, Keys: 5, FalseProviders: 20}, 10_000)
+	flood.Records = flood.Attack.Keys
 
 	return []Scenario{
 		base("amino", Amino()), base("ideal", Ideal()), churn, partition,
-		censor, attacked(Attack{Kind: Eclipse, Identities: 500, Subnets: 4}, 2000), misroute,
+		censor, attacked(Attack{Kind: Eclipse, Identities: 500, Subnets: 4}, 2000), misroute, flood,
 	}
 }
 

@@ -51,7 +51,8 @@ func TestThreeNodesEveryCommandAndACrash(t *testing.T) {
 	b := s.serve("b", "--bootstrap", "peers.txt", "--journal", "b.journal")
 	b.await("b joins", func(s api.Status) bool { return s.Joined })
 	s.write("keys.txt", "/ipfs/"+content.String()+"\n\n"+cid.NewCidV0(testnet.Content("other").Hash()).String()+" # v0\n")
-	c := s.serve("c", "--bootstrap", a.addr, "--provide", "keys.txt")
+	c := s.serve("c", "--bootstrap", a.addr, "--provide", "keys.txt", "--one-hop")
+	c.await("c has surveyed the swarm", func(s api.Status) bool { return s.Coverage == 1 && s.KnownServers == 2 })
 	for _, n := range []*server{a, b} {
 		n.await("all have joined, and c has announced", func(s api.Status) bool { return s.Joined && s.Peers == 2 && s.ProviderRecords == 2 })
 	}
@@ -65,6 +66,7 @@ func TestThreeNodesEveryCommandAndACrash(t *testing.T) {
 	require.Equal(t, b.id, decode[api.Status](s, "status", "--data", "b").Self.String())
 	stdout, _ := s.run(0, "status", "--http", c.url)
 	require.Contains(t, stdout, "2 keys, 0 of them pending")
+	require.Contains(t, stdout, "2 servers; 100% of the keyspace surveyed")
 
 	// The table is saved soon after the start.
 	held := b.status()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/kadenza-dht/kadenza/internal/cache"
 	"github.com/kadenza-dht/kadenza/internal/handon"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/query"
@@ -45,6 +46,8 @@ type Core struct {
 	sweep     query.Sweep
 	store     housekeeping
 	handOn    handon.Upkeep
+	cache     cache.Cache
+	surveyor  cache.Surveyor
 	// upkeep has a process for each of them, and upkeepDue their first deadline.
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
@@ -72,6 +75,7 @@ const (
 	sweep
 	store
 	handOn
+	surveyor
 	upkeepMachines
 )
 
@@ -103,7 +107,11 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.sweep = *query.NewSweep(cfg, c.sizeOnceJoined)
 	c.store = newHousekeeping(cfg, &c.table)
 	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Mode: &c.mode, Random: c.rng})
-	machines := [upkeepMachines]kadt.Machine{&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn}
+	c.cache = *cache.New(c.self.Key, &c.params.Swarm, cfg)
+	c.surveyor = *cache.NewSurveyor(&c.cache, surveyorView{c}, c.rng)
+	machines := [upkeepMachines]kadt.Machine{
+		&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
+	}
 	for i, m := range machines {
 		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
 	}
@@ -173,6 +181,10 @@ func (c *Core) route(ev *kadt.Event) {
 		c.feed(&c.upkeep[store], ev)
 		if c.params.Swarm.RecordsFollow {
 			c.feed(&c.upkeep[handOn], ev)
+		}
+	case kadt.Recalled:
+		if ev.Page != nil {
+			c.feed(&c.upkeep[surveyor], ev)
 		}
 	case kadt.Listed, kadt.Fetched:
 		c.readHeld(ev)
@@ -250,7 +262,7 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 			c.post(p.parent, kadt.NewFinished(p.task, cmd.Result, false))
 		case cmd.Kind == kadt.Judge && p.id == 0:
 			c.judgeForUpkeep(p, *cmd)
-		case cmd.Kind == kadt.Found && p.parent != nil:
+		case (cmd.Kind == kadt.Found || cmd.Kind == kadt.Settled) && p.parent != nil:
 			// No caller waits for it.
 		case cmd.Kind == kadt.Added || cmd.Kind == kadt.Removed:
 			c.out[kept] = c.tableChanged(cmd)

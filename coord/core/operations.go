@@ -13,6 +13,10 @@ import (
 // it doubts our own link. Where 15% of peers are dead, chance hardly ever does that.
 const maxSilence = 10
 
+// surveyInFlight bounds the requests of one of the surveyor's surveys. Each takes a connection,
+// and the open ones should not all have to make room.
+const surveyInFlight = 24
+
 // process is a machine with what the core keeps for it.
 type process struct {
 	// machine is nil while an operation waits for the node to join.
@@ -32,6 +36,9 @@ type process struct {
 	moves int
 	// superseded holds the keys of which the node has since written another value.
 	superseded []string
+	// sends counts its requests, and presumedDead holds the peers that it was told are dead.
+	sends        int
+	presumedDead []kadt.Key
 	// due is its deadline, and timer its index in operations.timers or -1.
 	due   kadt.Time
 	timer int
@@ -121,11 +128,20 @@ func (c *Core) settingFor(p *process) query.Setting {
 	if p.priority == foreground {
 		quick = c.quickest(seeds[:min(len(seeds), cfg.BucketSize)], cfg.Alpha/3)
 	}
-	return query.Setting{
+	if p.task.Kind == kadt.TaskSurvey && p.parent != nil {
+		cfg = new(*cfg)
+		cfg.LookupInFlight = min(cfg.LookupInFlight, surveyInFlight)
+	}
+	s := query.Setting{
 		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: seeds, Quick: quick,
 		Size: c.refresh.Size(), Spares: c.requests.slow.extraQueries(), Salt: c.rng.Uint64(),
 		MaxSilence: maxSilence, Unaddressed: c.lacksAddress(p), Dialing: c.unconnected, Table: table,
 	}
+	if p.parent == nil {
+		s.WriteQuorum = cfg.WriteQuorum // nobody waits for republishing, which keeps to a majority
+	}
+	c.addCached(p, &s)
+	return s
 }
 
 func (c *Core) livePeers() []*kadt.Peer { return slices.Concat(c.table.Snapshot().Buckets()...) }

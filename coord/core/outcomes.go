@@ -72,6 +72,7 @@ func (c *Core) learnFrom(r *request, ev *kadt.Event) {
 	if ev.Kind == kadt.Replied {
 		rs.uploads.delivered(r, took, &c.params.Config)
 	}
+	c.remember(r, ev)
 	rs.dialLog.note(c.now, r, ev)
 	rs.refusers.note(c.now, ev)
 }

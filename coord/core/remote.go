@@ -108,6 +108,7 @@ func (c *Core) observe(ev *kadt.Event) {
 	rp := c.requests.remotes[c.requests.fingerprint(key)]
 	if ev.IsServer() {
 		c.requests.refusers.offersProtocol(key, ev.Inbound)
+		c.cache.Returned(ev.Peer)
 	}
 	switch {
 	case ev.Kind == kadt.Connected:

@@ -32,6 +32,8 @@ type request struct {
 	// late says that the owner was told that the request is overdue, and withheld
 	// that it was last told that the delay is ours.
 	late, withheld bool
+	// presumedDead says that it was overdue from the start, so that its delay is no news.
+	presumedDead bool
 
 	queue          *queue
 	previous, next *request
@@ -109,6 +111,7 @@ func (c *Core) submit(p *process, cmd *kadt.Command) {
 	}
 	p.requests = append(p.requests, r)
 	c.requests.open++
+	c.presumeDead(r)
 	c.enqueue(r)
 }
 

@@ -35,7 +35,12 @@ func (c *Core) hostWait() time.Duration { return c.params.Config.OperationTimeou
 func (c *Core) mayRetry(r *request) bool {
 	h := &r.refusals
 	waitedOut := h.delay > 0 && c.now.Sub(h.first) >= c.hostWait()
-	return r.owner != nil && !r.aborted && !waitedOut
+	if r.owner == nil || r.aborted || waitedOut {
+		return false
+	}
+	// It may have waited for its peer's slots first, behind others that were refused.
+	callEndsSoon := r.priority == foreground && c.now.Sub(r.owner.since) >= c.hostWait()*3/2
+	return !callEndsSoon
 }
 
 // retry queues such a request to go again. It keeps its slot at the peer.

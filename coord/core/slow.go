@@ -54,6 +54,14 @@ func (s *slowThresholds) threshold(class class) time.Duration {
 	return min(max(limit, s.cfg.MinPatience), s.cfg.RequestTimeout)
 }
 
+// usual is the time within which nine replies of a class in ten come.
+func (s *slowThresholds) usual(class class) time.Duration {
+	if s.classes[class].count < minSamples {
+		return s.threshold(class)
+	}
+	return s.classes[class].limit * 2 / 3
+}
+
 func (s *slowThresholds) sample(class class, took time.Duration) {
 	t := &s.classes[class]
 	t.recent[t.count%len(t.recent)] = took

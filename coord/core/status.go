@@ -25,6 +25,10 @@ type Status struct {
 	TurnedAway map[string]uint64
 	// Size estimates the number of servers in the swarm.
 	Size float64
+	// Known counts the servers in the cache that are not known to be dead, and CacheBytes is about
+	// what it takes. Coverage is the share of the keyspace that surveys have listed of late.
+	Known, CacheBytes int
+	Coverage          float64
 	// Depth is the length of the prefix that our k nearest peers share with us.
 	Depth int
 	// Operations counts the driver's operations that have not ended.
@@ -56,6 +60,8 @@ func (c *Core) Status(now kadt.Time) Status {
 		InFlight: len(c.requests.byID), Queued: c.requests.open - len(c.requests.byID), Tracked: len(c.requests.remotes),
 		Behind: c.sweep.Behind(now), DialTrouble: c.requests.dialLog.trouble(now), Unaddressed: c.address.missing(),
 	}
+	s.Known, s.CacheBytes = c.cache.Size(now)
+	s.Coverage = c.cache.Coverage(now)
 	s.Deserted = c.table.Live() == 0 && (c.probe.Silent() || (c.joins > 0 && c.table.Len() == 0))
 	if c.limitsConnections() {
 		room := c.connectionRoom()

@@ -42,7 +42,7 @@ func (c *Core) markOverdue(r *request) {
 	r.overdue = true
 	r.remote.overdue++
 	rs.uploads.stalled(c.now, r)
-	if r.owner != nil && r.owner.task != nil && r.class < large {
+	if r.owner != nil && r.owner.task != nil && r.class < large && !r.presumedDead {
 		rs.slow.count(true)
 	}
 	c.reportOverdue(r, false)
@@ -53,7 +53,8 @@ func (c *Core) markOverdue(r *request) {
 // own doing (withheld). It says nothing that the owner knows already.
 func (c *Core) reportOverdue(r *request, withheld bool) {
 	if r.owner != nil && (!r.late || r.withheld != withheld) {
-		ev := kadt.Event{Kind: kadt.Overdue, Peer: r.peer, Request: r.message, Late: r.late}
+		ev := kadt.NewOverdue(r.peer, r.message, false)
+		ev.Late = r.late
 		if withheld {
 			ev.Cause = kadt.Limited
 		}

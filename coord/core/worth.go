@@ -31,6 +31,9 @@ func (c *Core) rate(rp *remotePeer) (worth, int64) {
 	switch {
 	case n.writer != nil && !n.writer.returned && !n.writer.done:
 		return awaitsWrite, int64(n.lastUsed)
+	case c.params.Config.OneHop:
+		// Any server may hold the next key, and the quickest holders set an operation's time.
+		return inTable, -int64(cmp.Or(rp.roundTrip, c.params.Config.RequestTimeout))
 	case !c.seated(rp.key):
 		return stranger, int64(n.lastUsed)
 	default:

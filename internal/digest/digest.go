@@ -135,6 +135,9 @@ func (h *Hash) page(p *kadt.Page) {
 		h.Word(w)
 	}
 	h.items(p.Items)
+	for _, s := range p.Servers {
+		h.peer(s.Peer)
+	}
 	for _, head := range p.Heads {
 		h.Word(head)
 	}

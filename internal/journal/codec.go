@@ -291,5 +291,18 @@ func (c *codec) page(p *kadt.Page) {
 	})
 	if c.format >= 2 {
 		list(c, &p.Heads, func(head *uint64) { number(c, head) })
+		list(c, &p.Servers, c.server)
 	}
+}
+
+func (c *codec) server(s *kadt.Server) {
+	c.peer(&s.Peer)
+	if s.Peer == nil {
+		c.data, c.err = nil, errDamaged
+	}
+	number(c, &s.Named)
+	number(c, &s.Answered)
+	number(c, &s.Failed)
+	number(c, &s.RoundTrip)
+	c.flags(&s.Listed)
 }

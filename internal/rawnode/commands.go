@@ -8,8 +8,8 @@ import (
 	"github.com/kadenza-dht/kadenza/record"
 )
 
-// Execute carries out a Load, Save, List, Fetch, Collect, SaveTable or Sync, and delivers
-// the event that is owed for it. Loads and Saves must come in the core's order.
+// Execute carries out a Load, Save, List, Fetch, Collect, SaveTable, SaveServers or Sync,
+// and delivers the event that is owed for it. Loads and Saves must come in the core's order.
 func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 	switch cmd.Kind {
 	case kadt.Load:
@@ -26,6 +26,10 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 		n.report(n.Store.Collect(ctx, now))
 	case kadt.SaveTable:
 		n.retryIf(n.saveTable(ctx, cmd.Peers))
+	case kadt.SaveServers:
+		if n.params.Durable {
+			n.report(n.Store.SaveServers(ctx, cmd.Page))
+		}
 	case kadt.Sync:
 		n.retryIf(n.Store.Sync(ctx))
 	default:

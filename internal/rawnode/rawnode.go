@@ -64,6 +64,16 @@ func (n *Node) Startup() (events []kadt.Event, err error) {
 	if kept != nil {
 		events = append(events, kadt.Event{Kind: kadt.Kept, Page: kept})
 	}
+	if !n.params.Store.Config.OneHop {
+		return events, nil
+	}
+	pages, err := n.Store.Servers()
+	if err != nil {
+		return nil, fmt.Errorf("reading the saved servers: %w", err)
+	}
+	for _, page := range pages {
+		events = append(events, kadt.Event{Kind: kadt.Recalled, Page: page})
+	}
 	return events, nil
 }
 

@@ -38,7 +38,7 @@ type daemon struct {
 	journal            string
 	journalMiB         int64
 	handOverTime       time.Duration
-	verbose            bool
+	oneHop, verbose    bool
 
 	logger *slog.Logger
 	// closers undo what has been set up, last first.
@@ -69,6 +69,7 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.StringVar(&d.data, "data", "", "the `DIR` for the identity and the store (default ~/.kadenza)")
 	flags.StringVar(&d.http, "http", defaultHTTP, "the `HOST:PORT` of the HTTP API, or \"off\"; without a host it is on loopback")
 	flags.StringVar(&d.mode, "mode", "", "server, client or auto (default auto on amino, and otherwise server)")
+	flags.BoolVar(&d.oneHop, "one-hop", false, "keep a view of the whole swarm, so that lookups begin at their closest servers")
 	flags.StringVar(&d.provide, "provide", "", "a `FILE` of CIDs, one on each line, to announce from now on; - is standard input")
 	flags.StringVar(&d.unprovide, "unprovide", "", "a `FILE` of CIDs to stop announcing")
 	flags.StringVar(&d.journal, "journal", "", "record the node's events in `FILE`, for replay")
@@ -194,6 +195,9 @@ func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option
 			return m, nil, usagef("--mode is %.40q: want server, client or auto", d.mode)
 		}
 		options = append(options, coord.WithMode(mode))
+	}
+	if d.oneHop {
+		options = append(options, coord.WithOneHop())
 	}
 	if d.journalMiB < 1 || d.journalMiB > 1<<30 {
 		return m, nil, usagef("--journal-limit is %d: want 1 to %d MiB", d.journalMiB, 1<<30)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"net"
 	"net/http"
 	"slices"
@@ -101,6 +102,11 @@ func (a *app) printStatus(s api.Status) {
 	}
 	row("Mode", "%s, %s", s.Mode, map[bool]string{true: "answering requests", false: "not answering requests"}[s.Serving])
 	row("Table", "%d peers, %d of them suspect; by bucket %v; neighbourhood depth %d", s.Peers, s.Suspects, s.Buckets, s.Depth)
+	if s.OneHop {
+		row("Cache", "%d servers; %.0f%% of the keyspace surveyed", s.KnownServers, math.Floor(100*s.Coverage))
+	} else {
+		row("Cache", "%d servers", s.KnownServers)
+	}
 	row("Turned away", "%s", counts(s.TurnedAway))
 	row("Holding", "%d values and %d provider records; %d corrupt entries skipped", s.Values, s.ProviderRecords, s.Damaged)
 	row("Publishing", "%d keys, %d of them pending and %d short of some holders", s.Kept, s.Pending, s.Incomplete)

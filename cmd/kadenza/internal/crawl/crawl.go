@@ -1,15 +1,21 @@
-// Package crawl lists every server of a swarm.
+// Package crawl lists every server of a swarm. It drives the survey that a node uses for its
+// cache and its sweep, region by region, at a pace of its own.
 package crawl
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
+	"github.com/kadenza-dht/kadenza/internal/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
 )
@@ -17,9 +23,8 @@ import (
 const (
 	// maxServers bounds a crawl, since servers can make up peers without end.
 	maxServers = 1 << 20
-	maxVisits  = 256
-	// witnesses is how many servers are asked about each distant subtree.
-	witnesses = 4
+	// maxSurveys run at once, so that none waits for the dead of another.
+	maxSurveys = 4
 )
 
 // Server is what a visit found.
@@ -30,127 +35,98 @@ type Server struct {
 	Took    time.Duration
 }
 
-type subtree struct {
-	head  uint64
-	depth int
-}
-
 type crawler struct {
 	adapter *netadapter.Adapter
+	swarm   kadt.Swarm
 	cfg     kadt.Config
 	pace    *rate.Limiter
+	// size estimates the swarm, once the first lookup has ended.
+	size float64
 
 	mu sync.Mutex
-	// known has each peer with all addresses that have been heard for it.
-	known map[kadt.Key]*kadt.Peer
-	queue []kadt.Key
-	asked map[subtree]int
+	// seeds are the peers to start from: the first ones, and all that have answered.
+	seeds []*kadt.Peer
+	// answered holds the servers that have.
+	answered map[kadt.Key]bool
+	// failures has the last of each server that has not.
+	failures map[kadt.Key]Server
+	visited  func(Server)
 }
 
-// Run visits each server once, starting from seeds, with at most perSecond
-// requests a second and one at a time to any server. It asks each for its
-// neighbours, and a few about every subtree beyond their own. visited is called
-// from one goroutine.
+// Run surveys the whole keyspace, starting from seeds, with at most perSecond requests a second.
+// visited is called once for each server and never concurrently: as soon as it has answered, or
+// at the end if it has not.
 func Run(ctx context.Context, adapter *netadapter.Adapter, seeds []*kadt.Peer, perSecond float64, visited func(Server)) error {
 	c := &crawler{
-		adapter: adapter, cfg: kadt.DefaultConfig(), pace: rate.NewLimiter(rate.Limit(perSecond), 1),
-		known: map[kadt.Key]*kadt.Peer{}, asked: map[subtree]int{},
+		adapter: adapter, swarm: adapter.Swarm(), cfg: kadt.DefaultConfig(), pace: rate.NewLimiter(rate.Limit(perSecond), 1),
+		seeds: seeds, answered: map[kadt.Key]bool{}, failures: map[kadt.Key]Server{}, visited: visited,
 	}
+	c.swarm.GroupPerReply = 0 // a list of servers has those that share a network too
 	if err := adapter.Open(&c.cfg, netadapter.Node{Deliver: func(kadt.Event) {}}); err != nil {
 		return err
 	}
 	defer adapter.Close()
-	c.learn(seeds)
+	defer c.reportFailures()
 
-	results := make(chan Server)
-	for visiting := 0; ; visiting-- {
-		c.mu.Lock()
-		for ; len(c.queue) > 0 && visiting < maxVisits && ctx.Err() == nil; visiting++ {
-			key := c.queue[0]
-			c.queue = c.queue[1:]
-			go func() { results <- c.visit(ctx, key) }()
-		}
-		c.mu.Unlock()
-		if visiting == 0 {
-			return ctx.Err()
-		}
-		// A visit that we cut short says nothing about the server.
-		if server := <-results; server.Problem == "" || ctx.Err() == nil {
-			visited(server)
-		}
+	// The closest servers to any key show how many there are.
+	anywhere, _ := kadt.TargetUnder(0, 0, rand.Uint64())
+	sample := c.drive(ctx, &kadt.Task{Kind: kadt.TaskClosest, Target: anywhere})
+	if len(sample.Peers) == 0 {
+		return ctx.Err()
 	}
+	farthest := sample.Peers[len(sample.Peers)-1].Key().Head() ^ anywhere.Key.Head()
+	c.size = float64(len(sample.Peers)) * (1 << 64) / (float64(farthest) + 1)
+
+	var surveys errgroup.Group
+	surveys.SetLimit(maxSurveys)
+	for _, r := range (region.Region{}).Split(region.Depth(c.size, c.cfg.BucketSize)) {
+		surveys.Go(func() error { return c.survey(ctx, r) })
+	}
+	return surveys.Wait()
 }
 
-func (c *crawler) learn(peers []*kadt.Peer) {
+func (c *crawler) survey(ctx context.Context, r region.Region) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	result := c.drive(ctx, r.Survey(rand.Uint64()))
+	if result.Err != nil {
+		return cmp.Or(ctx.Err(), fmt.Errorf("a part of the swarm could not be listed: %w", result.Err))
+	}
+	for _, half := range r.Rest(result) {
+		if err := c.survey(ctx, half); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// nearestSeeds returns the seeds to start from for a key.
+func (c *crawler) nearestSeeds(key kadt.Key) []*kadt.Peer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, p := range peers {
-		if old := c.known[p.Key()]; old != nil {
-			c.known[p.Key()] = old.Merge(p)
-		} else if len(c.known) < maxServers && p.ID() != c.adapter.Host().ID() {
-			c.known[p.Key()], c.queue = p, append(c.queue, p.Key())
-		}
-	}
+	slices.SortFunc(c.seeds, func(a, b *kadt.Peer) int { return key.CompareDistance(a.Key(), b.Key()) })
+	return slices.Clone(c.seeds[:min(len(c.seeds), 2*c.cfg.BucketSize)])
 }
 
-func (c *crawler) visit(ctx context.Context, key kadt.Key) Server {
-	server, neighbours := c.ask(ctx, key, nil)
-	defer func() { _ = c.adapter.Host().Network().ClosePeer(server.Peer.ID()) }()
-	if server.Problem != "" || len(neighbours) < c.cfg.BucketSize {
-		return server // a short reply is its whole table
-	}
-	// Its buckets beyond that of its farthest neighbour were in the reply.
-	farthest := slices.MaxFunc(neighbours, func(a, b *kadt.Peer) int { return key.CompareDistance(a.Key(), b.Key()) })
-	for depth := range min(key.CommonPrefixLength(farthest.Key())+1, 64) {
-		sibling := subtree{(key.Head() ^ 1<<(63-depth)) >> (63 - depth) << (63 - depth), depth + 1}
-		if !c.claim(sibling) {
-			continue
-		}
-		if target, ok := kadt.TargetUnder(sibling.head, sibling.depth, rand.Uint64()); ok {
-			c.ask(ctx, key, &target)
-		}
-	}
-	return server
-}
-
-func (c *crawler) claim(s subtree) bool {
+// note takes what a request has shown of a server, and reports whether there is room for more.
+func (c *crawler) note(s Server) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.asked[s]++
-	return c.asked[s] <= witnesses
+	switch key := s.Peer.Key(); {
+	case c.answered[key]:
+	case s.Problem != "":
+		c.failures[key] = s
+	default:
+		delete(c.failures, key)
+		c.answered[key], c.seeds = true, append(c.seeds, s.Peer)
+		c.visited(s)
+	}
+	return len(c.answered)+len(c.failures) < maxServers
 }
 
-// ask sends one FIND_NODE: for target, or else for the server itself.
-func (c *crawler) ask(ctx context.Context, key kadt.Key, target *kadt.Target) (Server, []*kadt.Peer) {
-	// Limiter.Wait would give up early if ctx has a deadline.
-	turn := time.NewTimer(c.pace.Reserve().Delay())
-	defer turn.Stop()
-	select {
-	case <-turn.C:
-	case <-ctx.Done():
+func (c *crawler) reportFailures() {
+	for _, key := range slices.SortedFunc(maps.Keys(c.failures), kadt.Key.Compare) {
+		c.visited(c.failures[key])
 	}
-	c.mu.Lock()
-	server := Server{Peer: c.known[key]}
-	c.mu.Unlock()
-	if target == nil {
-		target = new(server.Peer.Target())
-	}
-
-	ctx, cancel := context.WithTimeout(ctx, c.cfg.RequestTimeout)
-	defer cancel()
-	start := time.Now()
-	ev := c.adapter.Send(ctx, kadt.Command{Peer: server.Peer, Request: &kadt.Message{Type: kadt.FindNode, Key: target.Preimage}})
-	if ev.Kind == kadt.Failed {
-		if ev.Cause == kadt.Aborted {
-			ev.Cause = kadt.TimedOut
-		}
-		server.Problem = ev.Failure()
-		return server, nil
-	}
-	server.Took = time.Since(start)
-	if ev.Peer != nil {
-		server.Peer = server.Peer.Merge(ev.Peer)
-	}
-	c.learn(ev.Reply.Closer)
-	return server, ev.Reply.Closer
 }

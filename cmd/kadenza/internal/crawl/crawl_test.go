@@ -27,7 +27,7 @@ func TestACrawlListsEveryServerOnceAtItsRate(t *testing.T) {
 			defer func() { _ = dht.Close() }()
 			want[hosts[i].ID()] = i != 7
 		}
-		time.Sleep(10 * time.Second)
+		time.Sleep(3 * time.Minute) // the servers have settled, and will not notice the next line for a while
 		require.NoError(t, hosts[7].Close())
 
 		got, start := map[peer.ID]bool{}, time.Now()
