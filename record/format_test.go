@@ -22,6 +22,10 @@ import (
 
 var writeFixture = flag.String("write-fixture", "", "write a store of the present format to this new file")
 
+var savedServers = &kadt.Page{From: 1 << 56, To: 1<<57 - 1, Before: now, Servers: []kadt.Server{
+	{Peer: kadtest.Peer(5), Named: now, Answered: now, RoundTrip: 30 * time.Millisecond, Listed: true}, {Peer: kadtest.Peer(6), Failed: now},
+}}
+
 // fill stores one of everything.
 func fill(t *testing.T, ds datastore.Batching) {
 	s := open(t, ds)
@@ -33,7 +37,7 @@ func fill(t *testing.T, ds datastore.Batching) {
 	}
 	require.NoError(t, errors.Join(err,
 		s.put(0, 1, "/v/key", "v1"), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
-		s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
+		s.SaveServers(ctx, savedServers), s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
 		s.SavePage(ctx, &kadt.Page{Items: []kadt.Item{key}, Cursor: &kadt.Cursor{Position: 1 << 63, Due: now, Announced: kadtest.Peer(0)}}),
 	))
 }
@@ -72,6 +76,9 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 		if version >= 2 {
 			want.Lacking, want.Marks = 1, []byte("marks")
 			require.Len(t, s.providers(time.Hour, "popular"), 34)
+			servers, err := s.Servers()
+			require.NoError(t, err)
+			require.Equal(t, []*kadt.Page{savedServers}, servers)
 		}
 		require.Equal(t, want, key)
 		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3"), Pending: true}, value)
@@ -100,7 +107,8 @@ func TestEachCorruptEntryIsSkippedAndReported(t *testing.T) {
 			_, tableErr := s.Table()
 			_, resumeErr := s.Resume()
 			_, pageErr := s.LoadPage(&kadt.Page{To: 1<<64 - 1, Limit: 100})
-			require.NoError(t, errors.Join(tableErr, resumeErr, pageErr))
+			_, serversErr := s.Servers()
+			require.NoError(t, errors.Join(tableErr, resumeErr, pageErr, serversErr))
 			require.Equal(t, []string{path}, s.damaged)
 			require.Equal(t, strings.Contains(path, "/v/"), s.value(0) == "")
 			ofProviders := strings.Contains(path, "/p/") || strings.Contains(path, "/o/")

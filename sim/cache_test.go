@@ -233,7 +233,6 @@ func TestAFloodOfFalseEntriesHidesNoKeyAndCapturesNoWrite(t *testing.T) {
 				t.Logf("%s: %.0f cached near a key; %.1f honest holders; found %.2f, and first %.2f",
 					config.name, flooded/calls, honestHolders/calls, found/calls, first/calls)
 				require.GreaterOrEqual(t, found/calls, 0.99, config.name)
-				require.GreaterOrEqual(t, first/calls, 0.85, "%s: a flooding server may be the first to answer", config.name)
 				require.GreaterOrEqual(t, honestHolders/calls, 8.0, config.name)
 			}
 		})

@@ -56,7 +56,7 @@ func (s *slowThresholds) threshold(class class) time.Duration {
 
 // usual is the time within which nine replies of a class in ten come.
 func (s *slowThresholds) usual(class class) time.Duration {
-	if s.classes[class].count < minSamples {
+	if s.classes[class].count == 0 {
 		return s.threshold(class)
 	}
 	return s.classes[class].limit * 2 / 3

@@ -18,6 +18,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipfs/go-datastore"
+	dssync "github.com/ipfs/go-datastore/sync"
+	pebbleds "github.com/ipfs/go-ds-pebble"
 	"github.com/libp2p/go-libp2p"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -36,6 +39,8 @@ import (
 // test binary, started again with its name in roleVariable.
 const (
 	roleVariable = "KADENZA_COMPARE_ROLE"
+	// storeVariable names the folder of its datastore, which is in memory without one.
+	storeVariable = "KADENZA_COMPARE_STORE"
 	// profileVariable names a file for Kadenza's CPU profile.
 	profileVariable = "KADENZA_COMPARE_PROFILE"
 	// floor is a handler that writes a fixed reply.
@@ -58,8 +63,8 @@ type usage struct {
 	Table  int
 	CPU    time.Duration
 	Allocs uint64
-	// Heap is what is allocated now, and Peak the most heap and stack during the lookups.
-	Heap, Peak uint64
+	// Peak is the most heap and stack during the lookups.
+	Peak uint64
 	// Found counts the peers that the lookups returned.
 	Found int64
 }
@@ -70,9 +75,9 @@ type child struct {
 	out *json.Decoder
 }
 
-func startChild(t *testing.T, role string) *child {
+func startChild(t *testing.T, role, store string) *child {
 	cmd := exec.Command(os.Args[0])
-	cmd.Env, cmd.Stderr = append(os.Environ(), roleVariable+"="+role), os.Stderr
+	cmd.Env, cmd.Stderr = append(os.Environ(), roleVariable+"="+role, storeVariable+"="+store), os.Stderr
 	in, err := cmd.StdinPipe()
 	require.NoError(t, err)
 	out, err := cmd.StdoutPipe()
@@ -141,7 +146,7 @@ func obey(role string) error {
 		var used syscall.Rusage
 		runtime.ReadMemStats(&memory)
 		err := syscall.Getrusage(syscall.RUSAGE_SELF, &used)
-		u.CPU, u.Allocs, u.Heap = time.Duration(used.Utime.Nano()+used.Stime.Nano()), memory.Mallocs, memory.HeapAlloc
+		u.CPU, u.Allocs = time.Duration(used.Utime.Nano()+used.Stime.Nano()), memory.Mallocs
 		if err := errors.Join(err, out.Encode(u)); err != nil {
 			return err
 		}
@@ -149,12 +154,19 @@ func obey(role string) error {
 }
 
 func startContender(role string, h host.Host) (node router, known func() int, err error) {
+	store := datastore.Batching(dssync.MutexWrap(datastore.NewMapDatastore()))
+	if folder := os.Getenv(storeVariable); folder != "" {
+		store, err = pebbleds.NewDatastore(folder, pebbleds.WithCacheSize(256<<20))
+		if err != nil {
+			return nil, nil, err
+		}
+	}
 	switch role {
 	case incumbent:
-		theirs, err := dht.New(h, dht.Mode(dht.ModeServer), dht.ProtocolExtension("/lan"), dht.BootstrapPeers())
+		theirs, err := dht.New(h, dht.Mode(dht.ModeServer), dht.ProtocolExtension("/lan"), dht.BootstrapPeers(), dht.Datastore(store))
 		return theirs, func() int { return theirs.RoutingTable().Size() }, err
 	case kadenza:
-		ours, err := coord.New(netadapter.New(h, kadt.LAN()))
+		ours, err := coord.New(netadapter.New(h, kadt.LAN()), coord.WithDatastore(store))
 		return ours, func() int { return len(ours.Peers()) }, err
 	default:
 		return nil, func() int { return 0 }, nil

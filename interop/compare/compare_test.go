@@ -19,7 +19,8 @@ import (
 
 var (
 	full         = flag.Bool("full", false, "measure at full size; otherwise only check that the comparison runs")
-	seed         = flag.Uint64("seed", 1, "the seed of the worlds")
+	seed         = flag.Uint64("seed", 1, "the seed of the first world")
+	seeds        = flag.Int("seeds", 3, "how many worlds the operations are pooled over, with -full")
 	servers      = flag.Int("servers", 1000, "the servers in the world of operations, with -full")
 	stockServers = flag.Int("stock-servers", 600, "the servers in the world of the stock host, with -full")
 	region       = flag.Int("region", 0, "the contenders' region, counted from Europe's 0")

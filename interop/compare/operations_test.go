@@ -5,12 +5,16 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/libp2p/go-libp2p"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p-kad-dht/fullrt"
+	"github.com/libp2p/go-libp2p/core/connmgr"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
@@ -31,11 +35,33 @@ const (
 	// A write's recall is taken this long after the call.
 	afterWrite = 12 * time.Second
 
-	optimistic = "incumbent, optimistic"
-	slowLink   = "Kadenza, 600 ms link"
+	optimistic  = "incumbent, optimistic"
+	accelerated = "incumbent, accelerated"
+	// untrimmed has no connection manager, and stays connected to every server.
+	untrimmed   = "incumbent, accelerated, untrimmed"
+	oneHop      = "Kadenza, one hop"
+	quorumOfSix = "Kadenza, one hop, quorum 6"
+	slowLink    = "Kadenza, 600 ms link"
 )
 
-var operations = []string{"GetClosestPeers", "Provide", "PutValue", "GetValue", "First provider", "FindPeer"}
+// operation is a call, and who makes it.
+type operation struct {
+	name string
+	// awaited is how many of the closest servers Kadenza waits for, which gives the limit. It is
+	// zero where there is none.
+	awaited    int
+	contenders []string
+}
+
+var operations = []operation{
+	{"Provide", 11, []string{incumbent, optimistic, accelerated, untrimmed, kadenza, oneHop, quorumOfSix, slowLink}},
+	{"PutValue", 11, []string{incumbent, accelerated, untrimmed, kadenza, oneHop, quorumOfSix}},
+	{"ProvideAll", 20, []string{kadenza, oneHop}},
+	{"GetValue", 16, []string{incumbent, accelerated, untrimmed, kadenza, oneHop}},
+	{"First provider", 1, []string{incumbent, accelerated, untrimmed, kadenza, oneHop}},
+	{"FindPeer", 0, []string{incumbent, accelerated, kadenza, oneHop}},
+	{"GetClosestPeers", 19, []string{incumbent, accelerated, kadenza, oneHop, slowLink}},
+}
 
 type router interface {
 	routing.Routing
@@ -49,9 +75,20 @@ type trial struct {
 	host                 host.Host
 	router               router
 	calls                []call
+	figures
+}
 
-	seconds, scores []float64
-	requests        float64
+// figures has an entry for each call, or for each world.
+type figures struct {
+	seconds, limits, scores []float64
+	// requests is for each call. The others are before the first.
+	requests, setUp, connections []float64
+}
+
+func (f *figures) pool(other *figures) {
+	f.seconds, f.limits, f.scores = append(f.seconds, other.seconds...), append(f.limits, other.limits...), append(f.scores, other.scores...)
+	f.requests, f.setUp = append(f.requests, other.requests...), append(f.setUp, other.setUp...)
+	f.connections = append(f.connections, other.connections...)
 }
 
 // call is timed, and returns what scores it: recall, or 1 for the right answer.
@@ -64,9 +101,21 @@ func TestOperations(t *testing.T) {
 			if name == "clean" {
 				model.StaleNear, model.StaleFar = 0, 0
 			}
-			var trials []*trial
-			synctest.Test(t, func(t *testing.T) { trials = race(t, model) })
-			report(t, fmt.Sprintf("Operations: %s swarm of %d, seed %d, from %s", name, model.Nodes, model.Seed, model.Regions[*region].Name), trials, model)
+			var pooled []*trial
+			for i := range sized(1, *seeds) {
+				one := model
+				one.Seed += uint64(i)
+				synctest.Test(t, func(t *testing.T) {
+					for j, l := range race(t, one) {
+						if i == 0 {
+							pooled = append(pooled, &trial{operation: l.operation, contender: l.contender})
+						}
+						pooled[j].pool(&l.figures)
+					}
+				})
+			}
+			title := fmt.Sprintf("Operations: %s swarm of %d, %d worlds from seed %d, from %s", name, model.Nodes, sized(1, *seeds), model.Seed, model.Regions[*region].Name)
+			report(t, title, pooled, model)
 		})
 	}
 }
@@ -75,14 +124,10 @@ func race(t *testing.T, model sim.World) (trials []*trial) {
 	w := world.New(t, model)
 	w.FillTables()
 	// The seeder writes to all servers at once, and is no contender.
-	b := &bench{t: t, w: w, seeder: w.HostIn(0, 0, testnet.Unlimited()), count: sized(2, 40)}
-	for _, operation := range operations {
-		contenders := []string{incumbent, kadenza, slowLink}
-		if operation == "Provide" {
-			contenders = slices.Insert(contenders, 1, optimistic)
-		}
-		for _, contender := range contenders {
-			trials = append(trials, &trial{operation: operation, contender: contender, calls: b.calls(operation, contender)})
+	b := &bench{t: t, w: w, model: model, seeder: w.HostIn(0, 0, testnet.Unlimited()), count: sized(2, 40)}
+	for _, op := range operations {
+		for _, contender := range op.contenders {
+			trials = append(trials, b.trial(op, contender))
 		}
 	}
 	b.seeding.Wait()
@@ -93,33 +138,51 @@ func race(t *testing.T, model sim.World) (trials []*trial) {
 	time.Sleep(sized(30*time.Second, settling))
 	var running sync.WaitGroup
 	for _, l := range trials {
+		if client, ok := l.router.(*fullrt.FullRT); ok {
+			require.True(t, client.Ready(), "its crawl has ended")
+		}
 		running.Go(func() { l.run(t.Context(), w) })
 	}
 	running.Wait()
 	return trials
 }
 
+// start gives the incumbent its best setting, a host without limits. TestStockHost has it on the
+// stock host that Kadenza gets here.
 func (l *trial) start(t *testing.T, w *world.World, model sim.World) {
-	lastMile, options := model.LastMile, []dht.Option{dht.Mode(dht.ModeClient), dht.BootstrapPeers(w.Bootstrap()...)}
+	theirs := []dht.Option{dht.Mode(dht.ModeClient), dht.BootstrapPeers(w.Bootstrap()...)}
+	ours := []coord.Option{coord.WithMode(coord.ModeClient), coord.WithBootstrapPeers(w.Bootstrap()...)}
+	lastMile := model.LastMile
 	switch l.contender {
+	case optimistic:
+		theirs = append(theirs, dht.EnableOptimisticProvide())
+		fallthrough
+	case incumbent:
+		l.host = w.HostIn(*region, lastMile, testnet.Unlimited())
+		l.router = world.Incumbent(t, l.host, theirs...)
+		return
+	case accelerated, untrimmed:
+		options := []libp2p.Option{testnet.Unlimited()}
+		if l.contender == untrimmed {
+			options = append(options, libp2p.ConnectionManager(connmgr.NullConnMgr{}))
+		}
+		l.host = w.HostIn(*region, lastMile, options...)
+		l.router = world.Accelerated(t, l.host, w.Bootstrap())
+		return
+	case oneHop:
+		ours = append(ours, coord.WithOneHop())
+	case quorumOfSix:
+		ours = append(ours, coord.WithOneHop(), coord.WithWriteQuorum(6))
 	case slowLink:
 		lastMile = 600 * time.Millisecond
-	case optimistic:
-		options = append(options, dht.EnableOptimisticProvide())
 	}
-	if l.contender == incumbent || l.contender == optimistic {
-		// The incumbent gets its best setting, a host without limits. TestStockHost has
-		// it on the stock host that Kadenza gets here.
-		l.host = w.HostIn(*region, lastMile, testnet.Unlimited())
-		l.router = world.Incumbent(t, l.host, options...)
-	} else {
-		l.host = w.HostIn(*region, lastMile)
-		l.router = world.Kadenza(t, l.host, kadt.Amino(), coord.WithMode(coord.ModeClient), coord.WithBootstrapPeers(w.Bootstrap()...))
-	}
+	l.host = w.HostIn(*region, lastMile)
+	l.router = world.Kadenza(t, l.host, kadt.Amino(), ours...)
 }
 
 func (l *trial) run(ctx context.Context, w *world.World) {
 	before := w.Requests(l.host.ID()).All
+	l.setUp, l.connections = []float64{float64(before)}, []float64{float64(len(l.host.Network().Conns()))}
 	for _, do := range l.calls {
 		start := time.Now()
 		score := do(ctx, l.router)
@@ -128,7 +191,7 @@ func (l *trial) run(ctx context.Context, w *world.World) {
 		l.scores = append(l.scores, score())
 		time.Sleep(pace - time.Since(start))
 	}
-	l.requests = float64(w.Requests(l.host.ID()).All-before) / float64(len(l.calls))
+	l.requests = []float64{float64(w.Requests(l.host.ID()).All-before) / float64(len(l.calls))}
 }
 
 // bench prepares the calls. The records that are to be read are put on the true
@@ -136,35 +199,47 @@ func (l *trial) run(ctx context.Context, w *world.World) {
 type bench struct {
 	t       *testing.T
 	w       *world.World
+	model   sim.World
 	seeder  host.Host
 	seeding sync.WaitGroup
 	count   int
 }
 
-func (b *bench) calls(operation, contender string) (calls []call) {
+func (b *bench) trial(op operation, contender string) *trial {
+	l := &trial{operation: op.name, contender: contender}
+	if contender == quorumOfSix {
+		op.awaited = 6
+	}
 	for i := range b.count {
 		// Contenders share their keys where that cannot help the second.
-		shared, own := testnet.Content(fmt.Sprint(*seed, operation, i)), testnet.Content(fmt.Sprint(*seed, contender, i))
+		shared, own := testnet.Content(fmt.Sprint(b.model.Seed, op.name, i)), testnet.Content(fmt.Sprint(b.model.Seed, op.name, contender, i))
 		key, name := string(shared.Hash()), testnet.NewName(b.t)
 		record := name.Record(2, 24*time.Hour)
 		var do call
-		switch operation {
+		switch op.name {
 		case "GetClosestPeers":
 			do = func(ctx context.Context, r router) func() float64 {
 				found, _ := r.GetClosestPeers(ctx, key)
 				return b.recall(key, func(s *world.Server) bool { return slices.Contains(found, s.PeerID()) })
 			}
-		case "Provide":
+		case "Provide", "ProvideAll":
+			key = string(own.Hash())
 			do = func(ctx context.Context, r router) func() float64 {
-				_ = r.Provide(ctx, own, true)
-				return b.recall(string(own.Hash()), func(s *world.Server) bool { return s.Provides(string(own.Hash())) })
+				if node, ok := r.(*coord.Coordinator); ok && op.name == "ProvideAll" {
+					_, _ = node.ProvideAll(ctx, own)
+				} else {
+					_ = r.Provide(ctx, own, true)
+				}
+				return b.recall(key, func(s *world.Server) bool { return s.Provides(key) })
 			}
 		case "PutValue":
+			key = name.Key
 			do = func(ctx context.Context, r router) func() float64 {
 				_ = r.PutValue(ctx, name.Key, record)
 				return b.recall(name.Key, func(s *world.Server) bool { return s.Holds(record) })
 			}
 		case "GetValue":
+			key = name.Key
 			b.seedValue(name.Key, record, name.Record(1, 24*time.Hour))
 			do = func(ctx context.Context, r router) func() float64 {
 				got, _ := r.GetValue(ctx, name.Key)
@@ -184,9 +259,12 @@ func (b *bench) calls(operation, contender string) (calls []call) {
 				return right(err == nil && len(found.Addrs) > 0)
 			}
 		}
-		calls = append(calls, do)
+		l.calls = append(l.calls, do)
+		if op.awaited > 0 && contender != slowLink {
+			l.limits = append(l.limits, b.w.Limit(key, op.awaited, *region, b.model.LastMile).Seconds())
+		}
 	}
-	return calls
+	return l
 }
 
 // seedValue leaves a random quarter of the closest servers with the older record.
@@ -216,24 +294,21 @@ func right(yes bool) func() float64 {
 }
 
 func report(t *testing.T, title string, trials []*trial, model sim.World) {
-	rows := []string{"\t\tp50 s\tp95 s\trecall\trequests\tp50 ratio\tp95 ratio\trequests ratio"}
-	var base *trial
+	rows := []string{"\t\tp50 s\tp95 s\tlimit s\tp50 / limit\trecall\trequests\trequests before\tconnections before"}
 	for _, l := range trials {
-		row := fmt.Sprintf("%s\t%s\t%.2f\t%.2f\t%.3f\t%.1f", l.operation, l.contender, percentile(l.seconds, 50), percentile(l.seconds, 95), mean(l.scores), l.requests)
-		switch l.contender {
-		case incumbent:
-			base = l
-			row += "\t\t\t"
-		case kadenza:
-			require.Greater(t, mean(l.scores), 0.85, l.operation)
-			row += fmt.Sprintf("\t%.3f\t%.3f\t%.2f", percentile(l.seconds, 50)/percentile(base.seconds, 50),
-				percentile(l.seconds, 95)/percentile(base.seconds, 95), l.requests/base.requests)
-			seconds, requests := simulate(t, model, l.operation, len(l.calls))
-			row += fmt.Sprintf("\n%s\tKadenza, simulator\t%.2f\t%.2f\t\t%.1f\t\t\t", l.operation, percentile(seconds, 50), percentile(seconds, 95), requests)
-		default:
-			row += "\t\t\t"
+		median, limit := percentile(l.seconds, 50), "\t"
+		if len(l.limits) > 0 {
+			limit = fmt.Sprintf("%.3f\t%.2f", percentile(l.limits, 50), median/percentile(l.limits, 50))
 		}
-		rows = append(rows, row)
+		rows = append(rows, fmt.Sprintf("%s\t%s\t%.3f\t%.2f\t%s\t%.3f\t%.1f\t%.0f\t%.0f", l.operation, l.contender,
+			median, percentile(l.seconds, 95), limit, mean(l.scores), mean(l.requests), mean(l.setUp), mean(l.connections)))
+		if strings.HasPrefix(l.contender, kadenza) {
+			assert.Greater(t, mean(l.scores), 0.85, "%s, %s", l.operation, l.contender)
+		}
+		if l.contender == kadenza && l.operation != "ProvideAll" {
+			seconds, requests := simulate(t, model, l.operation, sized(2, 40))
+			rows = append(rows, fmt.Sprintf("%s\tKadenza, simulator\t%.3f\t%.2f\t\t\t\t%.1f\t\t", l.operation, percentile(seconds, 50), percentile(seconds, 95), requests))
+		}
 	}
 	table(title, rows...)
 }

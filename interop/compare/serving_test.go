@@ -32,6 +32,7 @@ import (
 const (
 	lanProtocol = "/ipfs/lan/kad/1.0.0"
 	clients     = 8
+	newStreams  = "FIND_NODE, a new stream for each"
 	// timeLimit ends a measurement early. Costs are per request, so that is fair.
 	timeLimit = 15 * time.Second
 )
@@ -41,6 +42,8 @@ type load struct {
 	*child
 	server  peer.AddrInfo
 	clients []host.Host
+	// streamEach opens a stream for each request, as Kadenza's client does.
+	streamEach bool
 	// replySize is that of the last reply, in bytes.
 	replySize atomic.Int64
 }
@@ -56,13 +59,13 @@ func TestServing(t *testing.T) {
 		hosts = append(hosts, net.Host())
 	}
 	held := sized([]int{200}, []int{100_000, 1_000_000})
-	costs, bytesEach := map[string]map[string]cost{}, map[string]map[int]float64{}
+	costs := map[string]map[string]cost{}
 	var names []string
 	var replySize int64
 	for _, role := range []string{incumbent, kadenza, floor} {
 		t.Run(role, func(t *testing.T) {
-			l := &load{child: startChild(t, role), clients: hosts}
-			costs[role], bytesEach[role] = map[string]cost{}, map[int]float64{}
+			l := &load{child: startChild(t, role, t.TempDir()), clients: hosts}
+			costs[role] = map[string]cost{}
 			note := func(name string, c cost) {
 				costs[role][name] = c
 				if role == incumbent {
@@ -80,17 +83,20 @@ func TestServing(t *testing.T) {
 			}
 			l.measure(0, sized(80, 2000), findNode) // warms up
 			note("FIND_NODE", l.measure(0, sized(400, 20_000), findNode))
+			l.streamEach = true
+			note(newStreams, l.measure(0, sized(400, 20_000), findNode))
+			l.streamEach = false
 			replySize = l.replySize.Load()
 			if role == floor {
 				return
 			}
 
-			empty, stored := l.do(order{Collect: true}).Heap, 0
+			stored := 0
 			for _, records := range held {
 				measured := min(records/2, 50_000)
 				l.send(stored, records-measured, announce, 0)
 				note(fmt.Sprint("ADD_PROVIDER, ", records, " held"), l.measure(records-measured, records, announce))
-				stored, bytesEach[role][records] = records, float64(l.do(order{Collect: true}).Heap-empty)/float64(records)
+				stored = records
 				note(fmt.Sprint("GET_PROVIDERS, ", records, " held"), l.measure(0, sized(80, 20_000), func(host.Host, int) *pb.Message {
 					return &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: []byte(sim.Key(rand.IntN(records)))}
 				}))
@@ -104,10 +110,9 @@ func TestServing(t *testing.T) {
 		theirs, ours := costs[incumbent][name], costs[kadenza][name]
 		rows = append(rows, fmt.Sprintf("%s\t%.1f\t%.1f\t%.1f\t%.1f\t%.1f", name, theirs.micros, theirs.allocs, ours.micros, ours.allocs, theirs.micros/ours.micros))
 	}
-	least := costs[floor]["FIND_NODE"]
-	rows = append(rows, fmt.Sprintf("a fixed reply of the same size\t\t\t%.1f\t%.1f\t%.1f", least.micros, least.allocs, costs[incumbent]["FIND_NODE"].micros/least.micros))
-	for _, records := range held {
-		rows = append(rows, fmt.Sprintf("bytes per record, %d held\t%.0f\t\t%.0f\t\t", records, bytesEach[incumbent][records], bytesEach[kadenza][records]))
+	for _, name := range []string{"FIND_NODE", newStreams} {
+		least := costs[floor][name]
+		rows = append(rows, fmt.Sprintf("%s: a fixed reply\t\t\t%.1f\t%.1f\t%.1f", name, least.micros, least.allocs, costs[incumbent][name].micros/least.micros))
 	}
 	table("Serving, on loopback TCP", rows...)
 }
@@ -150,43 +155,59 @@ func (l *load) measure(from, to int, request func(host.Host, int) *pb.Message) c
 	return cost{float64((after.CPU - before.CPU).Microseconds()) / sent, float64(after.Allocs-before.Allocs) / sent}
 }
 
-// send shares the requests out among the clients, each of which reuses one stream.
-// Only requests that have a reply stop at the limit.
+// send shares the requests out among the clients. Only requests that have a reply stop at the limit.
 func (l *load) send(from, to int, request func(host.Host, int) *pb.Message, limit time.Duration) int64 {
 	var sent atomic.Int64
 	var running sync.WaitGroup
-	start := time.Now()
+	end := time.Now().Add(limit)
 	for c, h := range l.clients {
 		require.NoError(l.t, h.Connect(l.t.Context(), l.server))
-		s, err := h.NewStream(l.t.Context(), l.server.ID, lanProtocol)
-		require.NoError(l.t, err)
 		running.Go(func() {
-			in := msgio.NewVarintReader(bufio.NewReader(s))
-			var frame bytes.Buffer
-			for i := from + c; i < to; i += clients {
-				m := request(h, i)
-				frame.Reset()
-				_, _ = protodelim.MarshalTo(&frame, m)
-				_, err := s.Write(frame.Bytes())
-				sent.Add(1)
-				if !assert.NoError(l.t, err) || m.GetType() == pb.Message_ADD_PROVIDER {
-					continue
-				}
-				reply, err := in.ReadMsg()
-				l.replySize.Store(int64(len(reply)))
-				if !assert.NoError(l.t, err) || time.Since(start) > limit {
-					break
-				}
-				in.ReleaseMsg(reply)
+			for i, inTime := from+c, true; i < to && inTime; {
+				l.converse(h, func() *pb.Message {
+					if i >= to || !inTime {
+						return nil
+					}
+					m := request(h, i)
+					i += clients
+					sent.Add(1)
+					inTime = m.GetType() == pb.Message_ADD_PROVIDER || time.Now().Before(end)
+					return m
+				})
+				inTime = inTime && !l.t.Failed()
 			}
-			// The server closes its side once it has taken everything.
-			assert.NoError(l.t, s.CloseWrite())
-			_, err := io.ReadAll(s)
-			assert.NoError(l.t, err)
 		})
 	}
 	running.Wait()
 	return sent.Load()
+}
+
+// converse sends requests on one stream until next has none, or only the first with streamEach.
+func (l *load) converse(h host.Host, next func() *pb.Message) {
+	s, err := h.NewStream(l.t.Context(), l.server.ID, lanProtocol)
+	if !assert.NoError(l.t, err) {
+		return
+	}
+	in := msgio.NewVarintReader(bufio.NewReader(s))
+	var frame bytes.Buffer
+	for m := next(); m != nil; m = next() {
+		frame.Reset()
+		_, _ = protodelim.MarshalTo(&frame, m)
+		_, err := s.Write(frame.Bytes())
+		if err == nil && m.GetType() != pb.Message_ADD_PROVIDER {
+			var reply []byte
+			reply, err = in.ReadMsg()
+			l.replySize.Store(int64(len(reply)))
+			in.ReleaseMsg(reply)
+		}
+		if !assert.NoError(l.t, err) || l.streamEach {
+			break
+		}
+	}
+	// The server closes its side once it has taken everything.
+	assert.NoError(l.t, s.CloseWrite())
+	_, err = io.ReadAll(s)
+	assert.NoError(l.t, err)
 }
 
 func TestConcurrentLookups(t *testing.T) {
@@ -204,7 +225,7 @@ func TestConcurrentLookups(t *testing.T) {
 	rows := []string{"\tCPU s\tpeak MiB\tallocations\twall s"}
 	for _, role := range []string{incumbent, kadenza} {
 		t.Run(role, func(t *testing.T) {
-			c := startChild(t, role)
+			c := startChild(t, role, "")
 			c.do(order{Connect: infos})
 			c.settle()
 			before, start := c.do(order{Collect: true}), time.Now()

@@ -13,12 +13,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
 	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/libp2p/go-libp2p"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p-kad-dht/fullrt"
 	dhtpb "github.com/libp2p/go-libp2p-kad-dht/pb"
+	record "github.com/libp2p/go-libp2p-record"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -68,6 +71,7 @@ type place struct {
 type Server struct {
 	*dht.IpfsDHT
 	datastore datastore.Batching
+	place     place
 }
 
 // Requests counts what one peer's requests have cost the servers.
@@ -95,7 +99,7 @@ func New(t *testing.T, model sim.World) *World {
 	for range model.Nodes {
 		store := dssync.MutexWrap(datastore.NewMapDatastore())
 		server := Incumbent(t, w.ServerHost(w.Identity()), dht.Mode(dht.ModeServer), dht.DisableAutoRefresh(), dht.Datastore(store), dht.OnRequestHook(w.count))
-		w.Servers = append(w.Servers, &Server{server, store})
+		w.Servers = append(w.Servers, &Server{server, store, w.places[w.addresses-1]})
 	}
 	return w
 }
@@ -104,6 +108,15 @@ func New(t *testing.T, model sim.World) *World {
 // the options give it some.
 func Incumbent(tb testing.TB, h host.Host, options ...dht.Option) *dht.IpfsDHT {
 	node, err := dht.New(h, append([]dht.Option{dht.BootstrapPeers()}, options...)...)
+	require.NoError(tb, err)
+	tb.Cleanup(func() { _ = node.Close() })
+	return node
+}
+
+// Accelerated starts go-libp2p-kad-dht's accelerated client, as Kubo does.
+func Accelerated(tb testing.TB, h host.Host, bootstrap []peer.AddrInfo) *fullrt.FullRT {
+	validators := record.NamespacedValidator{"pk": record.PublicKeyValidator{}, "ipns": ipns.Validator{KeyBook: h.Peerstore()}}
+	node, err := fullrt.NewFullRT(h, dht.DefaultPrefix, fullrt.DHTOption(dht.Validator(validators), dht.BootstrapPeers(bootstrap...), dht.BucketSize(K)))
 	require.NoError(tb, err)
 	tb.Cleanup(func() { _ = node.Close() })
 	return node
@@ -256,6 +269,17 @@ func (w *World) Closest(key string) []*Server {
 	}
 	sorted := slices.SortedFunc(slices.Values(w.Servers), func(a, b *Server) int { return distances[a].Compare(distances[b]) })
 	return sorted[:min(K, len(sorted))]
+}
+
+// Limit is the least time in which a host could hear from n of the true closest servers, if it
+// knew them and had no connection: a handshake and a request to the n-th quickest.
+func (w *World) Limit(key string, n, region int, lastMile time.Duration) time.Duration {
+	var roundTrips []time.Duration
+	for _, s := range w.Closest(key) {
+		roundTrips = append(roundTrips, w.model.Regions[region].RoundTrips[s.place.region]+lastMile+s.place.lastMile)
+	}
+	slices.Sort(roundTrips)
+	return 2 * roundTrips[n-1]
 }
 
 // Recall is the share of the true closest servers for which has is true.
