@@ -36,8 +36,8 @@ func (c *Cache) all(at kadt.Time) (peers []*kadt.Peer) {
 	return peers
 }
 
-func peers(from, to int) (all []*kadt.Peer) {
-	for i := from; i < to; i++ {
+func peers(to int) (all []*kadt.Peer) {
+	for i := 1; i < to; i++ {
 		all = append(all, kadtest.Peer(i))
 	}
 	return all
@@ -54,7 +54,7 @@ func wordy(i int) *kadt.Peer {
 }
 
 func TestTheNearestAreThoseOfAPlainSort(t *testing.T) {
-	c, all := newCache(kadt.Private("/test"), nil), peers(1, 700)
+	c, all := newCache(kadt.Private("/test"), nil), peers(700)
 	c.hear(now, all...)
 	for i := range 50 {
 		key := kadt.KeyOf(fmt.Sprint(i))
@@ -68,7 +68,7 @@ func TestAFloodOfNamesStaysWithinBothBoundsAndDisplacesNobodyWhoHasAnswered(t *t
 	for _, bound := range []func(*kadt.Config){
 		func(c *kadt.Config) { c.CacheEntries = 300 }, func(c *kadt.Config) { c.CacheBytes = 100 << 10 },
 	} {
-		c, answered := newCache(kadt.Private("/test"), bound), peers(1, 100)
+		c, answered := newCache(kadt.Private("/test"), bound), peers(100)
 		for _, p := range answered {
 			c.Answered(now, p, time.Millisecond)
 		}
@@ -98,8 +98,8 @@ func TestItTakesOnlyWhatALookupMay(t *testing.T) {
 	priced := kadt.Private("/test")
 	priced.Difficulty = 2
 	c = newCache(priced, nil)
-	c.hear(now, peers(1, 100)...)
-	require.ElementsMatch(t, slices.DeleteFunc(peers(1, 100), func(p *kadt.Peer) bool { return !priced.Worked(p.Key()) }), c.all(now))
+	c.hear(now, peers(100)...)
+	require.ElementsMatch(t, slices.DeleteFunc(peers(100), func(p *kadt.Peer) bool { return !priced.Worked(p.Key()) }), c.all(now))
 
 	barred := c.all(now)[0]
 	c.Failed(now, barred, kadt.Barred)
