@@ -1,6 +1,11 @@
 package query
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"cmp"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // closest finds the servers closest to a key. Interrupted, it ends with the
 // closest that have answered so far.
@@ -26,7 +31,7 @@ func (c *closest) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		return c.end(err, out)
 	}
 	out = c.advance(now, &ev, out)
-	if !c.walk.finished() {
+	if !c.walk.finished() || c.awaitsConnected(now) {
 		return out
 	}
 	near := c.walk.near
@@ -37,4 +42,19 @@ func (c *closest) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		c.result.Peers = append(c.result.Peers, candidate.peer)
 	}
 	return c.end(c.finalError(nil), out)
+}
+
+// awaitsConnected gives the overdue peers that have taken our connection the time of one more
+// reply. They are slow and not dead, and belong in the result.
+func (c *closest) awaitsConnected(now kadt.Time) bool {
+	s := &c.walk.setting
+	if s.ReplyTime == 0 || s.Dialing == nil || c.graceEnds == kadt.Never {
+		return false
+	}
+	connected := func(other candidate) bool { return other.state == overdue && !s.Dialing(other.peer) }
+	if !slices.ContainsFunc(c.walk.paths, func(p path) bool { return slices.ContainsFunc(p.lookup.front(), connected) }) {
+		return false
+	}
+	c.graceEnds = cmp.Or(c.graceEnds, now.Add(s.ReplyTime))
+	return true
 }

@@ -61,6 +61,22 @@ func TestALookupEndsWithoutOverduePeersOnlyIfBetaHaveAnswered(t *testing.T) {
 	require.Equal(t, near[1:2], h.fail(near[0], kadt.TimedOut).result(kadt.Done).Peers)
 }
 
+func TestAnOverduePeerThatHasTakenOurConnectionGetsTheTimeOfOneMoreReply(t *testing.T) {
+	begin := func(connected bool) *harness {
+		return start(t, kadt.Task{}, near[:3], func(s *query.Setting) {
+			s.ReplyTime, s.Dialing = time.Second, func(*kadt.Peer) bool { return !connected }
+		}).overdue(near[0]).reply(near[1]).reply(near[2])
+	}
+	require.Equal(t, near[1:3], begin(false).result(kadt.Done).Peers)
+	require.Equal(t, near[:3], begin(true).reply(near[0]).result(kadt.Done).Peers)
+
+	h := begin(true)
+	due, _ := h.machine.Deadline()
+	require.Equal(t, kadtest.Epoch.Add(time.Second), due)
+	h.all = h.machine.Step(due, kadt.Event{Kind: kadt.Tick}, nil)
+	require.Equal(t, near[1:3], h.result(kadt.Done).Peers)
+}
+
 func TestAPeerIsRetriedOnlyAtANewAddress(t *testing.T) {
 	moved := kadtest.At(near[0], "/ip4/74.9.9.9/tcp/1")
 	h := start(t, kadt.Task{}, near[:4]).fail(near[0], kadt.Unreachable).asks(2)

@@ -22,7 +22,7 @@ type Setting struct {
 	Cached   []*kadt.Peer
 	Coverage Coverage
 	// ReplyTime is how long most replies take that need a dial. A peer that is known to be dead
-	// gets as long to show that it is back.
+	// gets as long to show that it is back. With zero, no overdue peer gets more time.
 	ReplyTime time.Duration
 	// WriteQuorum is how many servers must confirm a write. Zero is a majority.
 	WriteQuorum int

@@ -44,8 +44,11 @@ func (p *process) usesCache() bool {
 
 // addCached completes an operation's setting from the cache.
 func (c *Core) addCached(p *process, s *query.Setting) {
+	if !p.usesCache() {
+		return
+	}
 	s.ReplyTime = c.requests.slow.usual(cold)
-	if !p.usesCache() || p.task.Via != nil || p.task.Kind == kadt.TaskSurvey {
+	if p.task.Via != nil || p.task.Kind == kadt.TaskSurvey {
 		return
 	}
 	seeds := c.cache.Seeds(c.now, p.task.Target.Key, s.Size)

@@ -23,6 +23,7 @@ var (
 	seeds        = flag.Int("seeds", 3, "how many worlds the operations are pooled over, with -full")
 	servers      = flag.Int("servers", 1000, "the servers in the world of operations, with -full")
 	stockServers = flag.Int("stock-servers", 600, "the servers in the world of the stock host, with -full")
+	only         = flag.String("operation", "", "the one operation to measure, such as Provide")
 	region       = flag.Int("region", 0, "the contenders' region, counted from Europe's 0")
 )
 

@@ -126,10 +126,14 @@ func race(t *testing.T, model sim.World) (trials []*trial) {
 	// The seeder writes to all servers at once, and is no contender.
 	b := &bench{t: t, w: w, model: model, seeder: w.HostIn(0, 0, testnet.Unlimited()), count: sized(2, 40)}
 	for _, op := range operations {
+		if *only != "" && *only != op.name {
+			continue
+		}
 		for _, contender := range op.contenders {
 			trials = append(trials, b.trial(op, contender))
 		}
 	}
+	require.NotEmpty(t, trials, "no operation is called %q", *only)
 	b.seeding.Wait()
 
 	for _, l := range trials {

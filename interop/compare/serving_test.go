@@ -188,6 +188,7 @@ func (l *load) converse(h host.Host, next func() *pb.Message) {
 	if !assert.NoError(l.t, err) {
 		return
 	}
+	defer func() { _ = s.Close() }() // frees its place in the host's limits
 	in := msgio.NewVarintReader(bufio.NewReader(s))
 	var frame bytes.Buffer
 	for m := next(); m != nil; m = next() {
