@@ -20,7 +20,7 @@ import (
 
 func serverIDs(servers []coord.Server) (ids []peer.ID) {
 	for _, s := range servers {
-		ids = append(ids, s.ID)
+		ids = append(ids, s.Peer.ID)
 	}
 	return ids
 }
@@ -56,7 +56,7 @@ func TestWhatIsOnlyNamedNeverEntersTheTableAndIsNeverServed(t *testing.T) {
 		n := honest[0]
 		require.NoError(t, n.host.Connect(t.Context(), liar))
 		time.Sleep(time.Second)
-		require.Contains(t, n.KnownServers(), coord.Server{AddrInfo: madeUp})
+		require.Contains(t, n.KnownServers(), coord.Server{Peer: madeUp})
 		require.NotContains(t, ids(n.Peers()), madeUp.ID)
 		reply, err := testnet.Ask(t, w.Host(), n.host, protocolID, &pb.Message{Type: pb.Message_FIND_NODE, Key: []byte("key")})
 		require.NoError(t, err)

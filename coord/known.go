@@ -11,7 +11,7 @@ import (
 
 // Server is what the node's cache says of a server.
 type Server struct {
-	peer.AddrInfo
+	Peer peer.AddrInfo
 	// Answered is when it last answered us, to the second, and RoundTrip how long that took.
 	// Both are zero if we know of it from others alone, who may have made it up.
 	Answered  time.Time
@@ -19,7 +19,8 @@ type Server struct {
 }
 
 // KnownServers lists the servers in the node's cache that are not known to be dead, in the
-// order of their keys. With [WithOneHop] that is the swarm, once Status.Coverage is 1.
+// order of their keys. With [WithOneHop], once Status.Coverage is 1, that is the swarm as of the
+// last survey, and the newcomers that replies have named since.
 func (c *Coordinator) KnownServers() []Server { return c.known(kadt.Key{}, c.config.CacheEntries) }
 
 // KnownClosest is [Coordinator.GetClosestPeers] from the cache alone. It sends no request, and so
@@ -31,7 +32,7 @@ func (c *Coordinator) KnownClosest(key string) []Server {
 func (c *Coordinator) known(key kadt.Key, n int) (servers []Server) {
 	known, _ := inspect(c, func(now kadt.Time, inner *core.Core) []kadt.Server { return inner.Known(now, key, n) })
 	for _, s := range known {
-		server := Server{AddrInfo: s.Peer.Info()}
+		server := Server{Peer: s.Peer.Info()}
 		if s.Answered != 0 {
 			server.Answered, server.RoundTrip = time.Unix(0, int64(s.Answered)), s.RoundTrip
 		}

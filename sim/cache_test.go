@@ -233,8 +233,26 @@ func TestAFloodOfFalseEntriesHidesNoKeyAndCapturesNoWrite(t *testing.T) {
 				t.Logf("%s: %.0f cached near a key; %.1f honest holders; found %.2f, and first %.2f",
 					config.name, flooded/calls, honestHolders/calls, found/calls, first/calls)
 				require.GreaterOrEqual(t, found/calls, 0.99, config.name)
-				require.GreaterOrEqual(t, honestHolders/calls, 8.0, config.name)
+				require.GreaterOrEqual(t, honestHolders/calls, 17.0, config.name)
 			}
 		})
 	}
+}
+
+func TestARestartBringsBackNoServerThatHasDiedSinceTheSurvey(t *testing.T) {
+	t.Parallel()
+	net := network(t, 70, noUpkeep)
+	node := settled(t, net, oneHop)
+	require.Len(t, node.Known(), 70)
+	for _, server := range net.Nodes()[10:20] {
+		server.Stop()
+	}
+	for i := range 30 {
+		node.Provide(sim.Key(i)).Finish()
+	}
+	net.Advance(time.Minute)
+	require.Len(t, node.Known(), 60)
+	node.Stop()
+	node.Start()
+	require.Len(t, node.Known(), 60)
 }

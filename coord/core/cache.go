@@ -100,4 +100,7 @@ func (c *Core) presumeDead(r *request) {
 type surveyorView struct{ *Core }
 
 func (v surveyorView) SwarmSize() float64 { return v.sizeOnceJoined() }
-func (v surveyorView) Calling() bool      { return len(v.operations.byID) > 0 }
+
+func (v surveyorView) Calling() bool {
+	return slices.ContainsFunc(v.operations.timers, func(p *process) bool { return p.parent == nil && !p.returned })
+}

@@ -28,6 +28,8 @@ type Cache struct {
 	entries, bytes int
 	// hand is the cell at which the next search for room begins.
 	hand uint8
+	// saveAt is when the cells that have changed are saved, or zero if none has.
+	saveAt kadt.Time
 }
 
 type cell struct {
@@ -37,6 +39,8 @@ type cell struct {
 	surveyed second
 	// cramped says that it has since lost a server for want of room.
 	cramped bool
+	// changed says that one of its servers has died or come back since it was saved.
+	changed bool
 }
 
 type entry struct {

@@ -67,7 +67,8 @@ func (c *Cache) Answered(now kadt.Time, p *kadt.Peer, roundTrip time.Duration) {
 		c.insert(now, next)
 		return
 	}
-	e.asked, e.verdict, e.roundTrip = next.asked, alive, cmp.Or(next.roundTrip, e.roundTrip)
+	c.judge(now, e, alive)
+	e.roundTrip = cmp.Or(next.roundTrip, e.roundTrip)
 	c.readdress(now, e, p)
 }
 
@@ -78,12 +79,20 @@ func (c *Cache) Failed(now kadt.Time, p *kadt.Peer, cause kadt.Cause) {
 	switch {
 	case e == nil:
 	case cause == kadt.NotServer || cause == kadt.Barred:
-		e.asked, e.verdict = secondOf(now), unusable
+		c.judge(now, e, unusable)
 	case !p.Covers(e.peer):
 		// Somebody may have given us a false address for it.
 	case cause == kadt.Unreachable || cause == kadt.TimedOut:
-		e.asked, e.verdict = secondOf(now), dead
+		c.judge(now, e, dead)
 	}
+}
+
+// judge gives an entry its verdict.
+func (c *Cache) judge(now kadt.Time, e *entry, v verdict) {
+	if cl := &c.cells[cellOf(e.head)]; cl.surveyed != 0 && (v <= alive) != (e.verdict <= alive) {
+		cl.changed, c.saveAt = true, cmp.Or(c.saveAt, now.Add(saveDelay))
+	}
+	e.asked, e.verdict = secondOf(now), v
 }
 
 // Returned takes a peer that is connected to us, and says that it is a server.

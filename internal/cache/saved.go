@@ -9,6 +9,9 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
+// saveDelay is how long a change waits, so that others can share its write.
+const saveDelay = 10 * time.Second
+
 func (e *entry) server() kadt.Server {
 	s := kadt.Server{Peer: e.peer, Named: e.named.time(), Listed: e.listed, RoundTrip: time.Duration(e.roundTrip) * time.Millisecond}
 	switch e.verdict {
@@ -32,15 +35,37 @@ func (c *Cache) surveyed(now kadt.Time, r region.Region, servers []uint64, out [
 		cl := &c.cells[cellOf(part.From)]
 		c.purge(cl, c.horizon(now))
 		cl.surveyed = secondOf(now)
-		page := &kadt.Page{From: part.From, To: part.To(), Before: cl.surveyed.time()}
 		for i := range cl.entries {
 			e := &cl.entries[i]
 			_, e.listed = slices.BinarySearch(servers, e.head)
-			page.Servers = append(page.Servers, e.server())
 		}
-		out = append(out, kadt.Command{Kind: kadt.SaveServers, Page: page})
+		out = append(out, c.save(cellOf(part.From)))
 	}
 	return out
+}
+
+// saveChanges saves the cells that have changed, once that is due.
+func (c *Cache) saveChanges(now kadt.Time, out []kadt.Command) []kadt.Command {
+	if c.saveAt == 0 || now < c.saveAt {
+		return out
+	}
+	c.saveAt = 0
+	for i := range c.cells {
+		if c.cells[i].changed {
+			out = append(out, c.save(i))
+		}
+	}
+	return out
+}
+
+func (c *Cache) save(cell int) kadt.Command {
+	cl, r := &c.cells[cell], region.Around(uint64(cell)<<(64-cellBits), cellBits)
+	cl.changed = false
+	page := &kadt.Page{From: r.From, To: r.To(), Before: cl.surveyed.time()}
+	for i := range cl.entries {
+		page.Servers = append(page.Servers, cl.entries[i].server())
+	}
+	return kadt.Command{Kind: kadt.SaveServers, Page: page}
 }
 
 // surveying notes that a survey of a region begins, which will find again what was lost there.

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -23,7 +24,7 @@ const (
 type Node interface {
 	// SwarmSize estimates the number of servers, and is zero while the node has not joined.
 	SwarmSize() float64
-	// Calling reports whether any of the caller's operations is under way.
+	// Calling reports whether a caller is waiting for an operation.
 	Calling() bool
 }
 
@@ -84,6 +85,7 @@ func (s *Surveyor) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		out = s.finished(now, &ev, out)
 	default:
 	}
+	out = s.cache.saveChanges(now, out)
 	for s.choose(now); now >= s.startTime(); s.choose(now) {
 		out = s.start(now, out)
 	}
@@ -95,7 +97,7 @@ func (s *Surveyor) Deadline() (kadt.Time, bool) {
 	if s.begun == nil {
 		return kadt.Never.Due()
 	}
-	return s.startTime().Due()
+	return min(s.startTime(), cmp.Or(s.cache.saveAt, kadt.Never)).Due()
 }
 
 func (s *Surveyor) depth() int { return region.Depth(s.node.SwarmSize(), s.cache.cfg.BucketSize) }
