@@ -56,6 +56,7 @@ func (a *actor) init(c *Coordinator, params core.Params) (err error) {
 		calls: map[kadt.OpID]*call{}, sends: map[kadt.RequestID]openSend{},
 	}
 	a.core, err = core.New(a.offset, params)
+	c.publishStanding(core.Standing{})
 	return err
 }
 
@@ -147,6 +148,7 @@ func (a *actor) step(ev kadt.Event) {
 	a.recorder.record(now, &ev, a.commands)
 	// The table is published first, so that what a caller has been told is served.
 	a.c.table.Store(a.core.Snapshot())
+	a.c.publishStanding(a.core.Standing())
 	for _, cmd := range a.commands {
 		a.obey(cmd)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -84,8 +85,20 @@ func (c *Coordinator) prepare(ctx context.Context, op *call) error {
 
 // run hands a call to the actor and waits for it. It returns a result even with an error.
 func (c *Coordinator) run(ctx context.Context, op *call) (*kadt.Result, error) {
+	span := c.startSpan(ctx, op.task.Kind.String())
+	result, err := c.await(ctx, op)
+	span.describe(&op.task, result)
+	span.end(err)
+	return result, err
+}
+
+func (c *Coordinator) await(ctx context.Context, op *call) (*kadt.Result, error) {
 	if err := ctx.Err(); err != nil {
 		return &kadt.Result{}, err
+	}
+	// A node that is alone fails at once, so it must know of a peer that the caller has just dialled.
+	if !c.standing.Load().Joined {
+		c.adapter.CatchUp()
 	}
 	both, cancel := c.within(ctx)
 	defer cancel()
@@ -122,10 +135,6 @@ func (op *call) read(ctx context.Context) *kadt.Result {
 			p2prouting.PublishQueryEvent(ctx, n.queryEvent())
 		case n.kind == kadt.Found && op.found != nil:
 			op.found(n)
-			if op.traced && n.peer != nil {
-				responses := []*peer.AddrInfo{new(n.peer.Info())}
-				p2prouting.PublishQueryEvent(ctx, &p2prouting.QueryEvent{Type: p2prouting.Provider, ID: n.peer.ID(), Responses: responses})
-			}
 		case n.kind == kadt.Return && op.whole:
 			op.early = n.result
 		case n.kind == kadt.Return || n.kind == kadt.Settled || n.kind == kadt.Done:
@@ -151,16 +160,18 @@ func publicError(ctx context.Context, err error) error {
 	for _, pair := range [...][2]error{{kadt.ErrNotFound, p2prouting.ErrNotFound}, {kadt.ErrCanceled, ctx.Err()}} {
 		if ours, theirs := pair[0], pair[1]; err == ours { //nolint:errorlint // bare, not wrapped
 			return theirs
-		} else if errors.Is(err, ours) {
+		} else if errors.Is(err, ours) && strings.HasPrefix(err.Error(), ours.Error()) {
 			return fmt.Errorf("%w%s", theirs, err.Error()[len(ours.Error()):])
 		}
 	}
 	return err
 }
 
-// trace notes a step of the walk, if the call is there and wants it.
+// trace notes a step of the walk, if the call is there and wants it. What a call finds is no
+// event: callers such as Kubo publish that themselves.
 func (op *call) trace(p *kadt.Peer, request *kadt.Message, outcome *kadt.Event) {
-	if op == nil || !op.traced {
+	connected := request == nil && outcome != nil && outcome.Kind == kadt.Replied
+	if op == nil || !op.traced || connected {
 		return
 	}
 	n := note{kind: kadt.Send, peer: p, request: request}
@@ -175,10 +186,8 @@ func (n note) queryEvent() *p2prouting.QueryEvent {
 	switch {
 	case n.outcome != nil && n.outcome.Kind == kadt.Failed:
 		ev.Type, ev.Extra = p2prouting.QueryError, n.outcome.Failure()
-	case n.request == nil && n.outcome == nil:
-		ev.Type = p2prouting.DialingPeer
 	case n.request == nil:
-		ev.Type, ev.Responses = p2prouting.FinalPeer, []*peer.AddrInfo{new(n.peer.Info())}
+		ev.Type = p2prouting.DialingPeer
 	case n.outcome == nil:
 		ev.Type, ev.Extra = p2prouting.SendingQuery, n.request.Type.String()
 	case n.request.Type == kadt.PutValue || n.request.Type == kadt.AddProvider:

@@ -54,12 +54,13 @@ type Coordinator struct {
 	damagedPaths sync.Map
 	damagedCount atomic.Int64
 
-	actor  actor
-	inbox  chan input
-	hints  chan kadt.Event
-	table  atomic.Pointer[routing.Snapshot]
-	lastOp atomic.Uint64
-	chores chores
+	actor    actor
+	inbox    chan input
+	hints    chan kadt.Event
+	table    atomic.Pointer[routing.Snapshot]
+	standing atomic.Pointer[standing]
+	lastOp   atomic.Uint64
+	chores   chores
 	// unsynced has a token while the core is still to hear of an unsynced write.
 	unsynced chan struct{}
 

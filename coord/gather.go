@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -42,6 +43,9 @@ func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *
 		f := <-findings
 		if f.end {
 			left--
+			if errors.Is(f.err, context.Canceled) && caller.Err() == nil { // we have given up on it
+				f.err = fmt.Errorf("%w: %s", ErrNoPeers, m.nodes[f.node].whyEmpty())
+			}
 			errs[f.node], waiting[f.node] = f.err, nil
 			succeeded = succeeded || f.err == nil
 		} else if !enough {
@@ -63,8 +67,10 @@ func othersHopeless(succeeded bool, errs []error, waiting []*Coordinator) bool {
 	if succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
 		return true
 	}
-	return slices.Contains(errs, p2prouting.ErrNotFound) && !slices.ContainsFunc(waiting, (*Coordinator).expectsPeers)
+	return slices.ContainsFunc(errs, isNotFound) && !slices.ContainsFunc(waiting, (*Coordinator).mayFindPeers)
 }
+
+func isNotFound(err error) bool { return errors.Is(err, p2prouting.ErrNotFound) }
 
 // hasPeers is false for a nil node.
 func (c *Coordinator) hasPeers() bool {
@@ -73,18 +79,28 @@ func (c *Coordinator) hasPeers() bool {
 
 // expectsPeers is false for a nil node, and for one with nobody to join.
 func (c *Coordinator) expectsPeers() bool {
-	return c != nil && c.life.Err() == nil && (len(c.bootstrap) > 0 || c.supply != nil || c.hasPeers() || c.Status().Peers > 0)
+	return c != nil && c.life.Err() == nil && (len(c.bootstrap) > 0 || c.supply != nil || c.standing.Load().Seated)
+}
+
+// mayFindPeers is false besides for a node that has tried, and found nobody.
+func (c *Coordinator) mayFindPeers() bool { return c.expectsPeers() && !c.standing.Load().Alone }
+
+func (c *Coordinator) whyEmpty() string {
+	if !c.standing.Load().Alone {
+		return "it has not joined yet"
+	}
+	return c.Status().Reason
 }
 
 // blame makes one error of each node's. It keeps bare those that callers compare
 // with ==.
 func (m *Multi) blame(ctx context.Context, errs []error) error {
 	var failures []error
-	missing, closed := slices.Contains(errs, p2prouting.ErrNotFound), true
+	missing, closed := slices.IndexFunc(errs, isNotFound), true
 	for i, err := range errs {
 		closed = closed && errors.Is(err, ErrClosed)
 		excused := errors.Is(err, p2prouting.ErrNotFound) || errors.Is(err, ErrInvalid) || !m.nodes[i].expectsPeers()
-		if !missing || !excused {
+		if missing < 0 || !excused {
 			failures = append(failures, fmt.Errorf("%s: %w", m.nodes[i].swarm.Protocol, err))
 		}
 	}
@@ -94,7 +110,7 @@ func (m *Multi) blame(ctx context.Context, errs []error) error {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case failures == nil:
-		return p2prouting.ErrNotFound
+		return errs[missing]
 	default:
 		return errors.Join(failures...)
 	}
@@ -102,44 +118,59 @@ func (m *Multi) blame(ctx context.Context, errs []error) error {
 
 // write runs do on all nodes, and returns when one has succeeded and the others
 // have too, or have no peers yet. Those go on by themselves.
-func (m *Multi) write(ctx context.Context, do func(context.Context, *Coordinator) error) error {
+func (m *Multi) write(ctx context.Context, do func(context.Context, *Coordinator) (Result, error)) (Result, error) {
 	if err := ctx.Err(); err != nil {
-		return err
+		return Result{}, err
 	}
-	outcomes := make(chan finding[struct{}], len(m.nodes))
+	outcomes := make(chan finding[Result], len(m.nodes))
 	detached, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, cancel)()
 	for i, node := range m.nodes {
 		if err := node.enter(); err != nil {
-			outcomes <- finding[struct{}]{node: i, err: err}
+			outcomes <- finding[Result]{node: i, err: err}
 			continue
 		}
 		go func() {
 			defer node.running.Done()
-			outcomes <- finding[struct{}]{node: i, err: do(detached, node)}
+			result, err := do(detached, node)
+			outcomes <- finding[Result]{node: i, value: result, err: err}
 		}()
 	}
-	errs, waiting, succeeded := make([]error, len(m.nodes)), slices.Clone(m.nodes), false
+	errs, results := make([]error, len(m.nodes)), make([]Result, len(m.nodes))
+	waiting, succeeded := slices.Clone(m.nodes), false
 	for range m.nodes {
 		f := <-outcomes
-		errs[f.node], waiting[f.node], succeeded = f.err, nil, succeeded || f.err == nil
+		errs[f.node], results[f.node], waiting[f.node], succeeded = f.err, f.value, nil, succeeded || f.err == nil
 		if succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
-			return nil
+			return sum(results), nil
 		}
 	}
-	return m.blame(ctx, errs)
+	return sum(results), m.blame(ctx, errs)
 }
 
-// open returns a node that has not been closed, if there is one.
-func (m *Multi) open() *Coordinator {
-	return m.nodes[max(slices.IndexFunc(m.nodes, func(c *Coordinator) bool { return c.life.Err() == nil }), 0)]
+// sum has the peers of each swarm in turn, each peer once.
+func sum(results []Result) (all Result) {
+	for _, result := range results {
+		all.Surrounded, all.Hops = all.Surrounded || result.Surrounded, max(all.Hops, result.Hops)
+		for _, p := range result.Peers {
+			if i := slices.IndexFunc(all.Peers, func(other peer.AddrInfo) bool { return other.ID == p.ID }); i >= 0 {
+				all.Peers[i] = withAddrs(all.Peers[i], p.Addrs)
+			} else {
+				all.Peers = append(all.Peers, p)
+			}
+		}
+	}
+	return all
 }
 
-// all runs a call that must succeed on every node.
-func (m *Multi) all(do func(*Coordinator) error) error {
-	errs := make([]error, len(m.nodes))
+// onAll runs a call that must succeed on every node.
+func onAll(nodes []*Coordinator, do func(*Coordinator) error) error {
+	if len(nodes) == 1 {
+		return do(nodes[0])
+	}
+	errs := make([]error, len(nodes))
 	var running sync.WaitGroup
-	for i, node := range m.nodes {
+	for i, node := range nodes {
 		running.Go(func() { errs[i] = do(node) })
 	}
 	running.Wait()

@@ -1,19 +1,13 @@
 package coord
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 
-	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	p2prouting "github.com/libp2p/go-libp2p/core/routing"
-	"github.com/multiformats/go-multihash"
-
-	"github.com/kadenza-dht/kadenza/kadt"
 )
 
 // Multi is one host's nodes in several swarms, such as Amino and LAN, behind one
@@ -24,6 +18,9 @@ import (
 // swarms that the host has not joined, since a LAN is often empty; a write still
 // goes to those that join in time. Nothing is "not found" while a swarm that should
 // have answered has not.
+//
+// A Multi has every method of a [Coordinator]. Those that describe one swarm, such as Status,
+// describe the leading one: the first that is joined, in the order given to [Combine].
 type Multi struct{ nodes []*Coordinator }
 
 var (
@@ -47,96 +44,79 @@ func Combine(nodes ...*Coordinator) (*Multi, error) {
 	return &Multi{nodes: slices.Clone(nodes)}, nil
 }
 
+// Nodes returns the nodes, in the order given to [Combine].
+func (m *Multi) Nodes() []*Coordinator { return slices.Clone(m.nodes) }
+
+// ranked returns the nodes that are joined, then those that are open, then the others.
+func (m *Multi) ranked() []*Coordinator {
+	var ranks [3][]*Coordinator
+	for _, c := range m.nodes {
+		rank := bit(!c.Ready()) + bit(c.life.Err() != nil)
+		ranks[rank] = append(ranks[rank], c)
+	}
+	return slices.Concat(ranks[:]...)
+}
+
+func (m *Multi) lead() *Coordinator { return m.ranked()[0] }
+
 // Close closes every node.
-func (m *Multi) Close() error { return m.all((*Coordinator).Close) }
+func (m *Multi) Close() error { return onAll(m.nodes, (*Coordinator).Close) }
 
 // Bootstrap is [Coordinator.Bootstrap] in every swarm.
 func (m *Multi) Bootstrap(ctx context.Context) error {
-	return m.all(func(c *Coordinator) error { return c.Bootstrap(ctx) })
+	return onAll(m.nodes, func(c *Coordinator) error { return c.Bootstrap(ctx) })
 }
 
-// StartProviding is [Coordinator.StartProviding] in every swarm.
-func (m *Multi) StartProviding(ctx context.Context, keys ...multihash.Multihash) error {
-	return m.all(func(c *Coordinator) error { return c.StartProviding(ctx, keys...) })
+// Refresh is [Coordinator.Refresh] in every swarm that has peers, and in one at least.
+func (m *Multi) Refresh(ctx context.Context) error {
+	return gather(ctx, m, func(ctx context.Context, c *Coordinator, _ func(struct{})) error { return c.Refresh(ctx) }, nil)
 }
 
-// StopProviding is [Coordinator.StopProviding] in every swarm.
-func (m *Multi) StopProviding(ctx context.Context, keys ...multihash.Multihash) error {
-	return m.all(func(c *Coordinator) error { return c.StopProviding(ctx, keys...) })
-}
-
-// Provide is [Coordinator.Provide] in every swarm.
-func (m *Multi) Provide(ctx context.Context, content cid.Cid, announce bool) error {
-	if !announce {
-		return m.all(func(c *Coordinator) error { return c.Provide(ctx, content, false) })
+// WaitJoined waits until any node has joined.
+func (m *Multi) WaitJoined(ctx context.Context) error {
+	_, err := first(ctx, m, func(ctx context.Context, c *Coordinator) (struct{}, error) { return struct{}{}, c.WaitJoined(ctx) })
+	if err != nil && err == ctx.Err() { //nolint:errorlint // bare, so it lacks the reasons
+		for _, c := range m.nodes {
+			err = fmt.Errorf("%w; %s: %s", err, c.swarm.Protocol, c.Status().Reason)
+		}
 	}
-	return m.write(ctx, func(ctx context.Context, c *Coordinator) error { return c.Provide(ctx, content, true) })
+	return err
 }
 
-// PutValue is [Coordinator.PutValue] in every swarm that knows the namespace.
-func (m *Multi) PutValue(ctx context.Context, key string, value []byte, opts ...p2prouting.Option) error {
-	value = bytes.Clone(value) // a swarm may get to it after we have returned
-	return m.write(ctx, func(ctx context.Context, c *Coordinator) error { return c.PutValue(ctx, key, value, opts...) })
+// Ready reports whether any node has joined.
+func (m *Multi) Ready() bool { return m.lead().Ready() }
+
+// Watch is [Coordinator.Watch] for all nodes, on one channel.
+func (m *Multi) Watch(ctx context.Context) <-chan State { return watch(ctx, m.nodes) }
+
+// Status describes the leading node.
+func (m *Multi) Status() Status { return m.lead().Status() }
+
+// Peers returns the servers of all tables, each once.
+func (m *Multi) Peers() []peer.AddrInfo {
+	return union(m, (*Coordinator).Peers, func(p *peer.AddrInfo) *peer.AddrInfo { return p })
 }
 
-// FindPeer returns the first swarm's answer to [Coordinator.FindPeer].
-func (m *Multi) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
-	return first(ctx, m, func(ctx context.Context, c *Coordinator) (peer.AddrInfo, error) { return c.FindPeer(ctx, id) })
+// KnownServers returns the servers of all caches, each once.
+func (m *Multi) KnownServers() []Server {
+	return union(m, (*Coordinator).KnownServers, func(s *Server) *peer.AddrInfo { return &s.Peer })
 }
 
-// GetPublicKey returns the first swarm's answer to [Coordinator.GetPublicKey].
-func (m *Multi) GetPublicKey(ctx context.Context, id peer.ID) (crypto.PubKey, error) {
-	return first(ctx, m, func(ctx context.Context, c *Coordinator) (crypto.PubKey, error) { return c.GetPublicKey(ctx, id) })
-}
+// KnownClosest is [Coordinator.KnownClosest] in the leading swarm.
+func (m *Multi) KnownClosest(key string) []Server { return m.lead().KnownClosest(key) }
 
-// GetValue returns the best value of all swarms.
-func (m *Multi) GetValue(ctx context.Context, key string, opts ...p2prouting.Option) (best []byte, err error) {
-	err = m.search(ctx, key, opts, func(value []byte) { best = value })
-	return best, err
-}
-
-// SearchValue yields each value, from any swarm, that is better than the last.
-func (m *Multi) SearchValue(ctx context.Context, key string, opts ...p2prouting.Option) (<-chan []byte, error) {
-	var errs []error
+// union joins the nodes' lists. A peer that is in several has the addresses of all.
+func union[T peer.AddrInfo | Server](m *Multi, list func(*Coordinator) []T, infoOf func(*T) *peer.AddrInfo) (all []T) {
+	places := map[peer.ID]int{}
 	for _, c := range m.nodes {
-		if _, err := c.readOptions(key, opts); err != nil {
-			errs = append(errs, err)
-		}
-	}
-	if len(errs) == len(m.nodes) {
-		return nil, m.blame(ctx, errs)
-	}
-	return stream(ctx, m.open(), func(emit func([]byte)) error { return m.search(ctx, key, opts, emit) }), nil
-}
-
-func (m *Multi) search(ctx context.Context, key string, opts []p2prouting.Option, emit func([]byte)) error {
-	var best *kadt.Record
-	var bestFrom *Coordinator
-	return gather(ctx, m, func(ctx context.Context, c *Coordinator, yield func([]byte)) error {
-		return c.search(ctx, key, opts, yield)
-	}, func(c *Coordinator, value []byte) bool {
-		// A swarm's later word stands even if the validator does not rank it higher.
-		found := &kadt.Record{Key: key, Value: value}
-		if best == nil || c == bestFrom || c.validators.Judge(found, best, true) == kadt.Better {
-			best, bestFrom = found, c
-			emit(bytes.Clone(value))
-		}
-		return false
-	})
-}
-
-// FindProvidersAsync yields up to count providers of all swarms, each once.
-func (m *Multi) FindProvidersAsync(ctx context.Context, content cid.Cid, count int) <-chan peer.AddrInfo {
-	return stream(ctx, m.open(), func(emit func(peer.AddrInfo)) error {
-		seen := map[peer.ID]bool{}
-		return gather(ctx, m, func(ctx context.Context, c *Coordinator, yield func(peer.AddrInfo)) error {
-			return c.findProviders(ctx, content, count, yield)
-		}, func(_ *Coordinator, p peer.AddrInfo) bool {
-			if !seen[p.ID] {
-				seen[p.ID] = true
-				emit(p)
+		for _, entry := range list(c) {
+			info := infoOf(&entry)
+			if i, listed := places[info.ID]; listed {
+				*infoOf(&all[i]) = withAddrs(*info, infoOf(&all[i]).Addrs)
+			} else {
+				places[info.ID], all = len(all), append(all, entry)
 			}
-			return count > 0 && len(seen) >= count
-		})
-	})
+		}
+	}
+	return all
 }

@@ -131,14 +131,14 @@ func WithWriteQuorum(n int) Option {
 	}
 }
 
-// WithValidator registers the values whose keys start with "/namespace/". Only a
-// private swarm takes others than "pk" and "ipns". The validator is called
+// WithValidator registers the values whose keys start with "/namespace/". One for "pk"
+// or "ipns" replaces the default, and only a private swarm takes others. The validator is called
 // concurrently.
 func WithValidator(namespace string, validator p2precord.Validator) Option {
 	return func(s *settings) error {
 		switch {
-		case s.swarm.Scope != kadt.ScopeAny:
-			return fmt.Errorf("WithValidator: %s takes only /pk/ and /ipns/ values: want a swarm from kadt.Private", s.swarm.Protocol)
+		case s.swarm.Scope != kadt.ScopeAny && namespace != "pk" && namespace != "ipns":
+			return fmt.Errorf("WithValidator: %s takes only /pk/ and /ipns/ values, and not %q: want a swarm from kadt.Private", s.swarm.Protocol, namespace)
 		case namespace == "" || strings.Contains(namespace, "/"):
 			return fmt.Errorf("WithValidator: the namespace is %q: want a name without slashes, such as \"myapp\"", namespace)
 		}

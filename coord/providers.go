@@ -7,7 +7,9 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multihash"
 
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
 )
@@ -28,6 +30,33 @@ func (c *Coordinator) Provide(ctx context.Context, content cid.Cid, announce boo
 func (c *Coordinator) ProvideAll(ctx context.Context, content cid.Cid) (Result, error) {
 	result, err := c.provide(ctx, content, writeMode{whole: true})
 	return publicResult(result), err
+}
+
+// ProvideMany is [Coordinator.Provide] for a batch of keys. Those of one region share a lookup and
+// a stream to each server, and yield to other calls. It returns when a majority has confirmed each
+// key, or else says how many fell short. Only ctx bounds the whole, and if any key is invalid none
+// is announced. [Coordinator.StartProviding] also tries again, and keeps announcing.
+func (c *Coordinator) ProvideMany(ctx context.Context, keys []multihash.Multihash) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	if err := rawnode.CheckKeys(c.raw, keys); err != nil {
+		return err
+	}
+	var errs []error
+	for items := range rawnode.Batches(keys) {
+		op := &call{task: kadt.Task{Kind: kadt.TaskProvideMany, Items: items}}
+		if err := c.prepare(ctx, op); err != nil {
+			return err
+		}
+		_, err := c.run(ctx, op)
+		if err != nil && (ctx.Err() != nil || c.life.Err() != nil) {
+			return err
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
 }
 
 func (c *Coordinator) provide(ctx context.Context, content cid.Cid, mode writeMode) (*kadt.Result, error) {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -12,23 +11,6 @@ import (
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
-
-type quorumKey struct{}
-
-// Quorum makes one read wait for n valid copies in place of Config.Quorum. Zero
-// waits for all who can answer.
-func Quorum(n int) p2prouting.Option {
-	return func(options *p2prouting.Options) error {
-		if n < 0 {
-			return fmt.Errorf("coord.Quorum is %d: want 0 or more", n)
-		}
-		if options.Other == nil {
-			options.Other = map[any]any{}
-		}
-		options.Other[quorumKey{}] = n
-		return nil
-	}
-}
 
 // PutValue validates a value, keeps it, and stores it on the servers closest to
 // its key. It returns once a majority of them has confirmed, and reaches the
@@ -102,13 +84,9 @@ func (c *Coordinator) search(ctx context.Context, key string, opts []p2prouting.
 	if err != nil {
 		return err
 	}
-	quorum, ok := options.Other[quorumKey{}].(int)
-	if !ok {
-		quorum = c.config.Quorum
-	}
 	op := &call{
 		// Servers would refuse an expired record, so such a read repairs nothing.
-		task:    kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: quorum, ReadOnly: options.Expired},
+		task:    kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget(key), Count: c.quorumOf(&options), ReadOnly: options.Expired},
 		expired: options.Expired,
 		found:   func(n note) { emit(bytes.Clone(n.record.Value)) },
 	}

@@ -41,8 +41,8 @@ type Config struct {
 	RequestTimeout time.Duration
 	// OperationTimeout bounds an operation, and separately its wait to join.
 	OperationTimeout time.Duration
-	// JoinGrace is how long a call waits for a first server when there is
-	// nothing left to try.
+	// JoinGrace is how long after the node's start a call waits for a first server,
+	// although there is nothing left to try.
 	JoinGrace time.Duration
 
 	// RefreshInterval is the longest time between two rounds of upkeep.

@@ -36,11 +36,13 @@ const (
 	// TaskSurvey asks and lists all servers whose keys share their first Count bits with the
 	// target's.
 	TaskSurvey
+	// TaskProvideMany announces Peers, which holds ourselves, as a provider of Items, which are sorted.
+	TaskProvideMany
 )
 
 // String returns a short name, such as "find-peer".
 func (k TaskKind) String() string {
-	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over", "survey")
+	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over", "survey", "provide-many")
 }
 
 // Task describes an operation. Its kind says which fields count.

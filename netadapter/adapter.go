@@ -34,6 +34,8 @@ type Adapter struct {
 	stop   context.CancelFunc
 	// running counts the event watcher and the inbound streams.
 	running sync.WaitGroup
+	// catchUp takes a channel to close once the host's events so far have been reported.
+	catchUp chan chan struct{}
 
 	decoder  decoder
 	buffers  bufferPool
@@ -78,7 +80,7 @@ func (a *Adapter) Open(cfg *kadt.Config, node Node) error {
 	if err != nil {
 		return fmt.Errorf("subscribing to the host's events: %w", err)
 	}
-	a.cfg, a.node = cfg, node
+	a.cfg, a.node, a.catchUp = cfg, node, make(chan chan struct{})
 	a.decoder.swarm, a.decoder.seed = a.swarm, maphash.MakeSeed()
 	a.life, a.stop = context.WithCancel(context.Background())
 	a.running.Go(func() { a.watch(events) })

@@ -85,21 +85,40 @@ func (a *Adapter) watch(events event.Subscription) {
 		select {
 		case <-a.life.Done():
 			return
+		case done := <-a.catchUp:
+			for range len(events.Out()) {
+				a.report(<-events.Out())
+			}
+			close(done)
 		case ev, ok := <-events.Out():
 			if !ok {
 				return
 			}
-			switch ev := ev.(type) {
-			case event.EvtPeerConnectednessChanged:
-				a.connectedness(ev.Peer)
-			case event.EvtPeerIdentificationCompleted:
-				a.identified(ev)
-			case event.EvtLocalAddressesUpdated:
-				a.moved()
-			case event.EvtLocalReachabilityChanged:
-				a.node.Deliver(kadt.NewReachability(ev.Reachability == network.ReachabilityPublic))
-			}
+			a.report(ev)
 		}
+	}
+}
+
+// CatchUp returns once all that the host has said so far has been reported, or the adapter is closed.
+func (a *Adapter) CatchUp() {
+	done := make(chan struct{})
+	select {
+	case a.catchUp <- done:
+		<-done
+	case <-a.life.Done():
+	}
+}
+
+func (a *Adapter) report(ev any) {
+	switch ev := ev.(type) {
+	case event.EvtPeerConnectednessChanged:
+		a.connectedness(ev.Peer)
+	case event.EvtPeerIdentificationCompleted:
+		a.identified(ev)
+	case event.EvtLocalAddressesUpdated:
+		a.moved()
+	case event.EvtLocalReachabilityChanged:
+		a.node.Deliver(kadt.NewReachability(ev.Reachability == network.ReachabilityPublic))
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/referral"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -59,9 +60,14 @@ func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
 		return newFindProviders(now, task, s)
 	case kadt.TaskPutValue, kadt.TaskProvide:
 		if s.Unaddressed {
-			return &immediate{err: errNoAddress()}
+			return &immediate{err: errNoAddress(s.Swarm)}
 		}
 		return newStore(now, task, s)
+	case kadt.TaskProvideMany:
+		if s.Unaddressed {
+			return &immediate{err: errNoAddress(s.Swarm)}
+		}
+		return newProvideMany(task, s)
 	case kadt.TaskPublish:
 		return newPublish(now, task, s)
 	case kadt.TaskSurvey:
@@ -191,8 +197,8 @@ func (o *operation) finalError(err error) error {
 	return err
 }
 
-func errNoAddress() error {
-	return fmt.Errorf("%w: the host has no address within the swarm's scope to announce", kadt.ErrNotStored)
+func errNoAddress(swarm *kadt.Swarm) error {
+	return fmt.Errorf("%w: the host has no address within the swarm's scope to announce%s", kadt.ErrNotStored, referral.ScopeHint(swarm))
 }
 
 // returnEarly returns a result to the caller while the operation goes on.

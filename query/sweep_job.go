@@ -92,10 +92,7 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 // taskFor returns the operation that publishes a job's page.
 func (s *Sweep) taskFor(now kadt.Time, j *job, self *kadt.Peer) *kadt.Task {
 	items := j.page.Items
-	task := &kadt.Task{Kind: kadt.TaskPublish, Target: items[0].Target, Items: items, Peers: []*kadt.Peer{self}}
-	// Nobody waits for it, so the limit is generous: a batch gets several request timeouts,
-	// and upkeep yields to the caller's requests.
-	task.Timeout = 10 * s.cfg.OperationTimeout
+	task := publishTask(items, []*kadt.Peer{self}, s.cfg)
 	task.Follow = j.schedule == byFollow
 	if len(items) > 1 || task.Follow {
 		return task
@@ -110,6 +107,14 @@ func (s *Sweep) taskFor(now kadt.Time, j *job, self *kadt.Peer) *kadt.Task {
 	case justWritten:
 		task.Kind, task.Value = kadt.TaskPutValue, item.Value
 	}
+	return task
+}
+
+func publishTask(items []kadt.Item, self []*kadt.Peer, cfg *kadt.Config) *kadt.Task {
+	task := &kadt.Task{Kind: kadt.TaskPublish, Target: items[0].Target, Items: items, Peers: self}
+	// The limit is generous: a batch gets several request timeouts, and yields to the
+	// requests of other calls.
+	task.Timeout = 10 * cfg.OperationTimeout
 	return task
 }
 

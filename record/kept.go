@@ -11,14 +11,14 @@ import (
 
 // Keep adds items to those that are republished, as pending. It returns the page
 // for a [kadt.Kept] event, or nil if all are keys that were being provided
-// already. They are on disk when it returns. It sorts items. A value's Published
-// should be the present time.
+// already. Such a key is announced afresh only if its item is Pending. They are on
+// disk when it returns. It sorts items. A value's Published should be the present time.
 func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error) {
 	const named = 64 // beyond it, the sweep would not look at them one by one
 	var fresh []kadt.Item
 	count := 0
-	err := s.editKept(ctx, synced, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
-		if old != nil && !old.Pending && old.Value == nil && item.Value == nil {
+	err := s.editKept(ctx, synced, items, marking, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		if old != nil && !old.Pending && !item.Pending && old.Value == nil && item.Value == nil {
 			return old
 		}
 		count++
@@ -45,7 +45,7 @@ func (s *Store) Keep(ctx context.Context, items []kadt.Item) (*kadt.Page, error)
 // Drop stops republishing items: values for those whose Value is not nil, and
 // otherwise provider records. It sorts them.
 func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
-	return s.editKept(ctx, synced, items, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+	return s.editKept(ctx, synced, items, notMarking, func(old *kadt.Item, item kadt.Item) *kadt.Item {
 		if old != nil && (old.Value == nil) != (item.Value == nil) {
 			return old
 		}
@@ -56,7 +56,7 @@ func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
 // SavePage carries out a [kadt.Save] command. It leaves alone an item that has
 // been dropped or has changed since it was loaded.
 func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
-	err := s.editKept(ctx, written, slices.Clone(page.Items), func(old *kadt.Item, item kadt.Item) *kadt.Item {
+	err := s.editKept(ctx, written, slices.Clone(page.Items), notMarking, func(old *kadt.Item, item kadt.Item) *kadt.Item {
 		if old == nil || !bytes.Equal(old.Value, item.Value) {
 			return old
 		}
@@ -90,7 +90,7 @@ func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 			return err
 		}
 		unchanged := false
-		err = s.edit(tx, []kadt.Item{item}, func(kept *kadt.Item, _ kadt.Item) *kadt.Item {
+		err = s.edit(tx, []kadt.Item{item}, notMarking, func(kept *kadt.Item, _ kadt.Item) *kadt.Item {
 			unchanged = kept != nil && bytes.Equal(kept.Value, item.Value)
 			if unchanged {
 				kept.Value = item.Successor
@@ -199,7 +199,7 @@ func (s *Store) followKept(tx *transaction, v *value, written bool) error {
 		return nil
 	}
 	later := []kadt.Item{{Target: kadt.NewTarget(v.Key), Value: v.Value, Published: v.Received, Pending: true}}
-	return s.edit(tx, later, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+	return s.edit(tx, later, notMarking, func(old *kadt.Item, item kadt.Item) *kadt.Item {
 		switch {
 		case old == nil || old.Value == nil || bytes.Equal(old.Value, item.Value):
 		case s.params.Validators.prefers(v.Key, old.Value, item.Value) && s.params.Validators.Validate(v.Key, old.Value) == nil:

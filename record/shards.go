@@ -138,26 +138,28 @@ func searchItems(items []kadt.Item, key kadt.Key) (int, bool) {
 // editor returns what takes the place of old, which may be nil, given item.
 type editor func(old *kadt.Item, item kadt.Item) *kadt.Item
 
-func (s *Store) editKept(ctx context.Context, p promise, items []kadt.Item, change editor) error {
+func (s *Store) editKept(ctx context.Context, p promise, items []kadt.Item, mode markMode, change editor) error {
 	if len(items) == 0 {
 		return nil
 	}
 	slices.SortFunc(items, func(a, b kadt.Item) int { return a.Target.Key.Compare(b.Target.Key) })
-	return s.write(ctx, p, func(tx *transaction) error { return s.edit(tx, items, change) })
+	return s.write(ctx, p, func(tx *transaction) error { return s.edit(tx, items, mode, change) })
 }
 
 // edit applies change to the shards of items, which are sorted.
-func (s *Store) edit(tx *transaction, items []kadt.Item, change editor) error {
+func (s *Store) edit(tx *transaction, items []kadt.Item, mode markMode, change editor) error {
 	type edited struct {
 		n     int
 		entry []byte
 		count shardCount
 	}
 	var edits []edited
+	replacement := s.replacement.Load()
 	for len(items) > 0 {
 		n := shardOf(items[0].Target.Key.Head())
 		before, err := tx.get(s.shardPath(n))
 		if err != nil {
+			replacement.loseMarks()
 			return err
 		}
 		shard, _ := decodeShard(before)
@@ -167,7 +169,9 @@ func (s *Store) edit(tx *transaction, items []kadt.Item, change editor) error {
 			if found {
 				old = &shard[i]
 			}
-			switch next := change(old, items[0]); {
+			next := change(old, items[0])
+			replacement.follow(n, len(shard), i, found, next != nil, mode)
+			switch {
 			case found && next == nil:
 				shard = slices.Delete(shard, i, i+1)
 			case found:

@@ -71,6 +71,9 @@ type Store struct {
 	// gathered holds the entries that the datastore does not have yet, with nil for a deletion.
 	gathered map[datastore.Key][]byte
 
+	// replacement is the one that is under way, or nil.
+	replacement atomic.Pointer[Replacement]
+
 	// salt and draws, which counts them, seed the random choices among providers.
 	salt  uint64
 	draws atomic.Uint64

@@ -104,6 +104,9 @@ func (s *Store) flush() {
 		}
 	}
 	err := tx.commit(highest)
+	if err != nil {
+		s.replacement.Load().loseMarks()
+	}
 	for _, c := range changes {
 		if c.err == nil && err != nil {
 			c.err = fmt.Errorf("writing to the datastore: %w", err)

@@ -76,6 +76,9 @@ func NewRefresh(table *Table, rng *rand.Rand) *Refresh {
 // Rounds counts the rounds that have been completed.
 func (r *Refresh) Rounds() int { return r.rounds }
 
+// Busy reports whether a lookup is under way.
+func (r *Refresh) Busy() bool { return r.running != nil }
+
 // Size estimates the number of servers in the swarm.
 func (r *Refresh) Size() float64 {
 	if len(r.size.gaps) >= minSamples {

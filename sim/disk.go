@@ -106,7 +106,7 @@ func (node *Node) StartProviding(keys ...string) error {
 	if node.wake() == nil {
 		return errDown
 	}
-	return rawnode.StartProviding(context.Background(), node.raw(), keys)
+	return rawnode.StartProviding(context.Background(), node.raw(), keys, false)
 }
 
 // StartRepublishing has the node store a value, and keep it alive.

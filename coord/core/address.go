@@ -40,7 +40,7 @@ func (c *Core) lacksAddress(p *process) bool {
 	case task.Kind == kadt.TaskPublish:
 		return slices.ContainsFunc(task.Items, isProviderRecord)
 	default:
-		return task.Kind == kadt.TaskProvide
+		return task.Kind == kadt.TaskProvide || task.Kind == kadt.TaskProvideMany
 	}
 }
 

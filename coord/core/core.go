@@ -54,6 +54,9 @@ type Core struct {
 	// joins and rounds are the bootstrap's and the refresh's counts, as far as we
 	// have acted on them.
 	joins, rounds int
+	// refreshes is rounds as of when the refresh last had nothing left to do.
+	refreshes int
+	solitude  solitude
 
 	operations  operations
 	requests    requests
@@ -93,6 +96,7 @@ func New(now kadt.Time, params Params) (*Core, error) {
 		return nil, err
 	}
 	c := &Core{params: params, self: kadt.NewTarget(string(params.Self)), now: now, upkeepDue: now}
+	c.solitude.graceEnds = now.Add(params.Config.JoinGrace)
 	if params.Swarm.Mode != kadt.ModeClient && !params.Swarm.Worked(c.self.Key) {
 		return nil, errors.New("this identity lacks the proof of work that Swarm.Difficulty asks of a server: make one with `kadenza keygen --difficulty`")
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/kadenza-dht/kadenza/internal/referral"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -46,6 +47,10 @@ func (c *Core) followJoin() {
 			c.table.SetExplored()
 		}
 	}
+	if !c.refresh.Busy() {
+		c.refreshes = c.rounds
+	}
+	c.solitude.follow(c.table.Live() > 0, c.trying())
 	if len(c.operations.waiting) > 0 {
 		c.operations.waiting = slices.DeleteFunc(c.operations.waiting, c.endWait)
 	}
@@ -54,9 +59,11 @@ func (c *Core) followJoin() {
 // endWait starts or fails an operation if its wait is over, and says so.
 func (c *Core) endWait(p *process) bool {
 	cfg, waited := &c.params.Config, c.now.Sub(p.since)
-	graceOver := waited >= cfg.JoinGrace
+	// The first lookup may be held up, and the table has servers to start from meanwhile.
+	joinIsSlow := waited >= cfg.JoinGrace && c.table.Live() > 0 && !c.probe.Offline()
+	hopeful := c.hopeful(waited)
 	// A node that has nobody to talk to will learn no address either.
-	mayJoin := c.table.Len() > 0 || c.trying() || !graceOver
+	mayJoin := c.table.Len() > 0 || hopeful
 	switch {
 	case c.awaitsAddress(p) && mayJoin:
 		return false
@@ -64,9 +71,9 @@ func (c *Core) endWait(p *process) bool {
 		c.launch(p)
 	case p.task.Kind == kadt.TaskJoin:
 		return false // it waits until it is canceled
-	case graceOver && c.table.Live() > 0 && !c.probe.Offline():
+	case joinIsSlow:
 		c.launch(p)
-	case waited < cfg.OperationTimeout && (!graceOver || c.trying()):
+	case waited < cfg.OperationTimeout && hopeful:
 		return false
 	case p.task.Kind == kadt.TaskGetValue && p.task.Value != nil,
 		p.task.Kind == kadt.TaskFindProviders && len(p.task.Peers) > 0:
@@ -76,9 +83,6 @@ func (c *Core) endWait(p *process) bool {
 	}
 	return true
 }
-
-// trying reports whether something under way may yet bring us a first server.
-func (c *Core) trying() bool { return c.bootstrap.Busy() || c.requests.open > 0 }
 
 func (c *Core) stopWaiting(p *process) {
 	c.operations.waiting = slices.DeleteFunc(c.operations.waiting, func(other *process) bool { return other == p })
@@ -94,8 +98,10 @@ func (c *Core) waitDue() kadt.Time {
 		if c.awaitsAddress(p) {
 			due = min(due, p.since.Add(c.hostWait()))
 		}
-		if graceEnds := p.since.Add(cfg.JoinGrace); graceEnds > c.now {
-			due = min(due, graceEnds)
+		for _, hopeEnds := range [...]kadt.Time{c.solitude.graceEnds, p.since.Add(cfg.JoinGrace), p.since.Add(cfg.MinPatience)} {
+			if hopeEnds > c.now {
+				due = min(due, hopeEnds)
+			}
 		}
 	}
 	return due
@@ -125,5 +131,9 @@ func (c *Core) whyNotJoined() string {
 	for _, reason := range slices.Sorted(maps.Keys(turnedAway)) {
 		counts = append(counts, fmt.Sprintf("%s: %d", reason, turnedAway[reason]))
 	}
-	return fmt.Sprintf("%s; no peer is a server that may enter the table (%s)", why, strings.Join(counts, ", "))
+	why = fmt.Sprintf("%s; no peer is a server that may enter the table (%s)", why, strings.Join(counts, ", "))
+	if turnedAway["no address in scope"] > 0 {
+		why += referral.ScopeHint(&c.params.Swarm)
+	}
+	return why
 }

@@ -77,11 +77,21 @@ func (c *Core) setConnected(rp *remotePeer, connected bool) {
 	case connected && !rp.connected && rs.connections < maxRemotes:
 		rp.connected = true
 		rs.connections++
+		c.solitude.strangers += rp.stranger()
 	case !connected && rp.connected:
+		c.solitude.strangers -= rp.stranger()
 		rp.connected, rp.identity, rp.server, rp.unseen = false, nil, false, false
 		rp.connection.closed()
 		rs.connections--
 	}
+}
+
+// stranger is 1 for a peer that is connected and has not been identified, and otherwise 0.
+func (rp *remotePeer) stranger() int {
+	if rp.connected && rp.identity == nil {
+		return 1
+	}
+	return 0
 }
 
 func (c *Core) unconnected(p *kadt.Peer) bool {
@@ -109,6 +119,7 @@ func (c *Core) observe(ev *kadt.Event) {
 	if ev.IsServer() {
 		c.requests.refusers.offersProtocol(key, ev.Inbound)
 		c.cache.Returned(ev.Peer)
+		c.solitude.inVain = false
 	}
 	switch {
 	case ev.Kind == kadt.Connected:
@@ -128,6 +139,7 @@ func (c *Core) observe(ev *kadt.Event) {
 	case ev.Kind == kadt.Identified && rp == nil:
 		c.feed(&c.upkeep[admission], new(kadt.NewIdentified(ev.Peer, ev.IsServer(), ev.Inbound)))
 	case ev.Kind == kadt.Identified:
+		c.solitude.strangers -= rp.stranger()
 		rp.identity, rp.server, rp.inbound = ev.Peer, ev.IsServer(), ev.Inbound
 		rp.unseen = rp.server && rp.sent > 0 && !c.seated(key)
 		if !rp.unseen {

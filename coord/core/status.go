@@ -62,7 +62,7 @@ func (c *Core) Status(now kadt.Time) Status {
 	}
 	s.Known, s.CacheBytes = c.cache.Size(now)
 	s.Coverage = c.cache.Coverage(now)
-	s.Deserted = c.table.Live() == 0 && (c.probe.Silent() || (c.joins > 0 && c.table.Len() == 0))
+	s.Deserted = c.deserted()
 	if c.limitsConnections() {
 		room := c.connectionRoom()
 		s.Connections, s.ConnectionBudget = room.used, room.budget
@@ -71,4 +71,27 @@ func (c *Core) Status(now kadt.Time) Status {
 		s.Reason = c.whyNotJoined()
 	}
 	return s
+}
+
+func (c *Core) deserted() bool {
+	return c.table.Live() == 0 && (c.probe.Silent() || (c.joins > 0 && c.table.Len() == 0))
+}
+
+// Standing is the part of a core's view that is cheap enough to look at after every step.
+type Standing struct {
+	// These are as in [Status].
+	Joined, Serving, Deserted bool
+	// Seated says that the table has peers, alive or not. Alone says that the node has tried all
+	// that it knew of, and found no server.
+	Seated, Alone bool
+	// Refreshes goes up whenever a refresh of the table has ended.
+	Refreshes int
+}
+
+// Standing returns the core's.
+func (c *Core) Standing() Standing {
+	return Standing{
+		Joined: c.joined(), Serving: c.mode.Serving(), Deserted: c.deserted(),
+		Seated: c.table.Len() > 0, Alone: c.solitude.inVain, Refreshes: c.refreshes,
+	}
 }

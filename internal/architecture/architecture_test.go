@@ -41,7 +41,7 @@ var rules = map[string]rule{
 	"internal/cache":    {pure, "kadt internal/backoff internal/referral internal/region"},
 	"routing":           {pure, "kadt internal/backoff internal/move"},
 	"internal/handon":   {pure, "kadt routing internal/backoff internal/lifetime"},
-	"coord/core":        {pure, "kadt query routing internal/cache internal/handon internal/lifetime"},
+	"coord/core":        {pure, "kadt query routing internal/cache internal/handon internal/lifetime internal/referral"},
 	"record":            {deterministic, "kadt internal/lifetime"},
 	"coord/serve":       {deterministic, "kadt routing record"},
 	"internal/digest":   {pure, "kadt"},

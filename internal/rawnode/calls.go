@@ -19,7 +19,7 @@ import (
 // UsesStore reports whether a kind of task needs those steps at all.
 func UsesStore(kind kadt.TaskKind) bool {
 	switch kind {
-	case kadt.TaskPutValue, kadt.TaskGetValue, kadt.TaskProvide, kadt.TaskFindProviders:
+	case kadt.TaskPutValue, kadt.TaskGetValue, kadt.TaskProvide, kadt.TaskProvideMany, kadt.TaskFindProviders:
 		return true
 	default:
 		return false
@@ -38,6 +38,14 @@ func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expi
 		self := n.params.Store.Addresses()
 		task.Peers = []*kadt.Peer{self}
 		return n.Store.AddProvider(ctx, now, key, self)
+	case kadt.TaskProvideMany:
+		task.Peers = []*kadt.Peer{n.params.Store.Addresses()}
+		for _, item := range task.Items {
+			if err := n.Store.AddProvider(ctx, now, item.Target.Preimage, task.Peers[0]); err != nil {
+				return err
+			}
+		}
+		return nil
 	case kadt.TaskGetValue:
 		return n.prepareGetValue(now, task, expired)
 	case kadt.TaskFindProviders:

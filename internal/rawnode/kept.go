@@ -1,8 +1,10 @@
 package rawnode
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -16,29 +18,131 @@ const keysPerWrite = 1 << 15
 type key interface{ ~string | ~[]byte }
 
 // StartProviding adds keys to those that the sweep announces. If any is invalid, none
-// is taken.
-func StartProviding[K key](ctx context.Context, n *Node, keys []K) error {
+// is taken. With again, those that are kept already are announced afresh too.
+func StartProviding[K key](ctx context.Context, n *Node, keys []K, again bool) error {
+	if err := CheckKeys(n, keys); err != nil {
+		return err
+	}
+	for items := range Batches(keys) {
+		for i := range items {
+			items[i].Pending = again
+		}
+		if err := n.keep(ctx, items); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// StopProviding undoes [StartProviding].
+func StopProviding[K key](ctx context.Context, n *Node, keys []K) error {
+	for items := range Batches(keys) {
+		if err := n.Store.Drop(ctx, items); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CheckKeys names the first key that the swarm takes no provider record for.
+func CheckKeys[K key](n *Node, keys []K) error {
 	for i, key := range keys {
 		if err := record.CheckProviderKey(n.params.Store.Swarm, string(key)); err != nil {
 			return fmt.Errorf("key %d of %d: %w", i+1, len(keys), err)
 		}
 	}
-	return inBatches(ctx, keys, n.keep)
+	return nil
 }
 
-// StopProviding undoes [StartProviding].
-func StopProviding[K key](ctx context.Context, n *Node, keys []K) error {
-	return inBatches(ctx, keys, n.Store.Drop)
-}
-
-func inBatches[K key](ctx context.Context, keys []K, write func(context.Context, []kadt.Item) error) error {
-	for batch := range slices.Chunk(keys, keysPerWrite) {
-		items := make([]kadt.Item, len(batch))
-		for i, key := range batch {
-			items[i].Target = kadt.NewTarget(string(key))
+// Batches yields keys as items, each once, in the order of the keyspace. So a long list
+// comes to each shard of the store, and each region of the swarm, only once.
+func Batches[K key](keys []K) iter.Seq[[]kadt.Item] {
+	type place struct {
+		key   kadt.Key
+		index int
+	}
+	return func(yield func([]kadt.Item) bool) {
+		places := make([]place, len(keys))
+		for i, key := range keys {
+			places[i] = place{kadt.KeyOf(string(key)), i}
 		}
-		if err := write(ctx, items); err != nil {
+		slices.SortFunc(places, func(a, b place) int { return cmp.Or(cmp.Compare(a.key.Head(), b.key.Head()), a.key.Compare(b.key)) })
+		places = slices.CompactFunc(places, func(a, b place) bool { return a.key == b.key })
+		for batch := range slices.Chunk(places, keysPerWrite) {
+			items := make([]kadt.Item, len(batch))
+			for i, p := range batch {
+				items[i].Target = kadt.Target{Key: p.key, Preimage: string(keys[p.index])}
+			}
+			if !yield(items) {
+				return
+			}
+		}
+	}
+}
+
+// Replace makes a stream of keys the set that each of nodes provides, and reads it once. If it
+// fails before its end nothing is dropped. The counts are the first node's.
+func Replace[K key](ctx context.Context, nodes []*Node, keys iter.Seq2[K, error]) (added, dropped int, err error) {
+	all := make([]replacement, len(nodes))
+	for i, n := range nodes {
+		all[i].node = n
+		all[i].Replacement, err = n.Store.Replace()
+		if err != nil {
+			return 0, 0, err
+		}
+		defer all[i].Close()
+	}
+	err = keepStream(ctx, all, keys)
+	for i := range all {
+		if err == nil {
+			all[i].dropped, err = all[i].DropOthers(ctx)
+		}
+	}
+	return all[0].added, all[0].dropped, err
+}
+
+// replacement is one node's part in a [Replace].
+type replacement struct {
+	*record.Replacement
+	node           *Node
+	added, dropped int
+}
+
+func keepStream[K key](ctx context.Context, all []replacement, keys iter.Seq2[K, error]) error {
+	var batch []string
+	count := 0
+	for key, err := range keys {
+		count++
+		for _, r := range all {
+			err = cmp.Or(err, record.CheckProviderKey(r.node.params.Store.Swarm, string(key)))
+		}
+		if err != nil {
+			return fmt.Errorf("key %d: %w", count, err)
+		}
+		batch = append(batch, string(key))
+		if len(batch) == keysPerWrite {
+			err, batch = keepBatch(ctx, all, batch), batch[:0]
+		}
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
+		}
+	}
+	// A stream may end early because ctx has, and must not pass for the whole set then.
+	return cmp.Or(ctx.Err(), keepBatch(ctx, all, batch))
+}
+
+func keepBatch(ctx context.Context, all []replacement, keys []string) error {
+	for items := range Batches(keys) {
+		for i := range all {
+			r := &all[i]
+			added, err := r.Keep(context.WithoutCancel(ctx), items)
+			r.added += added
+			if added > 0 {
+				r.node.params.Deliver(kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{}})
+			}
+			if err != nil {
+				return err
+			}
 		}
 	}
 	return nil

@@ -62,3 +62,11 @@ func inGroup(peers []*kadt.Peer, group kadt.Group) (n int) {
 	}
 	return n
 }
+
+// ScopeHint ends a message about an address that is out of a swarm's scope.
+func ScopeHint(swarm *kadt.Swarm) string {
+	if swarm.Scope != kadt.ScopePublic {
+		return ""
+	}
+	return "; this swarm takes only public addresses, so on private ones set its Scope to kadt.ScopeAny, or use kadt.LAN()"
+}

@@ -61,12 +61,8 @@ func (w *walk) describe(ev *routing.QueryEvent) string {
 		return "failed: " + ev.Extra
 	case routing.Value:
 		return "confirmed " + ev.Extra
-	case routing.Provider:
-		return "is a provider"
 	case routing.DialingPeer:
 		return "dialled"
-	case routing.FinalPeer:
-		return "connected"
 	default:
 		return ""
 	}

@@ -1,15 +1,21 @@
 package node_test
 
 import (
+	"errors"
 	"runtime"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 
+	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
+	"github.com/kadenza-dht/kadenza/coord"
+	"github.com/kadenza-dht/kadenza/internal/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/netadapter"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
@@ -87,5 +93,39 @@ func BenchmarkSweep(b *testing.B) {
 		b.ReportMetric(float64(findNodes)/servers, "FIND_NODE/server")
 		b.ReportMetric(1-float64(missed)/(sampled*20), "recall")
 		b.ReportMetric(peak, "publisher-MiB")
+	}
+}
+
+// BenchmarkReplace replaces a set of kept keys in Pebble with one that differs in a thousand. The
+// memory is the most live heap above that before the call.
+func BenchmarkReplace(b *testing.B) {
+	for _, keys := range []int{100_000, 1_000_000} {
+		b.Run(strconv.Itoa(keys), func(b *testing.B) {
+			folder, err := node.OpenFolder(b.TempDir(), quiet)
+			require.NoError(b, err)
+			dht, err := coord.New(netadapter.New(testnet.TCP(b).Host(), kadt.LAN()), coord.WithDatastore(folder.Store))
+			require.NoError(b, err)
+			var first int
+			var peak float64
+			replace := func() coord.Difference {
+				before := liveHeap()
+				first, peak = first+1000, 0
+				difference, err := dht.ReplaceProviding(b.Context(), func(yield func(multihash.Multihash, error) bool) {
+					for i := 0; i < keys && yield(multihash.Multihash(sim.Key(first+i)), nil); i++ {
+						if i%(1<<15) == 1<<15-2 {
+							peak = max(peak, liveHeap()-before)
+						}
+					}
+				})
+				require.NoError(b, err)
+				return difference
+			}
+			replace()
+			for b.Loop() {
+				require.Equal(b, coord.Difference{Added: 1000, Dropped: 1000}, replace())
+			}
+			b.ReportMetric(peak, "MiB")
+			require.NoError(b, errors.Join(dht.Close(), folder.Close()))
+		})
 	}
 }

@@ -1,0 +1,49 @@
+// Package kubo is a Kubo plugin that makes Kadenza the node's DHT. docs/kubo.md is its manual.
+//
+// Kubo has no interface for a DHT: it looks for go-libp2p-kad-dht's types. So the plugin steps
+// in at three places:
+//
+//   - router.go stands where Kubo builds its DHT, for every Routing.Type that has one.
+//   - provider.go takes the place of the provider that does nothing, which Kubo falls back to.
+//   - commands.go has the commands that cannot work say what to use instead.
+package kubo
+
+import (
+	"log/slog"
+	"sync"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/ipfs/kubo/core"
+	"github.com/ipfs/kubo/plugin"
+	"go.uber.org/fx"
+)
+
+// Plugins is for Kubo's loader.Preload, or its preload list.
+var Plugins = []plugin.Plugin{&kadenza{}}
+
+const name = "kadenza"
+
+type kadenza struct{ patched sync.Once }
+
+var _ plugin.PluginFx = (*kadenza)(nil)
+
+func (*kadenza) Name() string    { return name }
+func (*kadenza) Version() string { return "0.1.0" }
+
+// Init is not called if the configuration disables the plugin, which leaves Kubo as it was.
+func (k *kadenza) Init(*plugin.Environment) error {
+	k.patched.Do(func() {
+		logging.Logger(name) // so that `ipfs log level` knows it
+		replaceDHTs()
+		explainCommands()
+	})
+	return nil
+}
+
+// Options is called for every node that Kubo builds, offline ones too.
+func (*kadenza) Options(info core.FXNodeInfo) ([]fx.Option, error) {
+	w := &wiring{}
+	return append(info.FXOptions, fx.Decorate(w.routingOption, w.dhtClient, w.provider, w.keystore, w.keys)), nil
+}
+
+func logger() *slog.Logger { return slog.Default().With("logger", name) }

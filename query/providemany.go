@@ -1,0 +1,126 @@
+package query
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/internal/region"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxPagesAtOnce bounds the writes that a [provideMany] has under way.
+const maxPagesAtOnce = 8
+
+// provideMany announces a batch of keys once. Like the [Sweep] it works by region, but its
+// keys are in its task and not in the store, and it tries none of them a second time.
+//
+// It has no deadline of its own, since the write of each page has one.
+type provideMany struct {
+	task    *kadt.Task
+	setting Setting
+	// left holds the runs of items that are still to be written, and running the writes of others.
+	left    [][]kadt.Item
+	running []*kadt.Task
+	// tasks counts those that have been run, and is the tag index of the last.
+	tasks int
+	// missed counts the items that no majority has taken, and cause is the first error.
+	missed int
+	cause  error
+	done   bool
+}
+
+func newProvideMany(task *kadt.Task, s Setting) *provideMany {
+	m := &provideMany{task: task, setting: s}
+	if len(task.Items) > 0 {
+		m.left = append(m.left, task.Items)
+	}
+	return m
+}
+
+// Step implements [kadt.Machine].
+func (m *provideMany) Step(_ kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	switch {
+	case m.done:
+		return out
+	case ev.Kind == kadt.Cancel:
+		return m.end(kadt.ErrCanceled, out)
+	case ev.Kind == kadt.Finished:
+		m.finished(&ev)
+	}
+	for len(m.left) > 0 && len(m.running) < maxPagesAtOnce {
+		task := m.taskFor(m.takePage())
+		m.running = append(m.running, task)
+		out = append(out, kadt.Command{Kind: kadt.Run, Task: task})
+	}
+	if len(m.running) > 0 {
+		return out
+	}
+	return m.end(m.verdict(), out)
+}
+
+// Deadline implements [kadt.Machine].
+func (m *provideMany) Deadline() (kadt.Time, bool) { return kadt.Never.Due() }
+
+// takePage returns the next items that lie in one region.
+func (m *provideMany) takePage() []kadt.Item {
+	last := len(m.left) - 1
+	items := m.left[last]
+	end := region.End(items[0].Target.Key.Head(), region.Depth(m.setting.Size, m.setting.Config.BucketSize))
+	n := 1
+	for n < min(len(items), itemsPerServer) && items[n].Target.Key.Head() <= end {
+		n++
+	}
+	m.left = m.left[:last]
+	if n < len(items) {
+		m.left = append(m.left, items[n:])
+	}
+	return items[:n]
+}
+
+func (m *provideMany) taskFor(items []kadt.Item) *kadt.Task {
+	m.tasks++
+	task := publishTask(items, m.task.Peers, m.setting.Config)
+	task.Tag = kadt.Tag{Purpose: forSweep, Index: m.tasks}
+	if len(items) == 1 {
+		task.Kind = kadt.TaskProvide // one item needs no survey
+	}
+	return task
+}
+
+// finished takes the first result of a write, which comes once its items have their majorities.
+func (m *provideMany) finished(ev *kadt.Event) {
+	i := slices.IndexFunc(m.running, func(task *kadt.Task) bool { return task.Tag == ev.Tag() })
+	if i < 0 {
+		return
+	}
+	task, result := m.running[i], ev.Result
+	m.running = slices.Delete(m.running, i, i+1)
+	if len(result.Items) == 0 {
+		if result.Err != nil {
+			m.missed, m.cause = m.missed+len(task.Items), cmp.Or(m.cause, result.Err)
+		}
+		return
+	}
+	for _, item := range result.Items {
+		if item.Pending {
+			m.missed, m.cause = m.missed+1, cmp.Or(m.cause, result.Err)
+		}
+	}
+	// TaskPublish stops short of its page if the region has more servers than it can list.
+	if rest := task.Items[len(result.Items):]; len(rest) > 0 {
+		m.left = append(m.left, rest)
+	}
+}
+
+func (m *provideMany) verdict() error {
+	if m.missed == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d of %d keys were not announced: %w", m.missed, len(m.task.Items), cmp.Or(m.cause, kadt.ErrNotStored))
+}
+
+func (m *provideMany) end(err error, out []kadt.Command) []kadt.Command {
+	m.done = true
+	return append(out, kadt.Command{Kind: kadt.Done, Result: &kadt.Result{Err: err}})
+}
