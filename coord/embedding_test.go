@@ -169,11 +169,10 @@ func TestWatchTellsOfJoiningModeRefreshAndLoss(t *testing.T) {
 		server := w.node()
 		n := w.node(coord.WithMode(coord.ModeAuto), through(server))
 		states, unread := n.Watch(t.Context()), n.Watch(t.Context())
-		await := func(holds func(coord.State) bool) (state coord.State) {
-			for state = <-states; !holds(state); {
+		await := func(holds func(coord.State) bool) {
+			for state := <-states; !holds(state); {
 				state = <-states
 			}
-			return state
 		}
 		require.Equal(t, coord.State{Swarm: protocolID}, <-states)
 		await(func(s coord.State) bool { return s.Joined && s.Refreshes > 0 })
@@ -360,5 +359,46 @@ func TestASwarmThatIsKnownToBeEmptyHoldsNobodyUp(t *testing.T) {
 			_, err := down.GetValue(ctx, "/v/missing")
 			require.ErrorContains(t, err, "bootstrap peer")
 		}), kadt.DefaultConfig().MinPatience)
+	})
+}
+
+func TestASwarmThatHasLongBeenLostHoldsNobodyUpAndIsFoundAgain(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		server, ctx := w.node(), t.Context()
+		n := w.node(through(server))
+		require.NoError(t, n.PutValue(ctx, "/v/own", []byte("v1")))
+		w.SetOffline(server.host, true)
+		time.Sleep(time.Hour)
+		for range 10 {
+			time.Sleep(7 * time.Second)
+			require.LessOrEqual(t, took(func() {
+				_, err := n.GetValue(ctx, "/v/own")
+				require.NoError(t, err)
+			}), time.Second)
+			require.LessOrEqual(t, took(func() { require.ErrorIs(t, n.Provide(ctx, testnet.Content("a"), true), coord.ErrNoPeers) }), time.Second)
+		}
+		time.Sleep(time.Minute)
+		w.SetOffline(server.host, false)
+		require.NoError(t, n.WaitJoined(ctx))
+		require.NoError(t, n.Provide(ctx, testnet.Content("a"), true))
+	})
+}
+
+func TestOurOwnCopyInAnEmptySwarmDoesNotCutShortOneThatIsJoining(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		h, server, ctx := w.Host(), w.node(), t.Context()
+		require.NoError(t, server.PutValue(ctx, "/v/key", []byte("v2"), routing.Offline))
+		joining := w.nodeOn(h, coord.WithBootstrapFunc(func(context.Context) ([]peer.AddrInfo, error) {
+			time.Sleep(3 * time.Second)
+			return []peer.AddrInfo{server.info()}, nil
+		}))
+		w.swarm = kadt.Private("/empty")
+		empty := w.nodeOn(h)
+		require.NoError(t, empty.PutValue(ctx, "/v/key", []byte("v1"), routing.Offline))
+		m, err := coord.Combine(joining.Coordinator, empty.Coordinator)
+		require.NoError(t, err)
+		value, err := m.GetValue(ctx, "/v/key")
+		require.NoError(t, err)
+		require.Equal(t, "v2", string(value))
 	})
 }

@@ -38,7 +38,7 @@ func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *
 
 	errs := make([]error, len(m.nodes))
 	waiting := slices.Clone(m.nodes) // nil for those that have ended
-	var succeeded, enough bool
+	var succeeded, answered, enough bool
 	for left := len(m.nodes); left > 0; {
 		f := <-findings
 		if f.end {
@@ -48,10 +48,11 @@ func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *
 			}
 			errs[f.node], waiting[f.node] = f.err, nil
 			succeeded = succeeded || f.err == nil
+			answered = answered || (f.err == nil && m.nodes[f.node].hasPeers())
 		} else if !enough {
 			enough = take(m.nodes[f.node], f.value)
 		}
-		if enough || othersHopeless(succeeded, errs, waiting) {
+		if enough || othersHopeless(answered, succeeded || slices.ContainsFunc(errs, isNotFound), waiting) {
 			cancel()
 		}
 	}
@@ -61,13 +62,14 @@ func gather[T any](caller context.Context, m *Multi, ask func(context.Context, *
 	return m.blame(caller, errs)
 }
 
-// othersHopeless reports whether one swarm has given its answer, and the nodes that are
-// still waiting are alone in theirs.
-func othersHopeless(succeeded bool, errs []error, waiting []*Coordinator) bool {
-	if succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
-		return true
+// othersHopeless reports whether the nodes that are still waiting can be given up. Once a swarm has
+// answered, that goes for all without peers. After a miss, or a node's own copy, it goes only for
+// those that expect none.
+func othersHopeless(answered, ended bool, waiting []*Coordinator) bool {
+	if answered {
+		return !slices.ContainsFunc(waiting, (*Coordinator).hasPeers)
 	}
-	return slices.ContainsFunc(errs, isNotFound) && !slices.ContainsFunc(waiting, (*Coordinator).mayFindPeers)
+	return ended && !slices.ContainsFunc(waiting, (*Coordinator).mayFindPeers)
 }
 
 func isNotFound(err error) bool { return errors.Is(err, p2prouting.ErrNotFound) }

@@ -57,7 +57,7 @@ func NewSweep(cfg *kadt.Config, size func() float64) *Sweep {
 // Behind is how far the cycle lags, or for how long some keys have fallen short.
 // It is zero while that is within a sixteenth of the interval.
 func (s *Sweep) Behind(now kadt.Time) time.Duration {
-	lag := max(now.Sub(s.cycle.cursor.Due), s.retry.failingFor(now))
+	lag := max(now.Sub(max(s.cycle.cursor.Due, s.cycle.resumed)), s.retry.failingFor(now))
 	if !s.hasKeys() || lag <= s.cfg.RepublishInterval/16 {
 		return 0
 	}

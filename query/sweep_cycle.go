@@ -20,6 +20,8 @@ type cycle struct {
 	cursor kadt.Cursor
 	// fresh says that there was no saved cursor, and that no region has ended since.
 	fresh bool
+	// resumed is when the node started, if the saved cursor said only that every key is due.
+	resumed kadt.Time
 }
 
 // resumeCycle goes on from a saved cursor, or begins if that is nil.
@@ -28,6 +30,9 @@ func resumeCycle(now kadt.Time, saved *kadt.Cursor, interval time.Duration) cycl
 		return cycle{interval: interval, cursor: kadt.Cursor{Due: now}, fresh: true}
 	}
 	c := cycle{interval: interval, cursor: *saved}
+	if saved.Due == 0 {
+		c.resumed = now
+	}
 	// A cursor that is due later than one part from now means that the clock was set back.
 	c.cursor.Due = min(c.cursor.Due, now.Add(interval>>minCycleDepth))
 	return c

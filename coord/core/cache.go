@@ -44,7 +44,7 @@ func (p *process) usesCache() bool {
 
 // addCached completes an operation's setting from the cache.
 func (c *Core) addCached(p *process, s *query.Setting) {
-	if !p.usesCache() {
+	if !p.usesCache() || p.alone {
 		return
 	}
 	s.ReplyTime = c.requests.slow.usual(cold)

@@ -11,7 +11,7 @@ import (
 )
 
 // ready reports whether an operation can start. After an outage the table holds
-// only suspects, and trying them is the quickest way back.
+// only suspects, and trying them is the quickest way back, until they have failed again and again.
 func (c *Core) ready(p *process) bool {
 	switch p.task.Kind {
 	case kadt.TaskJoin:
@@ -19,7 +19,7 @@ func (c *Core) ready(p *process) bool {
 	case kadt.TaskHandOver:
 		return true // a server that is stopping waits for nobody
 	default:
-		return c.joins > 0 && c.table.Len() > 0
+		return c.joins > 0 && c.table.Len() > 0 && !c.deserted()
 	}
 }
 
@@ -63,7 +63,7 @@ func (c *Core) endWait(p *process) bool {
 	joinIsSlow := waited >= cfg.JoinGrace && c.table.Live() > 0 && !c.probe.Offline()
 	hopeful := c.hopeful(waited)
 	// A node that has nobody to talk to will learn no address either.
-	mayJoin := c.table.Len() > 0 || hopeful
+	mayJoin := (c.table.Len() > 0 && !c.deserted()) || hopeful
 	switch {
 	case c.awaitsAddress(p) && mayJoin:
 		return false
@@ -77,6 +77,7 @@ func (c *Core) endWait(p *process) bool {
 		return false
 	case p.task.Kind == kadt.TaskGetValue && p.task.Value != nil,
 		p.task.Kind == kadt.TaskFindProviders && len(p.task.Peers) > 0:
+		p.alone = true
 		c.launch(p) // our own store has an answer
 	default:
 		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w: %s", kadt.ErrNoPeers, c.whyNotJoined())})
@@ -98,7 +99,7 @@ func (c *Core) waitDue() kadt.Time {
 		if c.awaitsAddress(p) {
 			due = min(due, p.since.Add(c.hostWait()))
 		}
-		for _, hopeEnds := range [...]kadt.Time{c.solitude.graceEnds, p.since.Add(cfg.JoinGrace), p.since.Add(cfg.MinPatience)} {
+		for _, hopeEnds := range [...]kadt.Time{c.solitude.graceEnds, p.since.Add(cfg.JoinGrace), p.since.Add(c.lastHope())} {
 			if hopeEnds > c.now {
 				due = min(due, hopeEnds)
 			}

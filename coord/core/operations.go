@@ -29,6 +29,8 @@ type process struct {
 	task   *kadt.Task
 	// returned says that whoever waited for the operation has its result.
 	returned, done bool
+	// alone says that it is to answer from our own store, and ask nobody.
+	alone bool
 	// since is when the operation arrived, and order its place among all that have.
 	since kadt.Time
 	order uint64
@@ -119,7 +121,7 @@ func (c *Core) launch(p *process) {
 func (c *Core) settingFor(p *process) query.Setting {
 	cfg, seeds := &c.params.Config, p.task.Via
 	var table func() []*kadt.Peer
-	if seeds == nil {
+	if seeds == nil && !p.alone {
 		table = c.livePeers
 		// A crowd around the key can fill one bucket, so the seeds go beyond that.
 		seeds = c.table.NearestNodes(p.task.Target.Key, cfg.BucketSize*max(cfg.Paths, 2))

@@ -36,8 +36,16 @@ func (c *Core) hopeful(waited time.Duration) bool {
 		return true
 	case s.inVain:
 		// The call has made the node try again. Only a server that is back answers that soon.
-		return waited < cfg.MinPatience && c.trying()
+		return waited < c.lastHope() && c.trying()
 	default:
 		return c.trying()
 	}
+}
+
+// lastHope is how long a call waits for servers that have failed before.
+func (c *Core) lastHope() time.Duration {
+	if c.joins == 0 {
+		return c.params.Config.MinPatience
+	}
+	return c.requests.slow.threshold(cold)
 }

@@ -123,7 +123,7 @@ func keepStream[K key](ctx context.Context, all []replacement, keys iter.Seq2[K,
 		if len(batch) == keysPerWrite {
 			err, batch = keepBatch(ctx, all, batch), batch[:0]
 		}
-		if err = cmp.Or(err, ctx.Err()); err != nil {
+		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
 	}

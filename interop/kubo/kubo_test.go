@@ -1,6 +1,8 @@
 package kubo_test
 
 import (
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -99,7 +101,13 @@ func TestARepositoryKeepsItsContentAndNamesOnTheWayThereAndBack(t *testing.T) {
 
 	r.program = stock
 	require.Equal(t, "/ipfs/"+later, r.ipfs("name", "resolve", "--nocache", r.id))
+	latest := r.add("added last")
+	r.ipfs("name", "publish", "--allow-offline", latest)
 	r.program = ours
+	r.start(nil)
+	require.Equal(t, "/ipfs/"+latest, r.ipfs("name", "resolve", "--nocache", r.id))
+	require.Equal(t, "0", r.metric("republish_behind_seconds", amino))
+	r.shutDown()
 	r.configure(func(c *config.Config) { c.Plugins.Plugins["kadenza"] = config.Plugin{Disabled: true} })
 	r.start(nil)
 	require.Empty(t, r.metric("joined", lan))
@@ -189,8 +197,14 @@ func TestTheOtherWaysToProvide(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r, w := newRepository(t, ours), newWitness(t)
 			r.configure(func(cfg *config.Config) { c.change(&cfg.Provide) })
-			r.start(w.addr)
+			r.start(nil)
 			content := r.add(name, "--fast-provide-root=false")
+			if c.kept == "0" && c.again != nil { // the legacy provider looks for peers once a minute
+				r.shutDown()
+				r.start(w.addr)
+				content = r.add("with a peer", "--fast-provide-root=false")
+			}
+			r.ipfs("swarm", "connect", w.addr[0])
 			w.awaitFirst(t, content)
 			r.awaitMetric("pending_keys", lan, "0")
 			require.Equal(t, c.kept, r.metric("kept_keys", lan))
@@ -229,4 +243,16 @@ func TestOnAminosProtocolWithTheAcceleratedClient(t *testing.T) {
 	exchange(t, a, b, "there")
 	exchange(t, b, a, "back")
 	a.awaitMetric("pending_keys", amino, "0")
+}
+
+func TestAFailedPublicationIsLoggedWithItsCause(t *testing.T) {
+	t.Parallel()
+	r := newRepository(t, ours)
+	log := filepath.Join(r.dir, "log")
+	r.env = []string{"GOLOG_FILE=" + log}
+	r.start(nil)
+	r.ipfs("name", "publish", r.add("a"))
+	text, err := os.ReadFile(log)
+	require.NoError(t, err)
+	require.Regexp(t, "a record was not published.*no DHT server could be reached", string(text))
 }

@@ -9,6 +9,7 @@
 package kubo
 
 import (
+	"context"
 	"log/slog"
 	"sync"
 
@@ -46,4 +47,24 @@ func (*kadenza) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	return append(info.FXOptions, fx.Decorate(w.routingOption, w.dhtClient, w.provider, w.keystore, w.keys)), nil
 }
 
-func logger() *slog.Logger { return slog.Default().With("logger", name) }
+func logger() *slog.Logger {
+	return slog.New(errorsAsText{slog.Default().Handler()}).With("logger", name)
+}
+
+// errorsAsText keeps errors from go-log's handler, which writes them as "{}".
+type errorsAsText struct{ slog.Handler }
+
+func (h errorsAsText) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return errorsAsText{h.Handler.WithAttrs(attrs)}
+}
+
+func (h errorsAsText) Handle(ctx context.Context, original slog.Record) error {
+	record := slog.NewRecord(original.Time, original.Level, original.Message, original.PC)
+	for attr := range original.Attrs {
+		if err, ok := attr.Value.Any().(error); ok {
+			attr.Value = slog.StringValue(err.Error())
+		}
+		record.AddAttrs(attr)
+	}
+	return h.Handler.Handle(ctx, record)
+}

@@ -3,7 +3,9 @@ package kubo
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
+	"time"
 
 	boxoprovider "github.com/ipfs/boxo/provider"
 	"github.com/ipfs/kubo/core/node"
@@ -16,6 +18,8 @@ import (
 
 // queueSize bounds the keys that wait in each queue. Callers wait for room beyond it.
 const queueSize = 1 << 15
+
+var errNoRoom = fmt.Errorf("the node has no peers, and %d keys are waiting to be announced already", queueSize)
 
 // provider is Kubo's provider on Kadenza's republishing.
 //
@@ -50,7 +54,12 @@ func newProvider(dht *coord.Multi, keeps bool) *provider {
 	keep := dht.MultihashProvider().StartProviding
 	p.serve(p.kept, func(keys []multihash.Multihash) error { return keep(false, keys...) })
 	p.serve(p.forced, func(keys []multihash.Multihash) error { return keep(true, keys...) })
-	p.serve(p.once, func(keys []multihash.Multihash) error { return dht.ProvideMany(p.life, keys) })
+	p.serve(p.once, func(keys []multihash.Multihash) error {
+		if err := dht.WaitJoined(p.life); err != nil {
+			return err
+		}
+		return dht.ProvideMany(p.life, keys)
+	})
 	p.running.Go(p.followStrategy)
 	return p
 }
@@ -102,15 +111,21 @@ func (p *provider) StartProviding(force bool, keys ...multihash.Multihash) error
 func (p *provider) ProvideOnce(keys ...multihash.Multihash) error { return p.enqueue(p.once, keys) }
 
 // enqueue passes over a key that no server would take, such as a long inline block, and says so.
-func (p *provider) enqueue(queue chan<- multihash.Multihash, keys []multihash.Multihash) (err error) {
+func (p *provider) enqueue(queue chan multihash.Multihash, keys []multihash.Multihash) (err error) {
 	for _, key := range keys {
 		if invalid := checkKey(key); invalid != nil {
 			err = invalid
 			continue
 		}
-		select {
-		case queue <- key:
-		case <-p.life.Done():
+		for sent := false; !sent && p.life.Err() == nil; {
+			if queue == p.once && len(queue) == cap(queue) && !p.dht.Ready() {
+				return errNoRoom // and waiting would hold up `ipfs add`
+			}
+			select {
+			case queue <- key:
+				sent = true
+			case <-time.After(time.Second):
+			}
 		}
 	}
 	if p.life.Err() != nil {

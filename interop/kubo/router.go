@@ -1,6 +1,7 @@
 package kubo
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"os"
@@ -109,9 +110,9 @@ func (r *router) recall(ctx context.Context, key string) {
 		return
 	}
 	for _, node := range r.Nodes() {
-		// Storing it again would lengthen its life, so only a node without a copy gets it.
-		if _, err := node.GetValue(ctx, key, routing.Offline); errors.Is(err, routing.ErrNotFound) {
-			_ = node.PutValue(ctx, key, value, routing.Offline) // the read goes on without it
+		// Storing the same again would lengthen its life.
+		if own, _ := node.GetValue(ctx, key, routing.Offline); !bytes.Equal(own, value) {
+			_ = node.PutValue(ctx, key, value, routing.Offline) // it is refused if the node has a better one
 		}
 	}
 }
