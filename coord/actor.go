@@ -10,6 +10,7 @@ import (
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/internal/journal"
 	"github.com/kadenza-dht/kadenza/internal/rawnode"
+	"github.com/kadenza-dht/kadenza/internal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -47,6 +48,8 @@ type openSend struct {
 	op      kadt.OpID
 	peer    *kadt.Peer
 	request *kadt.Message
+	// follower is that of its call, which may end first.
+	follower trace.Follower
 }
 
 func (a *actor) init(c *Coordinator, params core.Params) (err error) {
@@ -133,10 +136,12 @@ func (a *actor) take(in input) {
 		return
 	case in.call != nil:
 		a.calls[ev.Op] = in.call
+		a.tell(in.call.follower, ev, nil)
 	case ev.Kind == kadt.Replied || ev.Kind == kadt.Failed:
 		send := a.sends[ev.ID]
 		delete(a.sends, ev.ID)
 		a.c.metrics.outcome(send.request, ev)
+		a.tell(send.follower, ev, nil)
 		a.calls[send.op].trace(send.peer, send.request, ev)
 	}
 	a.step(in.event)
@@ -160,7 +165,12 @@ func (a *actor) obey(cmd kadt.Command) {
 	switch cmd.Kind {
 	case kadt.Send:
 		ctx, abort := context.WithCancel(c.life)
-		a.sends[cmd.ID] = openSend{abort, cmd.Op, cmd.Peer, cmd.Request}
+		send := openSend{abort: abort, op: cmd.Op, peer: cmd.Peer, request: cmd.Request}
+		if op := a.calls[cmd.Op]; op != nil {
+			send.follower = op.follower
+			a.tell(op.follower, nil, &cmd)
+		}
+		a.sends[cmd.ID] = send
 		a.calls[cmd.Op].trace(cmd.Peer, cmd.Request, nil)
 		a.spawn(func() kadt.Event {
 			defer abort()
@@ -187,9 +197,17 @@ func (a *actor) obey(cmd kadt.Command) {
 	}
 }
 
+// tell passes an event or a command to a call's follower, if it has one.
+func (a *actor) tell(follower trace.Follower, ev *kadt.Event, cmd *kadt.Command) {
+	if follower != nil {
+		follower(time.Duration(a.now()), ev, cmd)
+	}
+}
+
 // report passes a Found, Return, Settled or Done to the caller.
 func (a *actor) report(cmd kadt.Command) {
 	op := a.calls[cmd.Op]
+	a.tell(op.follower, nil, &cmd)
 	op.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
 	if cmd.Kind != kadt.Done {
 		return

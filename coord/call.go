@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 
+	"github.com/kadenza-dht/kadenza/internal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -23,6 +24,8 @@ type Result struct {
 	Surrounded bool
 	// Hops is the length of the chain of referrals to the closest server.
 	Hops int
+	// Err is the operation's error, for [OnResult]. It tells why a channel was closed empty.
+	Err error `json:"-"`
 }
 
 type resultKey struct{}
@@ -53,6 +56,8 @@ type call struct {
 
 	traced bool
 	notes  *mailbox[note]
+	// follower is nil unless the command's page is to show the call.
+	follower trace.Follower
 	// early is the early return that a whole call has passed over.
 	early *kadt.Result
 }
@@ -105,6 +110,7 @@ func (c *Coordinator) await(ctx context.Context, op *call) (*kadt.Result, error)
 
 	id, began := kadt.OpID(c.lastOp.Add(1)), c.clock.Now()
 	op.notes, op.traced = newMailbox[note](), p2prouting.SubscribesToQueryEvents(ctx)
+	op.follower = trace.Begin(ctx)
 	c.post(input{event: kadt.Event{Kind: kadt.Start, Op: id, Task: &op.task}, call: op})
 
 	for givenUp := ctx.Done(); ; {
@@ -149,7 +155,9 @@ func (c *Coordinator) conclude(ctx context.Context, op *call, result *kadt.Resul
 	c.raw.Conclude(c.life, c.wallTime(), &op.task, result)
 	c.metrics.operation(op.task.Kind, result, c.clock.Since(began))
 	if report, ok := ctx.Value(resultKey{}).(func(Result)); ok && report != nil {
-		report(publicResult(result))
+		public := publicResult(result)
+		public.Err = publicError(ctx, result.Err)
+		report(public)
 	}
 	return result
 }

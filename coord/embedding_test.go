@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"maps"
 	"reflect"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -59,16 +61,23 @@ func providing(t *testing.T, list iter.Seq2[coord.KeptKey, error]) (keys []multi
 
 func TestProvideManyAnnouncesOnceAndSharesItsLookups(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
-		var lookups, announced atomic.Int64
-		keys := hashes(1000)
-		var refused atomic.Value
-		servers := w.scripted(90, func(_ host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
+		var (
+			lookups, announced atomic.Int64
+			refused            atomic.Value
+			mu                 sync.Mutex
+		)
+		keys, recipients := hashes(1000), map[string][]peer.ID{}
+		servers := w.scripted(90, func(h host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
 			if request.GetType() != pb.Message_ADD_PROVIDER {
 				lookups.Add(1)
 				return nil, false, false
 			}
 			announced.Add(1)
-			return nil, refused.Load() != string(request.GetKey()), true
+			key := string(request.GetKey())
+			mu.Lock()
+			defer mu.Unlock()
+			recipients[key] = append(recipients[key], h.ID())
+			return nil, refused.Load() != key, true
 		})
 		n := w.node(asClient, coord.WithBootstrapPeers(servers[0]))
 		require.False(t, n.Ready())
@@ -78,7 +87,14 @@ func TestProvideManyAnnouncesOnceAndSharesItsLookups(t *testing.T) {
 		require.NoError(t, n.ProvideMany(t.Context(), append(keys, keys[0])))
 		require.GreaterOrEqual(t, announced.Load(), int64(11*len(keys)))
 		time.Sleep(time.Second)
-		require.EqualValues(t, 20*len(keys), announced.Load())
+		mu.Lock()
+		sent := maps.Clone(recipients)
+		mu.Unlock()
+		for _, key := range keys {
+			// A key that looks surrounded, as some do by chance, goes to the next closest too.
+			got, closest := sent[string(key)], ids(byDistance(string(key), servers))
+			require.ElementsMatch(t, closest[:min(max(20, len(got)), len(closest))], got)
+		}
 		require.Less(t, lookups.Load(), int64(400))
 		require.Zero(t, n.Status().Kept)
 
@@ -86,7 +102,7 @@ func TestProvideManyAnnouncesOnceAndSharesItsLookups(t *testing.T) {
 		for _, batch := range [][]multihash.Multihash{keys[:40], keys[1:2]} {
 			err := n.ProvideMany(t.Context(), batch)
 			require.ErrorIs(t, err, coord.ErrNotStored)
-			require.Regexp(t, `^1 of \d+ keys were not announced`, err)
+			require.Regexp(t, `^1 of \d+ keys? could not be announced`, err)
 		}
 		require.NoError(t, n.ProvideMany(t.Context(), nil))
 		require.ErrorIs(t, n.ProvideMany(t.Context(), []multihash.Multihash{keys[0], nil}), coord.ErrInvalid)

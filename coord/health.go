@@ -18,7 +18,7 @@ const (
 )
 
 // health is the troubles that have been logged, so that each is logged once.
-type health struct{ unjoined, behind, dialsFail bool }
+type health struct{ unjoined, behind, dialsFail, pending bool }
 
 // watchHealth starts logging the changes of the node's health. It changes nothing.
 func (c *Coordinator) watchHealth() {
@@ -41,12 +41,19 @@ func (c *Coordinator) watchHealth() {
 }
 
 func (c *Coordinator) logHealth(logged *health, status *core.Status) {
-	kept, _ := c.raw.Store.KeptCounts()
+	kept, pending := c.raw.Store.KeptCounts()
 	behind := status.Behind > 0 && kept > 0
 	if behind && !logged.behind {
 		c.logger.Warn("republishing is behind its schedule; records may expire", "by", status.Behind.Round(time.Second))
 	}
 	logged.behind = behind
+
+	// A node without a swarm is said to be so below.
+	stuck := pending > 0 && status.Joined && status.PendingReason != ""
+	if stuck && !logged.pending {
+		c.logger.Warn("kept keys stay pending; still trying", "keys", pending, "reason", status.PendingReason)
+	}
+	logged.pending = stuck
 
 	dialsFail := status.DialTrouble != ""
 	if dialsFail && status.Joined && !logged.dialsFail {

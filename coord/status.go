@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/kadenza-dht/kadenza/coord/core"
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -53,6 +54,8 @@ type Status struct {
 	Kept       int `json:"kept"`
 	Pending    int `json:"pending"`
 	Incomplete int `json:"incomplete"`
+	// PendingReason says why keys stay pending. It is empty while they only wait for their turn.
+	PendingReason string `json:"pending_reason,omitempty"`
 	// Behind is how far republishing lags behind its schedule, once that is enough
 	// to worry about.
 	Behind time.Duration `json:"behind_ns"`
@@ -102,7 +105,10 @@ func (c *Coordinator) Status() Status {
 	}
 	if inner.Behind > 0 && s.Kept > 0 {
 		s.Behind = inner.Behind
-		warnings = append(warnings, fmt.Sprintf("republishing is %v behind its schedule, and %d keys are pending", s.Behind.Round(time.Second), s.Pending))
+		warnings = append(warnings, fmt.Sprintf("republishing is %v behind its schedule, with %s pending", s.Behind.Round(time.Second), words.Count(s.Pending, "key")))
+	}
+	if s.Pending > 0 {
+		s.PendingReason = inner.PendingReason
 	}
 	if inner.Unaddressed && s.Pending > 0 {
 		warnings = append(warnings, "the host has no address within the swarm's scope to announce")

@@ -91,8 +91,10 @@ type Result struct {
 	// [TaskPublish]. Items beyond it lay outside what the survey could list. For a
 	// read that has run to its end, it has one count: the servers that have the value.
 	Holders []int
-	// Items are those first items as they now stand.
-	Items []Item
+	// Items are those first items as they now stand. If any is pending although the task has
+	// run to its end, Shortfall says why.
+	Items     []Item
+	Shortfall error
 }
 
 // The errors that a [Result] wraps.

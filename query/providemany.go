@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/internal/region"
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -104,7 +105,7 @@ func (m *provideMany) finished(ev *kadt.Event) {
 	}
 	for _, item := range result.Items {
 		if item.Pending {
-			m.missed, m.cause = m.missed+1, cmp.Or(m.cause, result.Err)
+			m.missed, m.cause = m.missed+1, cmp.Or(m.cause, result.Err, result.Shortfall)
 		}
 	}
 	// TaskPublish stops short of its page if the region has more servers than it can list.
@@ -117,7 +118,7 @@ func (m *provideMany) verdict() error {
 	if m.missed == 0 {
 		return nil
 	}
-	return fmt.Errorf("%d of %d keys were not announced: %w", m.missed, len(m.task.Items), cmp.Or(m.cause, kadt.ErrNotStored))
+	return fmt.Errorf("%d of %s could not be announced: %w", m.missed, words.Count(len(m.task.Items), "key"), cmp.Or(m.cause, kadt.ErrNotStored))
 }
 
 func (m *provideMany) end(err error, out []kadt.Command) []kadt.Command {

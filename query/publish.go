@@ -32,6 +32,8 @@ type publish struct {
 	// judging holds the renewals that wait for verdicts. The driver has the first's.
 	judging    []*renewal
 	surrounded bool
+	// refusals holds the failures of its writes.
+	refusals reasons
 }
 
 // placement is how the write of one item stands.
@@ -156,6 +158,9 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 			item.Successor = placed.renewal.successor
 		}
 	}
+	if slices.ContainsFunc(result.Items, func(item kadt.Item) bool { return item.Pending }) {
+		result.Shortfall = p.refusals.explain(kadt.ErrNotStored)
+	}
 	result.Peers = p.servers()
 	return result
 }
@@ -240,6 +245,9 @@ func (p *publish) outcome(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 		return p.judged(ev.Verdict, out)
 	}
 	d := p.deliveries.book(ev)
+	if d != nil && !d.half && ev.Kind == kadt.Failed {
+		p.refusals.add(ev)
+	}
 	switch {
 	case d == nil:
 	case isAbout(ev, forInquiry):

@@ -64,6 +64,9 @@ func (s *Sweep) Behind(now kadt.Time) time.Duration {
 	return lag
 }
 
+// Trouble says why keys have last fallen short. It is nil once they have all been published.
+func (s *Sweep) Trouble() error { return s.retry.cause }
+
 func (s *Sweep) hasKeys() bool { return s.jobs != nil }
 
 // Step implements [kadt.Machine].

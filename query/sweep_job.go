@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -152,6 +153,7 @@ func (s *Sweep) published(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 func (s *Sweep) noteResult(now kadt.Time, j *job, items []kadt.Item, result *kadt.Result) {
 	if slices.ContainsFunc(items, func(item kadt.Item) bool { return item.Pending }) {
 		s.retry.failed(now, s.cfg.RepublishInterval)
+		s.retry.cause = cmp.Or(result.Err, result.Shortfall, s.retry.cause)
 		s.halvings = min(s.halvings+1, maxHalvings) // the batches may be too much for our link
 	} else {
 		s.halvings = max(s.halvings-1, 0)

@@ -22,6 +22,8 @@ type retry struct {
 	due kadt.Time
 	// delay is the wait after the next failure.
 	delay time.Duration
+	// cause is that of the last failure, if it is known.
+	cause error
 }
 
 func noRetry() retry { return retry{due: kadt.Never, delay: minRetry} }

@@ -51,6 +51,26 @@ const (
 	unknownRequest                  = "a request"
 )
 
+// Follower returns a function that writes the trace, for a driver other than the simulator.
+// It takes the operation's events and commands in their order, one at a time, with the other nil.
+func (t *Trace) Follower() func(at time.Duration, ev *kadt.Event, cmd *kadt.Command) {
+	exchanges := map[kadt.RequestID]int{}
+	return func(at time.Duration, ev *kadt.Event, cmd *kadt.Command) {
+		switch {
+		case ev != nil && ev.Kind == kadt.Start:
+			t.Op, t.Kind, t.Target, t.Began = ev.Op, ev.Task.Kind, ev.Task.Target, at
+		case ev != nil:
+			if i, sent := exchanges[ev.ID]; sent && (ev.Kind == kadt.Replied || ev.Kind == kadt.Failed) {
+				t.Exchanges[i].settle(at-t.Began, ev)
+			}
+		case cmd.Kind == kadt.Send:
+			exchanges[cmd.ID] = t.sent(at, cmd)
+		case cmd.Kind == kadt.Found, cmd.Kind == kadt.Return, cmd.Kind == kadt.Done:
+			t.note(at, cmd)
+		}
+	}
+}
+
 // sent adds an exchange, and returns its index.
 func (t *Trace) sent(at time.Duration, cmd *kadt.Command) int {
 	e := Exchange{Peer: cmd.Peer.ID(), Request: "dial", Shared: t.Target.Key.CommonPrefixLength(cmd.Peer.Key()), Sent: at - t.Began}

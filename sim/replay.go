@@ -111,14 +111,7 @@ func Replay(in io.Reader) (*Replayed, error) {
 		}
 	}
 	r.sample(now.Sub(reader.Start), c, now)
-
-	var t tally
-	for i := range r.Traces {
-		if r.Traces[i].Returned && !r.Traces[i].ResultUnknown {
-			t.measure(&r.Traces[i])
-		}
-	}
-	r.Operations = t.operations()
+	r.Operations = Summarize(r.Traces)
 	return &r.Replayed, nil
 }
 

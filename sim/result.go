@@ -171,6 +171,17 @@ func (t *tally) read(op *Op, found bool) {
 	t.firstProvider[op.node.Region()] = append(t.firstProvider[op.node.Region()], milliseconds(op.FirstFound))
 }
 
+// Summarize describes the operations whose results are known, by kind.
+func Summarize(traces []Trace) map[string]Stats {
+	var t tally
+	for i := range traces {
+		if traces[i].Returned && !traces[i].ResultUnknown {
+			t.measure(&traces[i])
+		}
+	}
+	return t.operations()
+}
+
 func (t *tally) operations() map[string]Stats {
 	stats := map[string]Stats{}
 	for kind, m := range t.kinds {

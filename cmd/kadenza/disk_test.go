@@ -124,7 +124,8 @@ func TestNoDamagedOrMissingFileLosesKeysInSilence(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)
 	require.NoError(t, s.serveKeys("d", 300).stop(syscall.SIGTERM))
-	require.Error(t, s.serveKeys("d", 600).stop(syscall.SIGKILL)) // half are in a table, and half in the log
+	require.Error(t, s.serveKeys("d", 600).stop(syscall.SIGKILL))                 // half are in a table, and half in the log
+	require.NoError(t, os.Remove(filepath.Join(s.dir, "d", "control", "socket"))) // os.CopyFS cannot copy one
 
 	files, err := os.ReadDir(filepath.Join(s.dir, "d", "store"))
 	require.NoError(t, err)
@@ -185,7 +186,8 @@ func TestAFullDiskRefusesWritesOrEndsWithOneLineAndLosesNothing(t *testing.T) {
 	require.Contains(t, node.status().Warning, "is full or nearly so")
 	require.Error(t, node.stop(syscall.SIGTERM))
 	require.Contains(t, node.log(), "is full")
-	require.Less(t, strings.Count(node.log(), "\n"), 6, node.log())
+	require.Equal(t, 1, strings.Count(node.log(), "msg=stopping"))
+	require.Less(t, strings.Count(node.log(), "\n"), 6+1, node.log())
 	s.refusesToServe("disk/d", "is full", "free some space")
 
 	require.NoError(t, os.Remove(filler))

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -11,8 +12,21 @@ import (
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/cli"
 )
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	context.AfterFunc(ctx, stop) // a second signal kills
-	os.Exit(cli.Run(ctx, os.Args[1:], os.Stdout, os.Stderr))
+func main() { os.Exit(cli.Run(untilSignal(), os.Args[1:], os.Stdout, os.Stderr)) }
+
+// untilSignal returns a context whose cause is the first signal. A second one ends the process.
+func untilSignal() context.Context {
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	ctx, cancel := context.WithCancelCause(context.Background())
+	go func() {
+		cancel(fmt.Errorf("signal: %v", <-signals))
+		second, _ := (<-signals).(syscall.Signal)
+		fmt.Fprintf(os.Stderr, "kadenza: stopping at once, on a second signal: %v\n", second)
+		os.Exit(128 + int(second))
+	}()
+	return ctx
 }

@@ -11,11 +11,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
@@ -45,17 +47,43 @@ func TestMain(m *testing.M) {
 
 // shell runs the binary in a folder that is its home too.
 type shell struct {
-	t   *testing.T
+	t   testing.TB
 	dir string
 	env []string
+	// input is standard input, and under holds the words before the binary, such as nohup.
+	input string
+	under []string
 }
 
 func newShell(t *testing.T) *shell { return &shell{t: t, dir: t.TempDir()} }
 
 func (s *shell) command(args ...string) *exec.Cmd {
-	cmd := exec.Command(binary, args...)
+	line := slices.Concat(s.under, []string{binary}, args)
+	cmd := exec.Command(line[0], line[1:]...)
+	if s.input != "" {
+		cmd.Stdin = strings.NewReader(s.input)
+	}
 	cmd.Dir, cmd.Env = s.dir, append(append(os.Environ(), "HOME="+s.dir), s.env...)
 	return cmd
+}
+
+func (s shell) withInput(input string) *shell {
+	s.input = input
+	return &s
+}
+
+func (s shell) runUnder(words ...string) *shell {
+	s.under = words
+	return &s
+}
+
+// needs skips the test if a program is not installed. .ci/run installs them all.
+func needs(t testing.TB, programs ...string) {
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil {
+			t.Skip(err)
+		}
+	}
 }
 
 // run demands an exit code, and returns standard output and standard error.
@@ -106,7 +134,12 @@ func (n *server) log() string { return n.read(n.logFile) }
 var onLoopback = []string{"--listen", "/ip4/127.0.0.1/tcp/0", "--listen", "/ip4/127.0.0.1/udp/0/quic-v1", "--http", "127.0.0.1:0"}
 
 func (s *shell) serve(data string, args ...string) *server {
-	cmd := s.command(append(append([]string{"serve", "--data", data}, onLoopback...), args...)...)
+	return s.serveOnly(data, slices.Concat(onLoopback, args)...)
+}
+
+// serveOnly is serve without its addresses, of which args must have some.
+func (s *shell) serveOnly(data string, args ...string) *server {
+	cmd := s.command(append([]string{"serve", "--data", data}, args...)...)
 	log, err := os.CreateTemp(s.dir, "log")
 	require.NoError(s.t, err)
 	defer func() { _ = log.Close() }()
@@ -116,9 +149,9 @@ func (s *shell) serve(data string, args ...string) *server {
 	require.NoError(s.t, cmd.Start())
 	s.t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
 	line, err := bufio.NewReader(stdout).ReadString('\n')
-	require.NoError(s.t, err)
-	addr := strings.TrimSpace(line)
-	return &server{s, cmd, addr, addr[strings.LastIndex(addr, "/")+1:], "http://" + s.read(data+"/http"), filepath.Base(log.Name())}
+	addr, logFile := strings.TrimSpace(line), filepath.Base(log.Name())
+	require.NoError(s.t, err, s.read(logFile))
+	return &server{s, cmd, addr, addr[strings.LastIndex(addr, "/")+1:], "http://" + s.read(data+"/http"), logFile}
 }
 
 func (n *server) get(path string) (int, string) {
@@ -140,6 +173,13 @@ func (n *server) await(what string, holds func(api.Status) bool) {
 	n.t.Helper()
 	require.Eventually(n.t, func() bool { return holds(n.status()) }, 30*time.Second, 10*time.Millisecond, what)
 }
+
+func (n *server) awaitLog(text string) {
+	n.t.Helper()
+	require.EventuallyWithT(n.t, func(t *assert.CollectT) { require.Contains(t, n.log(), text) }, 30*time.Second, 10*time.Millisecond)
+}
+
+func joined(s api.Status) bool { return s.Joined }
 
 func (n *server) stop(signal syscall.Signal) error {
 	require.NoError(n.t, n.cmd.Process.Signal(signal))

@@ -84,7 +84,7 @@ func TestThreeNodesEveryCommandAndACrash(t *testing.T) {
 	require.NoError(t, a.stop(syscall.SIGINT))
 	require.NoError(t, c.stop(syscall.SIGTERM))
 	require.Equal(t, 1, decode[recordJSON](s, "get", name, "--bootstrap", again.addr).Sequence)
-	s.fails(1, "no node with an HTTP port", "status", "--data", "a")
+	s.fails(1, "no node is running in a", "status", "--data", "a")
 }
 
 // savedTable looks for the table's entry in the store's files.
@@ -212,7 +212,7 @@ func TestTheDemoPassesAndEveryCommandHasHelpWithAnExample(t *testing.T) {
 	stdout, _ := s.run(0, "demo")
 	require.Equal(t, 7, strings.Count(stdout, " ms "))
 	s.fails(1, "could not start a swarm", "demo", "--timeout", "1ms")
-	for _, command := range strings.Fields("demo serve status keygen closest find-peer find-providers get put crawl sim replay version") {
+	for _, command := range strings.Fields("demo serve status provide unprovide keys keygen closest find-peer find-providers get put crawl sim replay version") {
 		stdout, _ = s.run(0, command, "--help")
 		require.Contains(t, stdout, "Examples:\n  kadenza "+command)
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/kadenza-dht/kadenza/internal/referral"
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -122,7 +123,8 @@ func (c *Core) whyNotJoined() string {
 	}
 	why := c.bootstrap.Explain()
 	if n := c.table.Len(); n > 0 {
-		return fmt.Sprintf("none of the %d known servers answers, so our own link may be down; %s", n, why)
+		silence := words.Pick(n, "the one known server does not answer", fmt.Sprintf("none of the %d known servers answers", n))
+		return fmt.Sprintf("%s, so our own link may be down; %s", silence, why)
 	}
 	turnedAway := c.admission.TurnedAway()
 	if len(turnedAway) == 0 {

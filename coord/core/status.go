@@ -3,6 +3,7 @@ package core
 import (
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/referral"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -41,6 +42,8 @@ type Status struct {
 	// Behind is how far republishing lags behind its schedule, once that is
 	// enough to worry about.
 	Behind time.Duration
+	// PendingReason says why kept keys cannot be published, if any are pending.
+	PendingReason string
 	// Connections counts the connections that the node has opened and its dials
 	// under way, and ConnectionBudget is how many it allows itself now. Both are
 	// zero if there is no limit.
@@ -67,8 +70,14 @@ func (c *Core) Status(now kadt.Time) Status {
 		room := c.connectionRoom()
 		s.Connections, s.ConnectionBudget = room.used, room.budget
 	}
-	if !s.Joined {
+	switch {
+	case !s.Joined:
 		s.Reason = c.whyNotJoined()
+		s.PendingReason = "the node has not joined: " + s.Reason
+	case s.Unaddressed:
+		s.PendingReason = "the host has no address within the swarm's scope to announce" + referral.ScopeHint(&c.params.Swarm)
+	case c.sweep.Trouble() != nil:
+		s.PendingReason = c.sweep.Trouble().Error()
 	}
 	return s
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -149,7 +150,8 @@ func (h *handover) failed(ev *kadt.Event) {
 func (h *handover) end(err error, out []kadt.Command) []kadt.Command {
 	h.done = true
 	if err != nil && h.listed {
-		err = fmt.Errorf("%w: %d of %d values are on no other server that has answered%s", err, len(h.unplaced), h.total, h.failure)
+		err = fmt.Errorf("%w: %d of %s %s on no other server that has answered%s",
+			err, len(h.unplaced), words.Count(h.total, "value"), words.Pick(len(h.unplaced), "is", "are"), h.failure)
 	}
 	return append(out, kadt.Command{Kind: kadt.Done, Result: &kadt.Result{Err: err}})
 }

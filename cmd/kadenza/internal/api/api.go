@@ -1,5 +1,5 @@
 // Package api is a node's HTTP port: the IPFS Delegated Routing V1 API, metrics,
-// status and health.
+// status, health and the node's page.
 package api
 
 import (
@@ -16,8 +16,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"golang.org/x/net/netutil"
 
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
 	"github.com/kadenza-dht/kadenza/coord"
 )
 
@@ -47,20 +48,29 @@ func Addrs(h host.Host) []string {
 	return addrs
 }
 
-// Handler returns all routes. The registry is served, and gets the API's own metrics.
-func Handler(h host.Host, dht *coord.Coordinator, registry *prometheus.Registry) http.Handler {
-	mux := http.NewServeMux()
-	mux.Handle("/routing/v1/", limited(withStatusCodes(server.Handler(router{dht},
-		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout)))))
-	// A DHT takes announcements from the provider alone.
-	mux.HandleFunc("PUT /routing/v1/providers/", func(w http.ResponseWriter, _ *http.Request) {
-		http.Error(w, errNoProvide.Error(), http.StatusNotImplemented)
-	})
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, Timeout: readTimeout}))
-	mux.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
+// StatusHandler answers with a [Status].
+func StatusHandler(h host.Host, dht *coord.Coordinator) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(Status{dht.Status(), Addrs(h)}) // the client has gone
 	})
+}
+
+// Handler returns all routes. The registry is served, and gets the API's own metrics. The page draws calls.
+func Handler(h host.Host, dht *coord.Coordinator, registry *prometheus.Registry, calls *Calls) http.Handler {
+	mux := http.NewServeMux()
+	routing := bySpecification(limited(withStatusCodes(server.Handler(router{dht},
+		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout), server.WithRecordsLimit(maxProviders)))))
+	mux.Handle(routingRoot, routing)
+	mux.Handle(routingRoot+"/", routing)
+	mux.Handle("GET /{$}", &page{look: func() report.Node {
+		return report.Node{
+			Status: dht.Status(), Version: node.Version(), Addrs: Addrs(h), Open: len(h.Network().Conns()),
+			Servers: dht.KnownServers(), Calls: calls.returned(),
+		}
+	}})
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, Timeout: readTimeout}))
+	mux.Handle("GET /status", StatusHandler(h, dht))
 	health := func(w http.ResponseWriter, _ *http.Request) {
 		if status := dht.Status(); status.Joined {
 			http.Error(w, "joined", http.StatusOK)
@@ -107,9 +117,10 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 		Handler: handler, BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadHeaderTimeout: readTimeout, ReadTimeout: readTimeout, WriteTimeout: lookupTimeout + readTimeout,
 		IdleTimeout: time.Minute, MaxHeaderBytes: maxHeader, ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
+		ConnState: new(connections).follow,
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- s.Serve(netutil.LimitListener(listener, maxConnections)) }()
+	go func() { failed <- s.Serve(listener) }()
 	select {
 	case err := <-failed:
 		return fmt.Errorf("the HTTP port: %w", err)

@@ -33,6 +33,9 @@ func noted(ctx context.Context, err error) error {
 }
 
 func (w *codedWriter) WriteHeader(code int) {
+	if code >= http.StatusInternalServerError {
+		w.Header().Set("Cache-Control", "no-store")
+	}
 	switch {
 	case code != http.StatusInternalServerError:
 	case errors.Is(w.err, coord.ErrInvalid):

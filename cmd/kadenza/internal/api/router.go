@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"github.com/ipfs/boxo/routing/http/types/iter"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/kadenza-dht/kadenza/coord"
 )
@@ -19,7 +21,10 @@ import (
 // maxProviders is the count of a search for providers.
 const maxProviders = 100
 
-var errNoProvide = errors.New("a DHT node cannot announce content for another peer")
+var (
+	errNoProvide = errors.New("a DHT node cannot announce content for another peer")
+	errNotBegun  = errors.New("the search could not begin")
+)
 
 // router puts a node behind boxo's server.
 type router struct{ dht *coord.Coordinator }
@@ -40,10 +45,16 @@ func peerRecords(infos ...peer.AddrInfo) iter.ResultIter[*types.PeerRecord] {
 type providers struct {
 	found   <-chan peer.AddrInfo
 	current peer.AddrInfo
-	stop    context.CancelFunc
+	// unread says that Next is still to yield current.
+	unread bool
+	stop   context.CancelFunc
 }
 
 func (p *providers) Next() (ok bool) {
+	if p.unread {
+		p.unread = false
+		return true
+	}
 	p.current, ok = <-p.found
 	return ok
 }
@@ -57,17 +68,24 @@ func (p *providers) Close() error {
 	return nil
 }
 
+// FindProviders waits for the first provider. Without one, only the search's error says whether
+// there are none, which may be cached, or whether it has failed.
 func (r router) FindProviders(ctx context.Context, content cid.Cid, _ int) (iter.ResultIter[types.Record], error) {
-	// An empty stream would be cached as "no providers".
-	if status := r.dht.Status(); !status.Joined {
-		found, err := r.dht.FindProviders(ctx, content, maxProviders)
-		if err != nil {
-			return nil, noted(ctx, err)
-		}
-		return iter.ToResultIter(iter.Map(iter.FromSlice(found), func(info peer.AddrInfo) types.Record { return peerRecord(info) })), nil
+	var ended *coord.Result
+	search, stop := context.WithCancel(coord.OnResult(ctx, func(result coord.Result) { ended = &result }))
+	found := r.dht.FindProvidersAsync(search, content, maxProviders)
+	if first, ok := <-found; ok {
+		return &providers{found: found, current: first, unread: true, stop: stop}, nil
 	}
-	ctx, stop := context.WithCancel(ctx)
-	return &providers{found: r.dht.FindProvidersAsync(ctx, content, maxProviders), stop: stop}, nil
+	stop()
+	if ctx.Err() != nil {
+		return nil, noted(ctx, ctx.Err())
+	}
+	if ended == nil { // it has not begun, and asking again says why at once
+		_, err := r.dht.FindProviders(ctx, content, 1)
+		return nil, noted(ctx, cmp.Or(err, errNotBegun))
+	}
+	return nil, noted(ctx, cmp.Or(ended.Err, routing.ErrNotFound))
 }
 
 func (r router) FindPeers(ctx context.Context, id peer.ID, _ int) (iter.ResultIter[*types.PeerRecord], error) {

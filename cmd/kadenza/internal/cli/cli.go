@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/routing"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/demo"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 )
 
 // The exit codes besides 0.
@@ -47,7 +47,7 @@ type app struct {
 func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	a := &app{stdout: stdout, stderr: stderr}
 	root := &cobra.Command{
-		Use: "kadenza", Short: "Run, query and simulate the libp2p Kademlia DHT", Version: version(),
+		Use: "kadenza", Short: "Run, query and simulate the libp2p Kademlia DHT", Version: node.Version(),
 		Long: "Run, query and simulate the libp2p Kademlia DHT.\n\n" +
 			"Exit codes: 0 success, 1 failed, 2 bad usage or input, 3 not found.",
 		SilenceErrors: true, SilenceUsage: true,
@@ -58,6 +58,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		commands []*cobra.Command
 	}{
 		{"Run a node:", []*cobra.Command{a.demoCommand(), a.serveCommand(), a.statusCommand(), a.keygenCommand()}},
+		{"Steer a running node:", []*cobra.Command{a.provideCommand(), a.unprovideCommand(), a.keysCommand()}},
 		{"Query a swarm:", []*cobra.Command{a.closestCommand(), a.findPeerCommand(), a.findProvidersCommand(), a.getCommand(), a.putCommand(), a.crawlCommand()}},
 		{"Study the protocol:", []*cobra.Command{a.simCommand(), a.replayCommand()}},
 	} {
@@ -71,6 +72,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	refuseUnknownWords(root)
 
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
@@ -80,6 +82,25 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		err = errors.New("interrupted")
 	}
 	return a.fail(cmd, err)
+}
+
+// refuseUnknownWords mends cobra's own commands, which print their help and succeed whatever follows them.
+func refuseUnknownWords(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	root.InitDefaultHelpCmd()
+	completion, _, _ := root.Find([]string{"completion"})
+	completion.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	completion.Args = func(_ *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			return fmt.Errorf("%.40q is no shell: want bash, zsh, fish or powershell", args[0])
+		}
+		return nil
+	}
+	help, _, _ := root.Find([]string{"help"})
+	help.Args = func(_ *cobra.Command, args []string) error {
+		_, _, err := root.Find(args)
+		return err
+	}
 }
 
 func (a *app) fail(cmd *cobra.Command, err error) int {
@@ -160,19 +181,12 @@ func defaultData() string {
 	return filepath.Join(home, ".kadenza")
 }
 
-func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "(devel)"
-}
-
 func (a *app) versionCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "version", Short: "Print the version", Example: "  kadenza version --json", Args: cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			a.printf("kadenza %s, built with %s for %s/%s", version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
-			return a.printJSON(map[string]string{"version": version(), "go": runtime.Version(), "os": runtime.GOOS, "arch": runtime.GOARCH})
+			a.printf("kadenza %s, built with %s for %s/%s", node.Version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			return a.printJSON(map[string]string{"version": node.Version(), "go": runtime.Version(), "os": runtime.GOOS, "arch": runtime.GOARCH})
 		},
 	}
 	a.addJSON(cmd)

@@ -112,7 +112,7 @@ func (a *app) findProvidersCommand() *cobra.Command {
 		Example: "  kadenza find-providers " + exampleCID + " --swarm amino",
 		Args:    oneArgument("the CID"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			content, err := input.CID(args[0])
+			content, err := a.oneCID(args[0])
 			if err != nil {
 				return usageError{err}
 			} else if count < 0 {

@@ -16,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/spf13/cobra"
 
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 	"github.com/kadenza-dht/kadenza/coord"
@@ -31,6 +32,8 @@ type recordJSON struct {
 	ValidUntil time.Time  `json:"valid_until"`
 	Surrounded bool       `json:"surrounded"`
 	Holders    []peerJSON `json:"holders,omitempty"`
+	// PendingReason says why no majority has a record that a node keeps.
+	PendingReason string `json:"pending_reason,omitempty"`
 }
 
 func describeRecord(name ipns.Name, data []byte) (r recordJSON, err error) {
@@ -94,12 +97,14 @@ func (a *app) getCommand() *cobra.Command {
 type putFlags struct {
 	key, record   string
 	lifetime, ttl time.Duration
+	keep          bool
+	data          dataFlag
 }
 
 // publication is a name, and how to get the record to put under it.
 type publication struct {
 	name   ipns.Name
-	record func(context.Context, *coord.Coordinator) ([]byte, error)
+	record func(newest func() ([]byte, error)) ([]byte, error)
 }
 
 func (a *app) putCommand() *cobra.Command {
@@ -109,10 +114,16 @@ func (a *app) putCommand() *cobra.Command {
 		Use: "put {PATH | --record FILE [NAME]}", Short: "Publish an IPNS record, and wait for the whole write",
 		Long: "Sign a record that points to PATH and publish it, or publish a record that is signed already.\n" +
 			"PATH is a CID, or an /ipfs/ or /ipns/ path. The sequence number follows the newest in the swarm.\n" +
-			"Without NAME, a record file's name must start with it.",
-		Example: "  kadenza put /ipfs/" + exampleCID + exampleBootstrap + "\n  kadenza put --record saved.ipns-record " + exampleName + " --swarm amino",
-		Args:    cobra.MaximumNArgs(1), ValidArgsFunction: cobra.NoFileCompletions,
+			"Without NAME, a record file's name must start with it.\n" +
+			"With --keep the running node publishes it, and keeps it alive for as long as its signature lasts.",
+		Example: "  kadenza put /ipfs/" + exampleCID + exampleBootstrap + "\n  kadenza put --record saved.ipns-record " + exampleName + " --swarm amino\n" +
+			"  kadenza put " + exampleCID + " --keep --lifetime 720h",
+		Args: cobra.MaximumNArgs(1), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			client, err := f.node(cmd)
+			if err != nil {
+				return err
+			}
 			if _, err := v.resolve(cmd); err != nil {
 				return err
 			}
@@ -124,6 +135,9 @@ func (a *app) putCommand() *cobra.Command {
 			if err != nil {
 				return usageError{err}
 			}
+			if client != nil {
+				return a.keep(cmd.Context(), client, p)
+			}
 			return v.withNode(cmd, string(p.name.RoutingKey()), func(ctx context.Context, dht *coord.Coordinator) error { return a.publish(ctx, dht, p) })
 		},
 	}
@@ -131,13 +145,29 @@ func (a *app) putCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&f.key, "key", "", "the private key `FILE` to sign with, from keygen (default ipns.key in ~/.kadenza, made on first use)")
 	flags.StringVar(&f.record, "record", "", "a signed record `FILE` to publish as it is")
+	flags.BoolVar(&f.keep, "keep", false, "hand the name to the running node, which keeps it alive; --data implies it")
+	f.data.add(cmd)
 	flags.DurationVar(&f.lifetime, "lifetime", ipns.DefaultRecordLifetime, "how long the signature is valid")
 	flags.DurationVar(&f.ttl, "ttl", ipns.DefaultRecordTTL, "how long readers may cache the record")
 	return cmd
 }
 
+// node returns the running node that is to keep the name, or nil if none is.
+func (f *putFlags) node(cmd *cobra.Command) (*control.Client, error) {
+	if !f.keep && f.data == "" {
+		return nil, nil
+	}
+	for _, flag := range []string{"swarm", "scope", "swarm-key", "bootstrap", "listen", "difficulty", "trace"} {
+		if cmd.Flags().Changed(flag) {
+			return nil, usagef("the running node publishes a name that it keeps, so leave out --%s", flag)
+		}
+	}
+	return f.data.connect(cmd.Context())
+}
+
 func (a *app) publish(ctx context.Context, dht *coord.Coordinator, p publication) error {
-	data, err := p.record(ctx, dht)
+	key := string(p.name.RoutingKey())
+	data, err := p.record(func() ([]byte, error) { return dht.GetValue(ctx, key, routing.Expired) })
 	if err != nil {
 		return err
 	}
@@ -146,10 +176,40 @@ func (a *app) publish(ctx context.Context, dht *coord.Coordinator, p publication
 		return err
 	}
 	var result coord.Result
-	_, err = dht.PutValueAll(a.observe(ctx, &result), string(p.name.RoutingKey()), data)
+	if _, err := dht.PutValueAll(a.observe(ctx, &result), key, data); err != nil {
+		return err
+	}
+	return a.printPublished(r, result)
+}
+
+func (a *app) keep(ctx context.Context, client *control.Client, p publication) error {
+	data, err := p.record(func() ([]byte, error) {
+		newest, err := client.GetName(ctx, p.name)
+		if errors.Is(err, coord.ErrNoPeers) {
+			a.notef("The node has no peer to ask for an earlier record. If the swarm has one, that may win: put the name again then.")
+			return nil, routing.ErrNotFound
+		}
+		return newest, err
+	})
 	if err != nil {
 		return err
 	}
+	r, err := describeRecord(p.name, data)
+	if err != nil {
+		return err
+	}
+	kept, err := client.KeepName(ctx, p.name, data)
+	if err != nil {
+		return err
+	}
+	r.PendingReason = kept.Trouble
+	err = a.printPublished(r, kept.Result)
+	a.notef("The node keeps it alive until then.")
+	a.notePending(kept.Trouble)
+	return err
+}
+
+func (a *app) printPublished(r recordJSON, result coord.Result) error {
 	r.Surrounded = result.Surrounded
 	for _, holder := range result.Peers {
 		r.Holders = append(r.Holders, toJSON(holder))
@@ -179,7 +239,7 @@ func (f *putFlags) load(_ context.Context, args []string) (p publication, err er
 	} else if err != nil {
 		return p, err
 	}
-	p = publication{ipns.NameFromPeer(id), func(context.Context, *coord.Coordinator) ([]byte, error) { return data, nil }}
+	p = publication{ipns.NameFromPeer(id), func(func() ([]byte, error)) ([]byte, error) { return data, nil }}
 	if err := ipns.ValidateWithName(record, p.name); err != nil {
 		return p, fmt.Errorf("%s is not a valid record for /ipns/%s: %w", f.record, p.name, err)
 	}
@@ -212,8 +272,8 @@ func (f *putFlags) sign(ctx context.Context, args []string) (p publication, err 
 	}
 	id, err := peer.IDFromPrivateKey(private)
 	name := ipns.NameFromPeer(id)
-	return publication{name, func(ctx context.Context, dht *coord.Coordinator) ([]byte, error) {
-		sequence, err := nextSequence(ctx, dht, name)
+	return publication{name, func(newest func() ([]byte, error)) ([]byte, error) {
+		sequence, err := nextSequence(newest())
 		if err != nil {
 			return nil, err
 		}
@@ -225,8 +285,8 @@ func (f *putFlags) sign(ctx context.Context, args []string) (p publication, err 
 	}}, err
 }
 
-func nextSequence(ctx context.Context, dht *coord.Coordinator, name ipns.Name) (uint64, error) {
-	data, err := dht.GetValue(ctx, string(name.RoutingKey()), routing.Expired)
+// nextSequence takes the result of reading the newest record.
+func nextSequence(data []byte, err error) (uint64, error) {
 	if errors.Is(err, routing.ErrNotFound) {
 		return 0, nil
 	} else if err != nil {

@@ -2,11 +2,14 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"os"
 	"slices"
 	"strings"
+
+	"github.com/gofrs/flock"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
 	"github.com/kadenza-dht/kadenza/sim"
@@ -29,17 +32,51 @@ func holdsOurs(path, kind, prefix string) (bool, error) {
 	return true, nil
 }
 
+// journalFile is a journal that is locked while it is being written.
+type journalFile struct {
+	*os.File
+	lock *flock.Flock
+}
+
+func (j journalFile) Close() error { return errors.Join(j.File.Close(), j.lock.Close()) }
+
 // createJournal keeps the last journal as FILE.old, since the run that crashed is
-// the one worth replaying.
-func createJournal(path string) (*os.File, error) {
+// the one worth replaying. It leaves alone one that is being written.
+func createJournal(path string) (io.WriteCloser, error) {
+	if isPipe(path) {
+		return os.OpenFile(path, os.O_WRONLY, 0)
+	}
 	exists, err := holdsOurs(path, "a journal", "kadenza journal ")
-	if exists {
-		err = os.Rename(path, path+".old")
+	if err != nil {
+		return nil, err
+	}
+	lock, err := lockJournal(path)
+	if err == nil && exists {
+		last := lock
+		defer func() { _ = last.Close() }()
+		if err := os.Rename(path, path+".old"); err != nil {
+			return nil, err
+		}
+		lock, err = lockJournal(path)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return journalFile{file, lock}, nil
+}
+
+// lockJournal makes the file if need be.
+func lockJournal(path string) (*flock.Flock, error) {
+	lock := flock.New(path)
+	locked, err := lock.TryLock()
+	if err == nil && !locked {
+		err = fmt.Errorf("another kadenza process is writing the journal %s: choose another file", path)
+	}
+	return lock, err
 }
 
 // checkReport fails before a long run rather than after it. It changes nothing.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
 )
@@ -84,7 +85,7 @@ func (a *app) printReplay(r *sim.Replayed, list bool) {
 	} else if r.OtherVersion {
 		verdict = "It has"
 	}
-	a.printf("%s %d steps and %.1f s of %s in %s.", verdict, r.Steps, r.Seconds, r.Self, r.Swarm)
+	a.printf("%s %s and %.1f s of %s in %s.", verdict, words.Count(r.Steps, "step"), r.Seconds, r.Self, r.Swarm)
 	if r.Ending != "" && !r.Complete {
 		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
 	}
@@ -114,7 +115,7 @@ func story(t *sim.Trace) (lines []storyLine) {
 	}
 	outcome := func(e sim.Exchange) {
 		if took := (e.Ended - e.Sent).Round(100 * time.Microsecond); e.Outcome == "replied" {
-			add(e.Ended, "%s replied to %s after %v, naming %d peers", short(e.Peer), e.Request, took, e.Referrals)
+			add(e.Ended, "%s replied to %s after %v, naming %s", short(e.Peer), e.Request, took, words.Count(e.Referrals, "peer"))
 		} else if e.Outcome != "" {
 			add(e.Ended, "%s failed after %v: %s", short(e.Peer), took, e.Outcome)
 		}
@@ -126,7 +127,7 @@ func story(t *sim.Trace) (lines []storyLine) {
 		}
 	}
 	for _, e := range t.Exchanges {
-		add(e.Sent, "send %s to %s, which shares %d bits with the key", e.Request, short(e.Peer), e.Shared)
+		add(e.Sent, "send %s to %s, which shares %s with the key", e.Request, short(e.Peer), words.Count(e.Shared, "bit"))
 		if e.Ended == e.Sent {
 			outcome(e)
 		}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,18 +9,28 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"os/signal"
 	"path/filepath"
+	"slices"
+	"syscall"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 	"github.com/kadenza-dht/kadenza/coord"
+	"github.com/kadenza-dht/kadenza/internal/trace"
+	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
 )
 
@@ -34,7 +45,8 @@ type daemon struct {
 	*app
 	swarmFlags
 	data, http, mode   string
-	provide, unprovide string
+	provide, unprovide startList
+	announce           []string
 	journal            string
 	journalMiB         int64
 	handOverTime       time.Duration
@@ -54,8 +66,10 @@ func (a *app) serveCommand() *cobra.Command {
 		Example: "  kadenza serve\n  kadenza serve --data node2" + exampleBootstrap + "\n  kadenza serve --swarm amino --provide cids.txt",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			signal.Ignore(syscall.SIGPIPE) // whoever reads the addresses or the log may go away
 			err := d.run(cmd)
 			if cmd.Context().Err() != nil && errors.Is(err, context.Canceled) {
+				d.logger.Info("stopped before it had finished starting", "cause", context.Cause(cmd.Context()))
 				err = nil
 			}
 			for i := len(d.closers) - 1; i >= 0; i-- {
@@ -70,8 +84,9 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.StringVar(&d.http, "http", defaultHTTP, "the `HOST:PORT` of the HTTP API, or \"off\"; without a host it is on loopback")
 	flags.StringVar(&d.mode, "mode", "", "server, client or auto (default auto on amino, and otherwise server)")
 	flags.BoolVar(&d.oneHop, "one-hop", false, "keep a view of the whole swarm, so that lookups begin at their closest servers")
-	flags.StringVar(&d.provide, "provide", "", "a `FILE` of CIDs, one on each line, to announce from now on; - is standard input")
-	flags.StringVar(&d.unprovide, "unprovide", "", "a `FILE` of CIDs to stop announcing")
+	flags.StringVar(&d.provide.source, "provide", "", "a CID, or a `FILE` that lists some, to announce from now on; - is standard input")
+	flags.StringVar(&d.unprovide.source, "unprovide", "", "a CID, or a `FILE` that lists some, to stop announcing")
+	flags.StringSliceVar(&d.announce, "announce", nil, "a `MULTIADDR` to tell peers in place of our own, such as a forwarded port's; may be repeated")
 	flags.StringVar(&d.journal, "journal", "", "record the node's events in `FILE`, for replay")
 	flags.Int64Var(&d.journalMiB, "journal-limit", 256, "stop the journal at this many `MiB`")
 	flags.DurationVar(&d.handOverTime, "hand-over", defaultHandOver, "the longest `TIME` for handing values to other servers when stopped; 0 is off, as on amino")
@@ -82,12 +97,17 @@ func (a *app) serveCommand() *cobra.Command {
 func (d *daemon) run(cmd *cobra.Command) error {
 	level := map[bool]slog.Level{true: slog.LevelDebug, false: slog.LevelInfo}[d.verbose]
 	d.logger = slog.New(slog.NewTextHandler(d.stderr, &slog.HandlerOptions{Level: level}))
+	d.data = cmp.Or(d.data, defaultData())
+	if _, err := os.Lstat(filepath.Join(d.data, node.SwarmKeyFile)); err == nil {
+		d.swarmKey = cmp.Or(d.swarmKey, filepath.Join(d.data, node.SwarmKeyFile))
+	}
 	m, options, err := d.check(cmd)
 	if err != nil {
 		return err
 	}
-	if d.data == "" {
-		d.data = defaultData()
+	announced, err := d.announced(m)
+	if err != nil {
+		return err
 	}
 	folder, err := node.OpenFolder(d.data, d.logger)
 	if err != nil {
@@ -107,12 +127,16 @@ func (d *daemon) run(cmd *cobra.Command) error {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	if m.listen == nil {
 		var port int
-		m.listen, port = node.DefaultListen()
+		m.listen, port = node.DefaultListen(m.swarmKey == nil)
 		if port != node.DefaultPort {
 			d.logger.Info("the default port is taken, so the node uses others; --listen fixes them", "port", node.DefaultPort)
 		}
 	}
-	h, err := node.NewHost(m.listen, libp2p.Identity(identity), libp2p.PrometheusRegisterer(registry), libp2p.EnableNATService())
+	hostOptions := []libp2p.Option{libp2p.Identity(identity), libp2p.PrometheusRegisterer(registry), libp2p.EnableNATService()}
+	if announced != nil {
+		hostOptions = append(hostOptions, libp2p.AddrsFactory(func([]ma.Multiaddr) []ma.Multiaddr { return slices.Clone(announced) }))
+	}
+	h, err := node.NewHost(m.listen, m.swarmKey, hostOptions...)
 	if err != nil {
 		return err
 	}
@@ -134,30 +158,50 @@ func (d *daemon) run(cmd *cobra.Command) error {
 		return err
 	}
 	d.closers = append(d.closers, dht)
+	return d.serve(cmd.Context(), running{h, dht, m.swarm, registry, folder, listener})
+}
 
-	tasks, ctx := errgroup.WithContext(cmd.Context())
-	address := "off"
-	if listener != nil {
-		address = listener.Addr().String()
-		if folder.SetHTTP(address) != nil {
-			d.logger.Warn("cannot note the HTTP address in the data folder, so `kadenza status` needs --http")
-		}
-		tasks.Go(func() error { return api.Serve(ctx, listener, api.Handler(h, dht, registry), d.logger) })
+// running is a node that has been set up.
+type running struct {
+	host     host.Host
+	dht      *coord.Coordinator
+	swarm    kadt.Swarm
+	registry *prometheus.Registry
+	folder   *node.Folder
+	// http is nil if the port is off.
+	http net.Listener
+}
+
+// serve answers on the HTTP port and the control socket until life ends, or either fails.
+func (d *daemon) serve(life context.Context, r running) error {
+	calls, controls := &api.Calls{}, control.NewNode(r.dht, d.logger)
+	tasks, ctx := errgroup.WithContext(trace.NewContext(life, calls.Begin))
+	if socket, err := control.Listen(d.data); err != nil {
+		d.logger.Warn("the data folder cannot hold a socket, so no command can steer the node", "error", err)
+	} else {
+		tasks.Go(func() error { return controls.Serve(ctx, socket, api.StatusHandler(r.host, r.dht)) })
 	}
-	for _, addr := range api.Addrs(h) {
+	address := "off"
+	if r.http != nil {
+		address = r.http.Addr().String()
+		if r.folder.SetHTTP(address) != nil {
+			d.logger.Warn("cannot note the HTTP address in the data folder")
+		}
+		tasks.Go(func() error { return api.Serve(ctx, r.http, api.Handler(r.host, r.dht, r.registry, calls), d.logger) })
+	}
+	for _, addr := range api.Addrs(r.host) {
 		d.printf("%s", addr)
 	}
-	d.logger.Info("running", "swarm", m.swarm.Protocol, "data", d.data, "http", address)
+	d.logger.Info("running", "swarm", r.swarm.Protocol, "data", d.data, "http", address, "version", node.Version())
+	tasks.Go(func() error { return d.applyLists(ctx, controls) })
 	tasks.Go(func() error {
-		if err := d.applyKeyLists(ctx, dht, m.swarm); err != nil {
-			return err
-		}
-		<-ctx.Done()
+		controls.DropExpiredNames(ctx)
 		return nil
 	})
-	err = tasks.Wait()
-	if cmd.Context().Err() != nil && m.swarm.RecordsFollow {
-		d.handOver(context.WithoutCancel(ctx), dht)
+	err := tasks.Wait()
+	d.logger.Info("stopping", "cause", context.Cause(ctx))
+	if life.Err() != nil && r.swarm.RecordsFollow {
+		d.handOver(context.WithoutCancel(ctx), r.dht)
 	}
 	return err
 }
@@ -211,7 +255,26 @@ func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option
 			return m, nil, err
 		}
 	}
-	return m, options, errors.Join(checkKeyList(cmd.Context(), d.provide, m.swarm), checkKeyList(cmd.Context(), d.unprovide, m.swarm))
+	return m, options, errors.Join(d.provide.readEarly(cmd.Context()), d.unprovide.readEarly(cmd.Context()))
+}
+
+// announced returns the addresses of --announce, or nil.
+func (d *daemon) announced(m membership) (addrs []ma.Multiaddr, _ error) {
+	for _, text := range d.announce {
+		addr, err := ma.NewMultiaddr(text)
+		if err != nil {
+			return nil, usagef("--announce: want an address like /dns4/node.example.org/tcp/4001: %w", err)
+		}
+		addr, _ = peer.SplitAddr(addr)
+		if len(addr) < 2 || manet.IsIPUnspecified(addr) || addr[1].Value() == "0" {
+			return nil, usagef("--announce %s cannot be dialled: want the host and the port that others reach", text)
+		}
+		addrs = append(addrs, addr)
+	}
+	if addrs != nil && m.swarm.Direct(kadt.PeerFromInfo(peer.AddrInfo{Addrs: addrs})) == nil {
+		return nil, usagef("--announce has no address in the scope of %s: see --swarm and --scope", m.swarm.Protocol)
+	}
+	return addrs, nil
 }
 
 // listenHTTP returns nil if the port is off.

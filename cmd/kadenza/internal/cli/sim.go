@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
 	"runtime"
 	"strconv"
 	"strings"
@@ -138,13 +137,6 @@ func loadScenario(name string) (sim.Scenario, error) {
 	}
 	defer func() { _ = file.Close() }()
 	return input.Scenario(name, file)
-}
-
-func shellWord(word string) string {
-	if regexp.MustCompile(`^[\w./-]+$`).MatchString(word) {
-		return word
-	}
-	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }
 
 func (s *simulation) reproduce(seed uint64) string {

@@ -5,11 +5,9 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"maps"
 	"math"
 	"net"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,8 +15,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
+	"github.com/kadenza-dht/kadenza/internal/words"
 )
 
 // hostAndPort completes an HTTP address. Without a host it is on loopback.
@@ -35,34 +36,51 @@ func hostAndPort(text string) (string, error) {
 }
 
 func (a *app) statusCommand() *cobra.Command {
-	var address, data string
+	var address string
+	var data dataFlag
 	cmd := &cobra.Command{
 		Use: "status", Short: "Show how a running node is doing",
 		Example: "  kadenza status\n  kadenza status --http 127.0.0.1:4080 --json", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if address == "" {
-				address = node.HTTPOf(cmp.Or(data, defaultData()))
-				if address == "" && data != "" {
-					return fmt.Errorf("no node with an HTTP port is running in %s", data)
-				}
-			}
-			address, err := hostAndPort(cmp.Or(address, defaultHTTP))
+			status, err := findStatus(cmd, address, data)
 			if err != nil {
 				return err
-			}
-			status, err := fetchStatus(cmd, address)
-			if err != nil {
-				return fmt.Errorf("no node answers at %s (is `kadenza serve` running? --http or --data names another): %w", address, err)
 			}
 			a.printStatus(status)
 			return a.printJSON(status)
 		},
 	}
 	cmd.Flags().StringVar(&address, "http", "", "the node's `HOST:PORT` (default that of the node in the data folder)")
-	cmd.Flags().StringVar(&data, "data", "", "the node's data `DIR` (default ~/.kadenza)")
+	data.add(cmd)
 	a.addJSON(cmd)
 	addTimeout(cmd, 10*time.Second)
 	return cmd
+}
+
+// findStatus asks at an HTTP address, or else in the data folder. A node of the first release has
+// no socket there, and one in the default folder may have been started by another user.
+func findStatus(cmd *cobra.Command, address string, data dataFlag) (api.Status, error) {
+	var noSocket error
+	if address == "" {
+		var client *control.Client
+		client, noSocket = data.connect(cmd.Context())
+		if noSocket == nil {
+			return client.Status(cmd.Context())
+		}
+		address = node.HTTPOf(cmp.Or(string(data), defaultData()))
+		if address == "" && data != "" {
+			return api.Status{}, noSocket
+		}
+	}
+	address, err := hostAndPort(cmp.Or(address, defaultHTTP))
+	if err != nil {
+		return api.Status{}, err
+	}
+	status, err := fetchStatus(cmd, address)
+	if err != nil {
+		err = cmp.Or(noSocket, fmt.Errorf("no node answers at %s (is `kadenza serve` running?): %w", address, err))
+	}
+	return status, err
 }
 
 func fetchStatus(cmd *cobra.Command, address string) (status api.Status, err error) {
@@ -86,35 +104,31 @@ func (a *app) printStatus(s api.Status) {
 	row := func(name, format string, args ...any) {
 		a.printf("%-12s %s", name, input.Printable(fmt.Sprintf(format, args...), false))
 	}
-	counts := func(byReason map[string]uint64) string {
-		var parts []string
-		for _, reason := range slices.Sorted(maps.Keys(byReason)) {
-			parts = append(parts, fmt.Sprintf("%s: %d", reason, byReason[reason]))
-		}
-		return cmp.Or(strings.Join(parts, ", "), "none")
-	}
 	row("Peer ID", "%s", s.Self)
-	row("Swarm", "%s, about %d servers", s.Swarm, s.SwarmSize)
+	row("Swarm", "%s, about %s", s.Swarm, words.Count(s.SwarmSize, "server"))
 	if s.Joined {
 		row("Joined", "yes")
 	} else {
 		row("Joined", "no: %s", s.Reason)
 	}
 	row("Mode", "%s, %s", s.Mode, map[bool]string{true: "answering requests", false: "not answering requests"}[s.Serving])
-	row("Table", "%d peers, %d of them suspect; by bucket %v; neighbourhood depth %d", s.Peers, s.Suspects, s.Buckets, s.Depth)
+	row("Table", "%s, %d suspect; by bucket %v; neighbourhood depth %d", words.Count(s.Peers, "peer"), s.Suspects, s.Buckets, s.Depth)
 	if s.OneHop {
-		row("Cache", "%d servers; %.0f%% of the keyspace surveyed", s.KnownServers, math.Floor(100*s.Coverage))
+		row("Cache", "%s; %.0f%% of the keyspace surveyed", words.Count(s.KnownServers, "server"), math.Floor(100*s.Coverage))
 	} else {
-		row("Cache", "%d servers", s.KnownServers)
+		row("Cache", "%s", words.Count(s.KnownServers, "server"))
 	}
-	row("Turned away", "%s", counts(s.TurnedAway))
-	row("Holding", "%d values and %d provider records; %d corrupt entries skipped", s.Values, s.ProviderRecords, s.Damaged)
-	row("Publishing", "%d keys, %d of them pending and %d short of some holders", s.Kept, s.Pending, s.Incomplete)
-	row("Requests", "%d in flight and %d queued, for %d calls", s.InFlight, s.Queued, s.Operations)
+	row("Turned away", "%s", report.ByReason(s.TurnedAway))
+	row("Holding", "%s and %s; %s skipped", words.Count(s.Values, "value"), words.Count(s.ProviderRecords, "provider record"), words.Count(s.Damaged, "corrupt entry"))
+	row("Publishing", "%s, %d of them pending and %d short of some holders", words.Count(s.Kept, "key"), s.Pending, s.Incomplete)
+	if s.PendingReason != "" {
+		row("Pending", "because %s", s.PendingReason)
+	}
+	row("Requests", "%d in flight and %d queued, for %s", s.InFlight, s.Queued, words.Count(s.Operations, "call"))
 	if s.ConnectionBudget > 0 {
 		row("Connections", "%d opened by the node, of a budget of %d", s.Connections, s.ConnectionBudget)
 	}
-	row("Refused", "%s", counts(s.Refused))
+	row("Refused", "%s", report.ByReason(s.Refused))
 	for _, addr := range s.Addrs {
 		row("Address", "%s", addr)
 	}

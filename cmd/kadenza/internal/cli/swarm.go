@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/pnet"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/spf13/cobra"
 
@@ -22,9 +24,9 @@ import (
 
 // swarmFlags say which swarm to join, and how.
 type swarmFlags struct {
-	swarm             string
-	listen, bootstrap []string
-	difficulty        int
+	swarm, scope, swarmKey string
+	listen, bootstrap      []string
+	difficulty             int
 }
 
 // membership is what they come to.
@@ -32,11 +34,15 @@ type membership struct {
 	swarm     kadt.Swarm
 	listen    []ma.Multiaddr
 	bootstrap []peer.AddrInfo
+	// swarmKey is nil unless the swarm has one.
+	swarmKey pnet.PSK
 }
 
 func (f *swarmFlags) add(cmd *cobra.Command, listenDefault string) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.swarm, "swarm", "lan", "amino, lan, or a private swarm's protocol ID such as /myapp/kad/1.0.0")
+	flags.StringVar(&f.scope, "scope", "", "the addresses that the swarm lives on: public, local or any (default public on amino, local on lan, else any)")
+	flags.StringVar(&f.swarmKey, "swarm-key", "", "a pre-shared key `FILE` like Kubo's swarm.key, without which no peer can connect")
 	flags.StringSliceVar(&f.listen, "listen", nil, "a `MULTIADDR` to listen on; may be repeated (default "+listenDefault+")")
 	flags.StringSliceVar(&f.bootstrap, "bootstrap", nil,
 		"an `ADDR` ending in /p2p/ID to join through, or a file that lists some; may be repeated (default Amino's own on amino)")
@@ -49,6 +55,21 @@ func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
 	if err != nil {
 		return m, usagef("--swarm: %w", err)
 	}
+	if f.scope != "" {
+		m.swarm.Scope, err = input.Scope(f.scope)
+		if err != nil {
+			return m, usagef("--scope: %w", err)
+		}
+	}
+	if m.swarm.Scope != kadt.ScopePublic {
+		m.swarm.Mode = kadt.ModeServer // a node on private addresses is never publicly reachable
+	}
+	if f.swarmKey != "" {
+		m.swarmKey, err = input.SwarmKey(f.swarmKey)
+		if err != nil {
+			return m, usagef("--swarm-key: %w", err)
+		}
+	}
 	m.swarm.Difficulty = f.difficulty
 	if m.swarm.Validate() != nil {
 		return m, usagef("--difficulty: %w", m.swarm.Validate())
@@ -58,13 +79,17 @@ func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
 		if err != nil {
 			return m, usagef("--listen: want an address like /ip4/0.0.0.0/tcp/4001: %w", err)
 		}
+		if m.swarmKey != nil && strings.Contains(text, "/quic") {
+			return m, usagef("--listen %s: QUIC cannot use a swarm key, so listen on TCP or WebSocket", addr)
+		}
 		m.listen = append(m.listen, addr)
 	}
 	m.bootstrap, err = input.BootstrapPeers(f.bootstrap)
 	if err != nil {
 		return m, usagef("--bootstrap: %w", err)
 	}
-	if m.swarm.Scope == kadt.ScopePublic && !cmd.Flags().Changed("bootstrap") {
+	onAmino := m.swarm.Protocol == kadt.Amino().Protocol && m.swarm.Scope == kadt.ScopePublic && m.swarmKey == nil
+	if onAmino && !cmd.Flags().Changed("bootstrap") {
 		m.bootstrap = coord.AminoBootstrapPeers()
 	}
 	return m, nil
@@ -97,7 +122,7 @@ func (v *visitor) withHost(cmd *cobra.Command, visit func(host.Host, membership)
 	if len(m.bootstrap) == 0 {
 		return usagef("there is nobody to ask: pass --bootstrap with an address that `kadenza serve` prints, or --swarm amino")
 	}
-	h, err := node.NewHost(m.listen, libp2p.DisableMetrics())
+	h, err := node.NewHost(m.listen, m.swarmKey, libp2p.DisableMetrics())
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,9 @@
 package cli
 
 import (
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
@@ -23,6 +26,11 @@ func TestAminosBootstrappersAreUsedOnlyWhenItIsNamedAndNoOthersAre(t *testing.T)
 	require.Zero(t, bootstrap())
 	require.Zero(t, bootstrap("--swarm", "/my/kad/1.0.0"))
 	require.Zero(t, bootstrap("--swarm", "amino", "--bootstrap", ""))
+	require.Zero(t, bootstrap("--swarm", "amino", "--scope", "any"))
+	require.Zero(t, bootstrap("--swarm", "/my/kad/1.0.0", "--scope", "public"))
+	key := filepath.Join(t.TempDir(), "swarm.key")
+	require.NoError(t, os.WriteFile(key, []byte("/key/swarm/psk/1.0.0/\n/base16/\n"+strings.Repeat("ab", 32)), 0o600))
+	require.Zero(t, bootstrap("--swarm", "amino", "--swarm-key", key))
 	require.Equal(t, 1, bootstrap("--swarm", "amino", "--bootstrap", "/ip4/127.0.0.1/tcp/1/p2p/12D3KooWLU2znyJMtDiHArqAGbZn8CgUGp92kxDBtefftEEaHSZS"))
 	require.Equal(t, len(coord.AminoBootstrapPeers()), bootstrap("--swarm", "amino"))
 }

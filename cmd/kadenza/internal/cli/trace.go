@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
 
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -56,7 +57,7 @@ func (w *walk) describe(ev *routing.QueryEvent) string {
 				fresh++
 			}
 		}
-		return fmt.Sprintf("named %d peers, %d of them new; the closest shares %d bits", len(ev.Responses), fresh, best)
+		return fmt.Sprintf("named %s, %d of them new; the closest shares %s", words.Count(len(ev.Responses), "peer"), fresh, words.Count(best, "bit"))
 	case routing.QueryError:
 		return "failed: " + ev.Extra
 	case routing.Value:

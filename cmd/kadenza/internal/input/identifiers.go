@@ -1,23 +1,26 @@
 package input
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 
 	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/pnet"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// maxIdentifier is above any identifier in any base. Some bases take quadratic
+// MaxIdentifier is above any identifier in any base. Some bases take quadratic
 // time to decode.
-const maxIdentifier = 1024
+const MaxIdentifier = 1024
 
 // under returns the first segment after "/namespace/" or "namespace://".
 func under(text, namespace string) (segment string, ok bool) {
@@ -33,11 +36,11 @@ func under(text, namespace string) (segment string, ok bool) {
 // CID reads a CID of either version in any base, an /ipfs/ path, or a multihash
 // in base58.
 func CID(text string) (cid.Cid, error) {
-	bare, _ := under(trim(text), "ipfs")
+	bare, _ := under(Trim(text), "ipfs")
 	switch _, named := under(bare, "ipns"); {
 	case named:
 		return cid.Undef, fmt.Errorf("%.80q is an IPNS name, not a CID: `kadenza get` says what it points to", text)
-	case len(bare) > maxIdentifier:
+	case len(bare) > MaxIdentifier:
 		return cid.Undef, fmt.Errorf("%.80q… is too long for a CID", text)
 	}
 	content, err := cid.Decode(bare)
@@ -53,13 +56,13 @@ func CID(text string) (cid.Cid, error) {
 // PeerID reads a peer ID or an IPNS name in base58, 32 or 36, bare or as a /p2p/
 // or /ipns/ path.
 func PeerID(text string) (peer.ID, error) {
-	bare, _ := under(trim(text), "ipns")
+	bare, _ := under(Trim(text), "ipns")
 	if i := strings.LastIndex(bare, "/p2p/"); i >= 0 {
 		bare, _ = under(bare[i:], "p2p")
 	}
 	bare, _ = under(bare, "ipfs") // the old spelling of /p2p/
 	switch {
-	case len(bare) > maxIdentifier:
+	case len(bare) > MaxIdentifier:
 		return "", fmt.Errorf("%.80q… is too long for a peer ID", text)
 	case strings.Contains(bare, ".") && !strings.Contains(bare, "/"):
 		return "", fmt.Errorf("%.80q looks like a DNS name, which is not in the DHT: want a key such as k51… or 12D3…", text)
@@ -76,8 +79,8 @@ func PeerID(text string) (peer.ID, error) {
 // identifier, or is a key in another namespace, is taken as plain text.
 func Key(text string) (key string, plain bool, err error) {
 	const shortestIdentifier = 32
-	_, named := under(trim(text), "ipns")
-	_, located := under(trim(text), "ipfs")
+	_, named := under(Trim(text), "ipns")
+	_, located := under(Trim(text), "ipfs")
 	id, idErr := PeerID(text)
 	content, err := CID(text)
 	switch {
@@ -115,7 +118,7 @@ func Swarm(text string) (kadt.Swarm, error) {
 func BootstrapPeers(values []string) ([]peer.AddrInfo, error) {
 	var peers []peer.AddrInfo
 	add := func(text string) error {
-		addr, err := ma.NewMultiaddr(trim(text))
+		addr, err := ma.NewMultiaddr(Trim(text))
 		if err != nil {
 			return fmt.Errorf("%.120q is not an address like /ip4/192.168.1.5/tcp/4001/p2p/12D3…: %w", text, err)
 		}
@@ -145,4 +148,36 @@ func BootstrapPeers(values []string) ([]peer.AddrInfo, error) {
 		}
 	}
 	return peers, nil
+}
+
+// Scope reads "public", "local" or "any".
+func Scope(text string) (kadt.Scope, error) {
+	scope, ok := map[string]kadt.Scope{"public": kadt.ScopePublic, "local": kadt.ScopeLocal, "any": kadt.ScopeAny}[strings.ToLower(text)]
+	if !ok {
+		return 0, fmt.Errorf("%.40q is no scope: want public, local or any", text)
+	}
+	return scope, nil
+}
+
+// SwarmKey reads a file in the form of Kubo's swarm.key.
+func SwarmKey(path string) (pnet.PSK, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	raw, err := io.ReadAll(io.LimitReader(file, 1<<10))
+	if err != nil {
+		return nil, err
+	}
+	text := raw
+	if !bytes.Contains(raw, []byte("/bin/")) {
+		decoded, _ := io.ReadAll(Decoded(bytes.NewReader(raw))) // it reads from memory
+		text = bytes.Join(bytes.Fields(decoded), []byte("\n"))
+	}
+	key, err := pnet.DecodeV1PSK(bytes.NewReader(text))
+	if err != nil {
+		return nil, fmt.Errorf("%s is no swarm key: want the lines /key/swarm/psk/1.0.0/, /base16/ and 64 hexadecimal digits", path)
+	}
+	return key, nil
 }

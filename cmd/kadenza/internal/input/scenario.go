@@ -72,7 +72,7 @@ func Scenario(name string, r io.Reader) (sim.Scenario, error) {
 }
 
 func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
-	text, err := io.ReadAll(io.LimitReader(decoded(r), maxScenario+1))
+	text, err := io.ReadAll(io.LimitReader(Decoded(r), maxScenario+1))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", f.name, err)
 	} else if len(text) > maxScenario {

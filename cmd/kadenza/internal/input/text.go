@@ -18,9 +18,9 @@ import (
 // maxLine bounds a line of a list, in bytes.
 const maxLine = 64 << 10
 
-// decoded returns r as UTF-8, without a byte-order mark. UTF-16 without one gives
+// Decoded returns r as UTF-8, without a byte-order mark. UTF-16 without one gives
 // itself away by the zero byte in its first character.
-func decoded(r io.Reader) io.Reader {
+func Decoded(r io.Reader) io.Reader {
 	in := bufio.NewReader(r)
 	start, _ := in.Peek(4) // an error comes again on the first read
 	fallback := encoding.UTF8
@@ -38,13 +38,11 @@ func decoded(r io.Reader) io.Reader {
 // Lines calls take with each entry of a list, which has one on a line. Blank lines
 // and comments after "#" are skipped. An error is given the name and the line.
 func Lines(name string, r io.Reader, take func(entry string) error) error {
-	lines := bufio.NewScanner(decoded(r))
-	lines.Buffer(nil, maxLine)
-	lines.Split(splitLines)
+	lines := NewLineScanner(Decoded(r), maxLine)
 	number := 1
 	for ; lines.Scan(); number++ {
 		entry, _, _ := strings.Cut(lines.Text(), "#")
-		entry = trim(entry)
+		entry = Trim(entry)
 		if entry == "" {
 			continue
 		}
@@ -58,6 +56,14 @@ func Lines(name string, r io.Reader, take func(entry string) error) error {
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	return nil
+}
+
+// NewLineScanner reads lines of up to limit bytes, whatever they end with.
+func NewLineScanner(r io.Reader, limit int) *bufio.Scanner {
+	lines := bufio.NewScanner(r)
+	lines.Buffer(nil, limit)
+	lines.Split(splitLines)
+	return lines
 }
 
 // splitLines takes LF, CRLF and CR alone.
@@ -76,18 +82,18 @@ func splitLines(data []byte, atEOF bool) (advance int, line []byte, _ error) {
 	}
 }
 
-// trim removes what copying and spreadsheets leave around an identifier.
-func trim(text string) string {
+// Trim removes what copying and spreadsheets leave around an identifier.
+func Trim(text string) string {
 	return strings.TrimFunc(text, func(r rune) bool {
 		return unicode.IsSpace(r) || strings.ContainsRune("\"'“”‘’,;\ufeff\u200b\x1a", r)
 	})
 }
 
 // Printable makes text from a peer or a file safe for a terminal. It keeps line
-// breaks only if asked to.
+// breaks and tabs only if asked to.
 func Printable(text string, lineBreaks bool) string {
 	return strings.Map(func(r rune) rune {
-		keptBreak := r == '\n' && lineBreaks
+		keptBreak := lineBreaks && (r == '\n' || r == '\t')
 		if unicode.IsPrint(r) || keptBreak {
 			return r
 		}

@@ -16,6 +16,7 @@ import (
 // The files of a data folder. docs/formats.md describes them.
 const (
 	IdentityFile = "identity.key"
+	SwarmKeyFile = "swarm.key"
 	versionFile  = "version"
 	lockFile     = "lock"
 	httpFile     = "http"

@@ -6,29 +6,50 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"runtime/debug"
 	"slices"
+	"strconv"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/pnet"
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 // DefaultPort is the one that IPFS nodes use.
 const DefaultPort = 4001
 
-// NewHost starts a host with TCP and QUIC, TLS and Noise, Yamux, ping, and
+// Version is that of the module from which the command was built.
+func Version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}
+
+// NewHost starts a host with TCP, QUIC and WebSocket, TLS and Noise, Yamux, ping, and
 // go-libp2p's resource limits, which scale with the machine. It opens no port on a
 // router. If any address cannot be listened on, that is an error.
-func NewHost(listen []ma.Multiaddr, options ...libp2p.Option) (host.Host, error) {
+//
+// With a swarm key it talks only to hosts that have the same, and has no QUIC, which
+// cannot use one.
+func NewHost(listen []ma.Multiaddr, swarmKey pnet.PSK, options ...libp2p.Option) (host.Host, error) {
+	sealOrQUIC := libp2p.Transport(libp2pquic.NewTransport)
+	if swarmKey != nil {
+		sealOrQUIC = libp2p.PrivateNetwork(swarmKey)
+	}
 	h, err := libp2p.New(append([]libp2p.Option{
-		libp2p.NoListenAddrs, libp2p.EnableRelay(), libp2p.Ping(true), libp2p.UserAgent("kadenza"),
-		// With port reuse, a second node would share the port without a word.
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.Transport(libp2pquic.NewTransport),
+		libp2p.NoListenAddrs, libp2p.EnableRelay(), libp2p.Ping(true), libp2p.UserAgent("kadenza/" + Version()),
+		// TCP dials from the port that it listens on. Only so do peers see the public address
+		// of a node behind NAT, and tell it.
+		libp2p.Transport(tcp.NewTCPTransport), libp2p.Transport(websocket.New), sealOrQUIC,
 		libp2p.Security(libp2ptls.ID, libp2ptls.New), libp2p.Security(noise.ID, noise.New),
 		libp2p.Muxer(yamux.ID, yamux.DefaultTransport),
 	}, options...)...)
@@ -36,16 +57,33 @@ func NewHost(listen []ma.Multiaddr, options ...libp2p.Option) (host.Host, error)
 		return nil, err
 	}
 	for _, addr := range listen {
-		if err := h.Network().Listen(addr); err != nil {
+		own, err := unshared(addr)
+		if err == nil {
+			err = h.Network().Listen(own)
+		}
+		if err != nil {
 			return nil, errors.Join(fmt.Errorf("cannot listen on %s: %w", addr, err), h.Close())
 		}
 	}
 	return h, nil
 }
 
-// DefaultListen returns TCP and QUIC on all interfaces: on [DefaultPort], or on
+// unshared fails if a TCP address is in use, and picks its port if that is 0. A socket that
+// reuses its port would share one with another node without a word.
+func unshared(addr ma.Multiaddr) (ma.Multiaddr, error) {
+	if len(addr) != 2 || addr[1].Code() != ma.P_TCP {
+		return addr, nil
+	}
+	probe, err := manet.Listen(addr)
+	if err != nil {
+		return nil, err
+	}
+	return probe.Multiaddr(), probe.Close()
+}
+
+// DefaultListen returns TCP, and QUIC if wanted, on all interfaces: on [DefaultPort], or on
 // any port if that is taken.
-func DefaultListen() (addrs []ma.Multiaddr, port int) {
+func DefaultListen(quic bool) (addrs []ma.Multiaddr, port int) {
 	families := []string{"4"}
 	if free("6", 0) {
 		families = append(families, "6")
@@ -56,17 +94,20 @@ func DefaultListen() (addrs []ma.Multiaddr, port int) {
 	}
 	for _, family := range families {
 		ip := map[string]string{"4": "/ip4/0.0.0.0", "6": "/ip6/::"}[family]
-		addrs = append(addrs, ma.StringCast(fmt.Sprintf("%s/tcp/%d", ip, port)), ma.StringCast(fmt.Sprintf("%s/udp/%d/quic-v1", ip, port)))
+		addrs = append(addrs, ma.StringCast(fmt.Sprintf("%s/tcp/%d", ip, port)))
+		if quic {
+			addrs = append(addrs, ma.StringCast(fmt.Sprintf("%s/udp/%d/quic-v1", ip, port)))
+		}
 	}
 	return addrs, port
 }
 
 func free(family string, port int) bool {
-	stream, err := net.Listen("tcp"+family, fmt.Sprint(":", port))
+	stream, err := net.Listen("tcp"+family, ":"+strconv.Itoa(port))
 	if err != nil {
 		return false
 	}
 	defer func() { _ = stream.Close() }()
-	packets, err := net.ListenPacket("udp"+family, fmt.Sprint(":", port))
+	packets, err := net.ListenPacket("udp"+family, ":"+strconv.Itoa(port))
 	return err == nil && packets.Close() == nil
 }

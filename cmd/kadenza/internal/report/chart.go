@@ -2,7 +2,9 @@ package report
 
 import (
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -98,9 +100,55 @@ type plot struct {
 	zoom bool
 }
 
-func (p plot) lines(all ...series) *drawing {
-	const width, height, left, top, bottom = 520, 270, 44, 26, 228
+// The size of a chart, and the edges of its plot.
+const width, height, left, right, top, bottom = 520, 270, 44, 502, 26, 228
+
+// frame draws the vertical axis and the names of both.
+func (p plot) frame(y axis) *drawing {
 	d := &drawing{Title: p.title, Note: p.note, Width: width, Height: height}
+	y.ticks(func(at float64, text string) {
+		d.line(faint, 1, "", point{left, at}, point{right, at})
+		d.label(left-8, at+4, "end", "", text)
+	})
+	d.line(grey, 1, "", point{left, bottom}, point{right, bottom})
+	d.label((left+right)/2, height-4, "middle", "", p.x)
+	d.label(left-30, 12, "start", "", p.y)
+	return d
+}
+
+// bars draws counts, and marks the place of this node unless that is negative.
+func (p plot) bars(counts []int, self int, name func(i int) string) *drawing {
+	y, step := newAxis(0, float64(max(slices.Max(counts), 4)), bottom, top), float64(right-left)/float64(len(counts))
+	d := p.frame(y)
+	for i, count := range counts {
+		x, end := left+step*float64(i), y.at(float64(count))
+		d.Bars = append(d.Bars, bar{round(x + 0.1*step), round(end), round(0.8 * step), round(bottom - end), blue, fmt.Sprintf("%s: %d", p.y, count)})
+		if text := name(i); text != "" {
+			d.label(x+step/2, bottom+18, "middle", "", text)
+		}
+	}
+	if at := left + step*(float64(self)+0.5); self >= 0 {
+		d.line(red, 1.6, "5 4", point{at, top}, point{at, bottom})
+		d.Legend = append(d.Legend, key{"this node", red})
+	}
+	return d
+}
+
+// distributions draws sorted samples as cumulative distributions, and leaves the slowest few off the axis.
+func (p plot) distributions(samples map[string][]float64) *drawing {
+	var all []series
+	for _, name := range slices.Sorted(maps.Keys(samples)) {
+		values := samples[name]
+		s := series{name: name, points: []point{{values[0], 0}}}
+		for i := 0; i < len(values); i += min(max(len(values)/300, 1), max(len(values)-1-i, 1)) {
+			s.points = append(s.points, point{values[i], s.points[len(s.points)-1].y}, point{values[i], 100 * float64(i+1) / float64(len(values))})
+		}
+		all, p.maxX = append(all, s), max(p.maxX, values[(len(values)*95+99)/100-1]*1.05, values[(len(values)-1)*97/100])
+	}
+	return p.lines(all...)
+}
+
+func (p plot) lines(all ...series) *drawing {
 	var maxX, minY, maxY float64
 	if p.zoom {
 		minY = 95
@@ -113,18 +161,12 @@ func (p plot) lines(all ...series) *drawing {
 	if p.maxX > 0 {
 		maxX = p.maxX
 	}
-	x, y := newAxis(0, maxX, left, width-18), newAxis(minY, maxY, bottom, top)
-	y.ticks(func(at float64, text string) {
-		d.line(faint, 1, "", point{x.start, at}, point{x.end, at})
-		d.label(left-8, at+4, "end", "", text)
-	})
+	x, y := newAxis(0, maxX, left, right), newAxis(minY, maxY, bottom, top)
+	d := p.frame(y)
 	x.ticks(func(at float64, text string) {
 		d.line(grey, 1, "", point{at, bottom}, point{at, bottom + 4})
 		d.label(at, bottom+18, "middle", "", text)
 	})
-	d.line(grey, 1, "", point{x.start, bottom}, point{x.end, bottom})
-	d.label((x.start+x.end)/2, height-4, "middle", "", p.x)
-	d.label(left-30, 12, "start", "", p.y)
 
 	for i, s := range all {
 		colour := []string{blue, orange, green, purple, sky, red, ink}[i%7]

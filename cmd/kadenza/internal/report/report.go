@@ -1,5 +1,5 @@
-// Package report draws a simulation or a replay as one HTML page that needs
-// nothing else: no script, font or network.
+// Package report draws a simulation, a replay or a running node as one HTML page that needs
+// nothing else: no font, and no network but to update itself.
 package report
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/ipfs/boxo/ipns"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
@@ -24,12 +25,21 @@ var layout string
 // Page is a report. All its text is escaped when it is written.
 type Page struct {
 	Title, Subtitle, Footer string
+	Alerts, Facts           []fact
 	Figures                 []figure
 	Operations              map[string]sim.Stats
 	Charts, Waterfalls      []*drawing
+	// Script, if set, keeps the page up to date.
+	Script template.JS
 }
 
-type figure struct{ Value, Label string }
+// figure is a headline number. With a Whole it has a meter.
+type figure struct {
+	Value, Label string
+	Part, Whole  int
+}
+
+type fact struct{ Name, Text string }
 
 // Write renders the page.
 func (p Page) Write(w io.Writer) error {
@@ -60,9 +70,9 @@ func OfRun(r *sim.Result, command string) Page {
 	}
 	p.addLatency()
 	if lookups, ok := r.Operations["closest"]; ok {
-		p.Figures = append(p.Figures, figure{percent(r.Recall), "recall of the true closest servers"},
-			figure{fmt.Sprintf("%.0f ms", lookups.Latency.P50), "median lookup"},
-			figure{fmt.Sprintf("%.0f", lookups.Requests.P50), "requests in a median lookup"})
+		p.Figures = append(p.Figures, figure{Value: percent(r.Recall), Label: "recall of the true closest servers"},
+			figure{Value: fmt.Sprintf("%.0f ms", lookups.Latency.P50), Label: "median lookup"},
+			figure{Value: fmt.Sprintf("%.0f", lookups.Requests.P50), Label: "requests in a median lookup"})
 	}
 	p.Charts = append(p.Charts,
 		plot{title: "Recall over time", note: "Of the true closest servers, the share that lookups returned and that nodes know around themselves.", x: "minutes", y: "%", zoom: true}.lines(
@@ -77,7 +87,7 @@ func OfRun(r *sim.Result, command string) Page {
 		plot{title: "Table size over time", note: "The mean number of live peers in a routing table.", x: "minutes", y: "peers"}.lines(
 			over("peers", func(s sim.Sample) float64 { return s.TableSize })))
 	if _, ok := r.Operations["find-providers"]; ok {
-		p.Figures = append(p.Figures, figure{percent(r.Found), "of reads found the provider"})
+		p.Figures = append(p.Figures, figure{Value: percent(r.Found), Label: "of reads found the provider"})
 		p.Charts = append(p.Charts,
 			plot{title: "Record survival", note: "Live, honest holders of a record that was published once, at the start.", x: "minutes", y: "servers"}.lines(
 				over("holders", func(s sim.Sample) float64 { return s.Holders })),
@@ -93,8 +103,9 @@ func OfReplay(r *sim.Replayed, chosen *sim.Trace) Page {
 		Title: "Kadenza replay", Operations: r.Operations, Subtitle: fmt.Sprintf("Node %s in %s", r.Self, r.Swarm),
 		Footer: "The journal ends because " + r.Ending + ". One node's journal does not know the true closest servers, so there is no recall.",
 		Figures: []figure{
-			{"Identical", "commands from a fresh core"}, {fmt.Sprint(r.Steps), "steps"},
-			{time.Duration(r.Seconds * float64(time.Second)).Round(time.Second).String(), "recorded"}, {fmt.Sprint(len(r.Traces)), "operations"},
+			{Value: "Identical", Label: "commands from a fresh core"}, {Value: fmt.Sprint(r.Steps), Label: "steps"},
+			{Value: time.Duration(r.Seconds * float64(time.Second)).Round(time.Second).String(), Label: "recorded"},
+			{Value: fmt.Sprint(len(r.Traces)), Label: "operations"},
 		},
 	}
 	if !r.Identical {
@@ -132,23 +143,15 @@ func (p *Page) addLatency() {
 	p.Charts = append(p.Charts, distributions("Latency", "The share of calls that had returned by each time.", latencies, 1))
 }
 
-// distributions draws cumulative distributions, and leaves the slowest few
-// off the axis.
+// distributions draws those of spreads that have some least number of values.
 func distributions(title, note string, spreads map[string]sim.Spread, least int) *drawing {
-	chart := plot{title: title, note: note, x: "milliseconds", y: "% of calls"}
-	var all []series
-	for _, name := range slices.Sorted(maps.Keys(spreads)) {
-		values := spreads[name].Sorted
-		if len(values) < least {
-			continue
+	samples := map[string][]float64{}
+	for name, spread := range spreads {
+		if len(spread.Sorted) >= least {
+			samples[name] = spread.Sorted
 		}
-		s := series{name: name, points: []point{{values[0], 0}}}
-		for i := 0; i < len(values); i += min(max(len(values)/300, 1), max(len(values)-1-i, 1)) {
-			s.points = append(s.points, point{values[i], s.points[len(s.points)-1].y}, point{values[i], 100 * float64(i+1) / float64(len(values))})
-		}
-		all, chart.maxX = append(all, s), max(chart.maxX, spreads[name].P95*1.05, values[(len(values)-1)*97/100])
 	}
-	return chart.lines(all...)
+	return plot{title: title, note: note, x: "milliseconds", y: "% of calls"}.distributions(samples)
 }
 
 // addWaterfalls draws a typical operation of each kind, and a slow lookup.
@@ -181,7 +184,7 @@ func keyText(preimage string) string {
 
 // Describe says in a line what an operation was, and how it ended.
 func Describe(t *sim.Trace) string {
-	text := fmt.Sprintf("%s %s, %d requests, ", t.Kind, keyText(t.Target.Preimage), len(t.Exchanges))
+	text := fmt.Sprintf("%s %s, %s, ", t.Kind, keyText(t.Target.Preimage), words.Count(len(t.Exchanges), "request"))
 	switch took := t.Latency.Round(100 * time.Microsecond); {
 	case !t.Returned:
 		return text + "had not returned"

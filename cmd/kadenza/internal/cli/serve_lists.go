@@ -1,0 +1,78 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/keylist"
+)
+
+// startList is the --provide or --unprovide of serve.
+type startList struct {
+	source string
+	// keys is nil until the source has been read.
+	keys *keylist.List
+}
+
+func (l *startList) read(ctx context.Context) error {
+	if l.source == "" || l.keys != nil {
+		return nil
+	}
+	l.keys = &keylist.List{}
+	return readLists(ctx, l.keys, l.source)
+}
+
+// readEarly refuses a bad list before anything has changed. A pipe waits until the node runs.
+func (l *startList) readEarly(ctx context.Context) error {
+	if isPipe(l.source) {
+		return nil
+	}
+	return l.read(ctx)
+}
+
+func (d *daemon) applyLists(ctx context.Context, node *control.Node) error {
+	if err := d.applyList(ctx, node, control.Unprovide, &d.unprovide); err != nil {
+		return err
+	}
+	return d.applyList(ctx, node, control.Provide, &d.provide)
+}
+
+func (d *daemon) applyList(ctx context.Context, node *control.Node, verb control.Verb, list *startList) error {
+	if err := list.read(ctx); err != nil || list.keys == nil {
+		return err
+	}
+	defer func() { list.keys = nil }() // it may be large
+	for _, note := range list.keys.Notes() {
+		d.logger.Warn(note)
+	}
+	change, err := node.Apply(ctx, verb, withProgress(list.keys, func(done, all int) { d.logger.Info("taking the list", "done", done, "keys", all) }))
+	if err != nil {
+		d.logger.Warn("the list was not taken whole: pass it again", "file", list.source)
+		return err
+	}
+	if verb == control.Unprovide {
+		d.logger.Info("stopped providing", "keys", list.keys.Len(), "file", list.source)
+		return nil
+	}
+	d.logger.Info("providing", "keys", list.keys.Len(), "file", list.source)
+	if change.Kept > list.keys.Len() {
+		d.noteOthers(ctx, node, list)
+	}
+	return nil
+}
+
+// noteOthers says that the node keeps more content than the list has.
+func (d *daemon) noteOthers(ctx context.Context, node *control.Node, list *startList) {
+	others := -list.keys.Len()
+	for key, err := range node.Keys(ctx) {
+		if err == nil && key.Until.IsZero() {
+			others++
+		}
+	}
+	if others > 0 {
+		data := dataFlag(d.data)
+		d.logger.Warn("other keys than those of the list are still kept and announced", "others", others,
+			"to_drop_them", fmt.Sprintf("kadenza provide --replace%s %s", data.argument(), shellWord(list.source)))
+	}
+}
