@@ -60,6 +60,14 @@ var ordinaryLists = map[string]string{
 	"add as JSON":        `{"Name":"a","Hash":"$1","Size":"9"}` + "\n" + `{"Name":"b","Hash":"$2","Size":"9"}` + "\n",
 	"a pinning service":  "{\n \"count\": 2,\n \"results\": [{\"pin\": {\"cid\": \"$1\", \"origins\": [\"/p2p/$peer\"]}}, {\"cid\": {\"/\": \"$2\"}}]\n}\n",
 	"pasted from a page": "\u200b$1\u00a0\n“$2”\n",
+	"joined pins":        "$1 recursive $2 recursive\n",
+	"joined adds":        "added $1 a.jpg added $2 b.jpg\n",
+	"numbered rows":      "#1 Ape,$1\n#2,$2\n",
+	"names like keys":    "total-recall.mp4,$1\n$2 12 bafyreport2024.txt\n",
+	"sections":           "Photos:\n$1\nVideos:\n- name: b\n  cid: $2\nSize: 12\n",
+	"untidy JSON":        `["$1 ", "ipfs://$2/my photo.png"]`,
+	"JSON with commas":   `{"cids": "/ipfs/$1,/ipfs/$2"}`,
+	"JSON rows":          `[["name", "$1"], ["x", "$2"]]`,
 	"a long s":           "/ipfſ/x/ipfs/$1\n$2\n",
 }
 
@@ -93,10 +101,13 @@ func TestWhatAListHasBesidesKeysIsSaid(t *testing.T) {
 	s := newShell(t)
 	s.serve(".kadenza")
 	for list, want := range map[string]string{
-		"$1\n/ipfs/$2/img/1.png\n": "Took only the root's CID of 1 path into a folder, from standard input, line 2",
-		"Title\ncid\n$1\n":         "Passed over 2 lines of title or header, from standard input, line 1",
-		"$1 # was $2\n":            "Passed over 1 line with a CID in a comment",
-		"$1,5\nTotal,5\n":          "Passed over 1 line of totals",
+		"$1\n/ipfs/$2/img/1.png\n":           "Took only the root's CID of 1 path into a folder, from standard input, line 2",
+		"Title\ncid\n$1\n":                   "Passed over 2 lines of title, header or label, from standard input, line 1",
+		"$1 # was $2\n":                      "Passed over 1 line with a CID in a comment",
+		"added $1 $2\n":                      "Passed over 1 CID where a file's or a peer's name stands",
+		`{"cid":"$2","allocations":["$Qm"]}`: "Passed over 1 CID where",
+		"$peer\n":                            "Took 1 peer ID or IPNS name for content",
+		"$1,5\nTotal,5\n":                    "Passed over 1 line of totals",
 	} {
 		s.withInput(spelled(list)).fails(0, want, "provide")
 	}
@@ -107,20 +118,33 @@ func TestAnAmbiguousOrDamagedListIsRefusedWithItsCauseAndChangesNothing(t *testi
 	s := newShell(t)
 	s.serve(".kadenza")
 	for list, want := range map[string]string{
-		"$2\nold,$1,new,$2\n":                           "line 2: it has both $1 and $2",
-		one.String()[:50] + "\n$2\n":                    "cut short or mistyped",
-		"$2\n" + strings.ToLower(spelled("$Qm")):        "has lost them",
-		"$1$2\n":                                        "is not a CID",
-		"$1\nnonsense\n$2\n":                            `line 2: "nonsense" is not a CID`,
-		"$1\nhttps://gateway.example/ipns/example.org/": "IPNS",
-		"$1\n\"open,$2\n":                               "line 2: a quotation mark is never closed",
-		"just,a,header\n":                               "and none follows",
-		`{"Keys":{"$1":{`:                               "the JSON is cut off",
-		"PK\x03\x04$1":                                  "is a workbook",
+		"$2\nold,$1,new,$2\n":                                           "line 2: it has both $1 and $2",
+		one.String()[:50] + "\n$2\n":                                    "cut short or mistyped",
+		"$2\n" + strings.ToLower(spelled("$Qm")):                        "has lost them",
+		"$1$2\n":                                                        "is not a CID",
+		"$1\nnonsense\n$2\n":                                            `line 2: "nonsense" is not a CID`,
+		"$1\nhttps://gateway.example/ipns/example.org/":                 "IPNS",
+		"$1\n\"open,$2\n":                                               "line 2: a quotation mark is never closed",
+		"just,a,header\n":                                               "and none follows",
+		`{"Keys":{"$1":{`:                                               "the JSON is cut off",
+		"name,cid\na," + one.String()[1:] + "\nb,$2\n":                  "line 2",
+		"$2 " + spelled("$Qm")[1:]:                                      "cut short",
+		"f01551220abcdef0123\n$2\n":                                     "cut short",
+		`["` + one.String()[1:] + `", "$2"]`:                            "cut short",
+		"https://a.example/ipfs/$1https://a.example/ipfs/$2":            "run together",
+		"https://a.example/ipfs/$1?filename=ahttps://a.example/ipfs/$2": "run together",
+		"/ipfs/$1 /ipns/$peer":                                          "IPNS",
+		"$1\ntotal-recall.mp4,ERROR\n":                                  "line 2",
+		"$1 recursive\nError: context canceled\n":                       "has failed",
+		`{"Cid":"$1"}{"Message":"context canceled","Type":"error"}`:     "has reported an error",
+		"$1\nb\x00a\x00":                                                "UTF-16",
+		"PK\x03\x04$1":                                                  "is a workbook",
 	} {
 		s.withInput(spelled(list)).fails(2, spelled(want), "provide")
 	}
-	s.fails(2, "no such file", "provide", one.String(), "missing.txt")
+	for _, missing := range []string{"missing.txt", spelled("ipfs-lists/$2.lst")} {
+		s.fails(2, "nor is there a file of that name", "provide", one.String(), missing)
+	}
 	require.Empty(t, s.kept(".kadenza"))
 }
 
@@ -130,9 +154,9 @@ func TestABadLineAtTheEndOfStandardInputKeepsNoKey(t *testing.T) {
 	s.writeKeys("keys.txt", 40_000)
 	piped := s.withInput(s.read("keys.txt") + "nonsense\n")
 	piped.fails(2, "standard input, line 40001", append([]string{"serve", "--data", "n", "--provide", "-"}, onLoopback...)...)
-	s.serve("n", "--provide", content.String()).await("it takes a CID", func(s api.Status) bool { return s.Kept > 0 })
+	s.serve("n", "--provide", content.String(), "--provide", two.String()).await("it takes a CID", func(s api.Status) bool { return s.Kept > 0 })
 	piped.fails(2, "standard input, line 40001", "provide", "--data", "n")
-	require.Equal(t, []string{raw(content)}, s.kept("n"))
+	require.ElementsMatch(t, []string{raw(content), raw(two)}, s.kept("n"))
 }
 
 // BenchmarkProvideAList times `kadenza provide` of 100,000 keys and of a million, each for a new node.

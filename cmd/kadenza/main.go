@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/cli"
 )
@@ -24,6 +25,11 @@ func untilSignal() context.Context {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	go func() {
 		cancel(fmt.Errorf("signal: %v", <-signals))
+		// timeout(1) signals both its child and that one's group, which is one request.
+		time.Sleep(100 * time.Millisecond)
+		for len(signals) > 0 {
+			<-signals
+		}
 		second, _ := (<-signals).(syscall.Signal)
 		fmt.Fprintf(os.Stderr, "kadenza: stopping at once, on a second signal: %v\n", second)
 		os.Exit(128 + int(second))

@@ -166,7 +166,7 @@ func TestANodeKeepsANameUntilItsSignatureRunsOut(t *testing.T) {
 	other.await("the keeper publishes by itself", func(s api.Status) bool { return s.Values == 1 })
 	require.Equal(t, "/ipfs/"+content.String(), decode[recordJSON](s, "get", name, "--bootstrap", other.addr).Value)
 	s.fails(2, "leave out --bootstrap", "put", content.String(), "--data", "keeper", "--bootstrap", other.addr)
-	require.Equal(t, 1, decode[control.Change](s, "unprovide", name, "--data", "keeper").Dropped)
+	require.Equal(t, 1, decode[control.Change](s, "unprovide", strings.TrimPrefix(name, "/ipns/"), "--data", "keeper").Dropped)
 
 	brief := decode[recordJSON](s, "put", content.String(), "--data", "keeper", "--lifetime", "5s")
 	require.Equal(t, 1, brief.Sequence)

@@ -68,5 +68,5 @@ func ScopeHint(swarm *kadt.Swarm) string {
 	if swarm.Scope != kadt.ScopePublic {
 		return ""
 	}
-	return "; this swarm takes only public addresses, so on private ones set its Scope to kadt.ScopeAny, or use kadt.LAN()"
+	return "; this swarm takes only public addresses, so on private ones set its Scope to kadt.ScopeAny, or use kadt.LAN() (for the command, --scope any)"
 }

@@ -49,23 +49,13 @@ func readList(list *keylist.List, source string) error {
 		defer func() { _ = file.Close() }()
 		return list.Read(source, file)
 	}
-	if errors.Is(err, os.ErrPermission) || isMissingList(source) {
+	if errors.Is(err, os.ErrPermission) {
 		return err
 	}
 	if err := list.Add(source); err != nil {
 		return fmt.Errorf("%w; nor is there a file of that name", err)
 	}
 	return nil
-}
-
-// isMissingList keeps a mistyped bafy….txt from passing for the CID in its name.
-func isMissingList(source string) bool {
-	for _, ending := range []string{".txt", ".csv", ".tsv", ".json"} {
-		if strings.HasSuffix(source, ending) && !strings.Contains(source, "ipfs") {
-			return true
-		}
-	}
-	return false
 }
 
 // isPipe reports whether a source can be read only once, and may take its time.

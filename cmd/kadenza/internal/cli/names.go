@@ -154,7 +154,7 @@ func (a *app) putCommand() *cobra.Command {
 
 // node returns the running node that is to keep the name, or nil if none is.
 func (f *putFlags) node(cmd *cobra.Command) (*control.Client, error) {
-	if !f.keep && f.data == "" {
+	if !f.keep && (f.data == "" || cmd.Flags().Changed("keep")) {
 		return nil, nil
 	}
 	for _, flag := range []string{"swarm", "scope", "swarm-key", "bootstrap", "listen", "difficulty", "trace"} {

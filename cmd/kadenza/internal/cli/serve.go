@@ -84,8 +84,8 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.StringVar(&d.http, "http", defaultHTTP, "the `HOST:PORT` of the HTTP API, or \"off\"; without a host it is on loopback")
 	flags.StringVar(&d.mode, "mode", "", "server, client or auto (default auto on amino, and otherwise server)")
 	flags.BoolVar(&d.oneHop, "one-hop", false, "keep a view of the whole swarm, so that lookups begin at their closest servers")
-	flags.StringVar(&d.provide.source, "provide", "", "a CID, or a `FILE` that lists some, to announce from now on; - is standard input")
-	flags.StringVar(&d.unprovide.source, "unprovide", "", "a CID, or a `FILE` that lists some, to stop announcing")
+	flags.StringArrayVar(&d.provide.sources, "provide", nil, "a CID, or a `FILE` that lists some, to announce from now on; - is standard input; may be repeated")
+	flags.StringArrayVar(&d.unprovide.sources, "unprovide", nil, "a CID, or a `FILE` that lists some, to stop announcing")
 	flags.StringSliceVar(&d.announce, "announce", nil, "a `MULTIADDR` to tell peers in place of our own, such as a forwarded port's; may be repeated")
 	flags.StringVar(&d.journal, "journal", "", "record the node's events in `FILE`, for replay")
 	flags.Int64Var(&d.journalMiB, "journal-limit", 256, "stop the journal at this many `MiB`")
@@ -104,6 +104,9 @@ func (d *daemon) run(cmd *cobra.Command) error {
 	m, options, err := d.check(cmd)
 	if err != nil {
 		return err
+	}
+	if m.swarmKey != nil {
+		d.logger.Info("only peers with the same swarm key can connect", "file", d.swarmKey)
 	}
 	announced, err := d.announced(m)
 	if err != nil {
@@ -255,6 +258,9 @@ func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option
 			return m, nil, err
 		}
 	}
+	for _, list := range []*startList{&d.provide, &d.unprovide} {
+		list.sources = slices.DeleteFunc(list.sources, func(source string) bool { return source == "" })
+	}
 	return m, options, errors.Join(d.provide.readEarly(cmd.Context()), d.unprovide.readEarly(cmd.Context()))
 }
 
@@ -266,13 +272,13 @@ func (d *daemon) announced(m membership) (addrs []ma.Multiaddr, _ error) {
 			return nil, usagef("--announce: want an address like /dns4/node.example.org/tcp/4001: %w", err)
 		}
 		addr, _ = peer.SplitAddr(addr)
-		if len(addr) < 2 || manet.IsIPUnspecified(addr) || addr[1].Value() == "0" {
+		if len(addr) < 2 || manet.IsIPUnspecified(addr) || addr[1].Value() == "0" || addr[len(addr)-1].Code() == ma.P_UDP {
 			return nil, usagef("--announce %s cannot be dialled: want the host and the port that others reach", text)
 		}
 		addrs = append(addrs, addr)
 	}
 	if addrs != nil && m.swarm.Direct(kadt.PeerFromInfo(peer.AddrInfo{Addrs: addrs})) == nil {
-		return nil, usagef("--announce has no address in the scope of %s: see --swarm and --scope", m.swarm.Protocol)
+		return nil, usagef("--announce has no address in the scope of %s: a swarm that lives on such addresses needs --scope any, on all its nodes", m.swarm.Protocol)
 	}
 	return addrs, nil
 }

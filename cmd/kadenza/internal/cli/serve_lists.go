@@ -3,6 +3,8 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/keylist"
@@ -10,22 +12,31 @@ import (
 
 // startList is the --provide or --unprovide of serve.
 type startList struct {
-	source string
-	// keys is nil until the source has been read.
+	sources []string
+	// keys is nil until the sources have been read.
 	keys *keylist.List
 }
 
+// String has the sources as the user would type them.
+func (l *startList) String() string {
+	words := make([]string, len(l.sources))
+	for i, source := range l.sources {
+		words[i] = shellWord(source)
+	}
+	return strings.Join(words, " ")
+}
+
 func (l *startList) read(ctx context.Context) error {
-	if l.source == "" || l.keys != nil {
+	if len(l.sources) == 0 || l.keys != nil {
 		return nil
 	}
 	l.keys = &keylist.List{}
-	return readLists(ctx, l.keys, l.source)
+	return readLists(ctx, l.keys, l.sources...)
 }
 
 // readEarly refuses a bad list before anything has changed. A pipe waits until the node runs.
 func (l *startList) readEarly(ctx context.Context) error {
-	if isPipe(l.source) {
+	if slices.ContainsFunc(l.sources, isPipe) {
 		return nil
 	}
 	return l.read(ctx)
@@ -48,14 +59,14 @@ func (d *daemon) applyList(ctx context.Context, node *control.Node, verb control
 	}
 	change, err := node.Apply(ctx, verb, withProgress(list.keys, func(done, all int) { d.logger.Info("taking the list", "done", done, "keys", all) }))
 	if err != nil {
-		d.logger.Warn("the list was not taken whole: pass it again", "file", list.source)
+		d.logger.Warn("the list was not taken whole: pass it again", "file", list.String())
 		return err
 	}
 	if verb == control.Unprovide {
-		d.logger.Info("stopped providing", "keys", list.keys.Len(), "file", list.source)
+		d.logger.Info("stopped providing", "keys", list.keys.Len(), "file", list.String())
 		return nil
 	}
-	d.logger.Info("providing", "keys", list.keys.Len(), "file", list.source)
+	d.logger.Info("providing", "keys", list.keys.Len(), "file", list.String())
 	if change.Kept > list.keys.Len() {
 		d.noteOthers(ctx, node, list)
 	}
@@ -71,8 +82,11 @@ func (d *daemon) noteOthers(ctx context.Context, node *control.Node, list *start
 		}
 	}
 	if others > 0 {
-		data := dataFlag(d.data)
+		data, again := dataFlag(d.data), list.String()
+		if slices.ContainsFunc(list.sources, isPipe) {
+			again = "LIST"
+		}
 		d.logger.Warn("other keys than those of the list are still kept and announced", "others", others,
-			"to_drop_them", fmt.Sprintf("kadenza provide --replace%s %s", data.argument(), shellWord(list.source)))
+			"to_drop_them", fmt.Sprintf("kadenza provide --replace%s %s", data.argument(), again))
 	}
 }

@@ -159,10 +159,10 @@ func (n *Node) KeepName(ctx context.Context, name ipns.Name, record []byte) (kep
 	return kept, err
 }
 
-// DropName undoes KeepName.
+// DropName undoes KeepName. A bare name may have been provided as content, which ends too.
 func (n *Node) DropName(ctx context.Context, name ipns.Name) (Change, error) {
 	return n.edit(func() (coord.Difference, error) {
-		return coord.Difference{}, n.dht.StopRepublishing(ctx, string(name.RoutingKey()))
+		return coord.Difference{}, errors.Join(n.dht.StopRepublishing(ctx, string(name.RoutingKey())), n.dht.StopProviding(ctx, name.Cid().Hash()))
 	})
 }
 

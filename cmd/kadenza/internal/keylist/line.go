@@ -21,8 +21,10 @@ const shortest = 32
 var (
 	// inURL finds what follows /ipfs/ or ipfs://, and the first label of a subdomain gateway.
 	inURL = regexp.MustCompile(`(?i)(?:^|/|:)(ip[fn]s)(?:://(?:ipfs/)?|/)([^/?#&]+)([^?#]*)|(?:^|//)([a-z0-9]+)\.(ip[fn]s)\.[^/]*([^?#]*)`)
-	// likeACID is how the usual ones begin. A word like that which is none has been damaged.
-	likeACID = regexp.MustCompile(`(?i)^(qm[a-z0-9]{20}|baf[ykry][a-z0-9]{8})`)
+	// likeACID is how the usual ones begin, even without their first letters. A word like that which is none has been damaged.
+	likeACID = regexp.MustCompile(`(?i)^(qm[a-z0-9]{20}|baf[ykry][a-z0-9]{16}|f?01(55|70|71)1220[0-9a-f]{8}|a?f?(ybei|krei|yrei)[a-z2-7]{40}|(?-i:m[N-Za-f])[a-z0-9]{43}$)`)
+	// numbered is a row of a table that begins like a comment.
+	numbered = regexp.MustCompile(`^#\d[^,;\t]*[,;\t]`)
 )
 
 // role says what a word is to a list.
@@ -53,7 +55,7 @@ func isComment(line string) bool {
 func (l *List) addLine(line string, where func() string) (found bool, err error) {
 	line = input.Trim(line)
 	if w := whole(line); w.hash != nil {
-		return true, l.add(w.hash)
+		return true, l.addWords([]word{w}, where)
 	}
 	words, commented := split(line)
 	if commented {
@@ -63,18 +65,16 @@ func (l *List) addLine(line string, where func() string) (found bool, err error)
 	if err != nil {
 		return false, err
 	}
+	for _, w := range words {
+		same := func(c word) bool { return c.text == w.text || (w.hash != nil && slices.Equal(c.hash, w.hash)) }
+		if w.isKey() && !slices.ContainsFunc(chosen, same) {
+			l.others.add(where)
+		}
+	}
 	return len(chosen) > 0, l.addWords(chosen, where)
 }
 
-// addValue is addLine for a string of JSON, which counts only if it is nothing but a CID.
-func (l *List) addValue(value string, where func() string) (found bool, err error) {
-	w := classify(value)
-	wanted := w.role == content || w.role == damaged || (w.role == name && l.TakesNames)
-	if !wanted || strings.ContainsFunc(value, unicode.IsSpace) {
-		return false, nil
-	}
-	return true, l.addWords([]word{w}, where)
-}
+func (w word) isKey() bool { return w.role != plain && w.role != identity }
 
 func (l *List) addWords(words []word, where func() string) error {
 	for _, w := range words {
@@ -82,7 +82,12 @@ func (l *List) addWords(words []word, where func() string) error {
 		switch {
 		case w.role == damaged:
 			err = whyDamaged(w.text)
-		case w.role == name && l.TakesNames:
+		case w.role == identity && (!l.TakesNames || !isPeerID(w.text)):
+			if isPeerID(w.text) {
+				l.identities.add(where)
+			}
+			err = l.add(w.hash)
+		case (w.role == name || w.role == identity) && l.TakesNames:
 			var id peer.ID
 			id, err = input.PeerID(w.text)
 			l.Names = append(l.Names, id)
@@ -101,7 +106,15 @@ func (l *List) addWords(words []word, where func() string) error {
 	return nil
 }
 
+func isPeerID(text string) bool {
+	_, err := peer.Decode(text)
+	return err == nil
+}
+
 func whyDamaged(text string) error {
+	if strings.Count(text, "://") > 1 {
+		return fmt.Errorf("%.160q has several links run together: put one on each line", text)
+	}
 	if len(text) == 46 && strings.EqualFold(text[:2], "Qm") && (text == strings.ToLower(text) || text == strings.ToUpper(text)) {
 		return fmt.Errorf("%q is not a CID: one that begins with Qm has both cases, and this has lost them", text)
 	}
@@ -112,7 +125,7 @@ func whyDamaged(text string) error {
 // split returns the words of a line up to its comment, and says whether that has a CID. A "#"
 // before the first CID begins no comment unless it begins the line, since it may be in a file's name.
 func split(line string) (words []word, commented bool) {
-	inComment, seen := isComment(line), false
+	inComment, seen := isComment(line) && !numbered.MatchString(line), false
 	for text := range strings.FieldsFuncSeq(line, isSeparator) {
 		w := classify(text)
 		inComment = inComment || (seen && text[0] == '#')
@@ -136,15 +149,15 @@ func choose(words []word) ([]word, error) {
 	with := func(r role) []word {
 		return slices.DeleteFunc(slices.Clone(words), func(w word) bool { return w.role != r })
 	}
-	if i := subject(words); i >= 0 {
-		return words[i : i+1], nil
+	if about := subjects(words); about != nil {
+		return about, nil
 	}
 	if broken := with(damaged); len(broken) > 0 {
 		return broken, nil
 	}
 	found := with(content)
-	if len(found) == len(words) {
-		return found, nil
+	if len(found)+len(with(name)) == len(words) {
+		return words, nil
 	}
 	if len(found) == 0 {
 		found = with(mentioned)
@@ -159,19 +172,18 @@ func choose(words []word) ([]word, error) {
 	return found[max(slices.IndexFunc(found, func(w word) bool { return !w.inside }), 0):][:1], nil
 }
 
-// subject finds the CID that a line of `ipfs add` or `ipfs pin ls` is about. What follows is a
-// name, which may look like anything.
-func subject(words []word) int {
-	switch {
-	case len(words) < 2:
-		return -1
-	case words[0].text == "added" && words[1].role == content:
-		return 1
-	case words[0].role == content && slices.Contains([]string{"recursive", "direct", "indirect"}, words[1].text):
-		return 0
-	default:
-		return -1
+// subjects finds the CID that a line of `ipfs add` or `ipfs pin ls` is about, or those of several
+// that have been joined. What follows each is a name, which may look like anything.
+func subjects(words []word) (about []word) {
+	for i := 0; i+1 < len(words) && (i == 0 || about != nil); i++ {
+		switch first, second := words[i], words[i+1]; {
+		case first.text == "added" && second.role == content:
+			about = append(about, second)
+		case first.role == content && slices.Contains([]string{"recursive", "direct", "indirect"}, second.text):
+			about = append(about, first)
+		}
 	}
+	return about
 }
 
 // whole returns text as a CID in any base, or as a word without a hash.
@@ -198,23 +210,29 @@ func classify(text string) word {
 	if unescaped, err := url.PathUnescape(text); err == nil {
 		text = unescaped
 	}
-	// A folder of a disk may be called ipfs too, so the first that a key follows counts.
+	// A folder of a disk may be called ipfs too, so each place is tried.
+	var found word
 	for rest := text; ; {
 		m := inURL.FindStringSubmatch(rest)
 		if m == nil {
 			break
 		}
-		rest = rest[strings.Index(rest, m[0])+len("ipfs"):]
+		rest = rest[strings.Index(rest, m[0])+len(m[4])+len("ipfs"):]
 		namespace, key, path := strings.ToLower(m[1]+m[5]), strings.TrimRight(m[2]+m[4], ".:"), m[3]+m[6]
 		w := whole(key)
 		w.inside = strings.Trim(path, "/") != ""
 		switch {
-		case namespace == "ipns":
+		case namespace == "ipns" && found.role == plain:
 			return word{role: name, text: key}
-		case w.hash != nil:
+		case w.hash != nil && found.role == plain:
 			w.role = content
-			return w
+			found = w
+		case !slices.Equal(w.hash, found.hash) && w.hash != nil, w.hash == nil && likeACID.MatchString(key):
+			return word{role: damaged, text: text}
 		}
+	}
+	if found.role != plain {
+		return found
 	}
 	return within(text)
 }

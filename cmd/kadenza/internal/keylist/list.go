@@ -35,7 +35,7 @@ type List struct {
 	places []place
 	sorted bool
 
-	headings, totals, comments, paths tally
+	headings, totals, comments, others, identities, paths tally
 }
 
 type place struct {
@@ -115,9 +115,11 @@ func (l *List) Notes() (notes []string) {
 		tally
 		format, noun string
 	}{
-		{l.headings, "Passed over %s of title or header, from %s.", "line"},
+		{l.headings, "Passed over %s of title, header or label, from %s.", "line"},
 		{l.totals, "Passed over %s of totals, from %s.", "line"},
 		{l.comments, "Passed over %s with a CID in a comment, from %s.", "line"},
+		{l.others, "Passed over %s where a file's or a peer's name stands, from %s.", "CID"},
+		{l.identities, "Took %s for content, from %s. `kadenza put --keep` keeps a name.", "peer ID or IPNS name"},
 		{l.paths, "Took only the root's CID of %s into a folder, from %s. `ipfs resolve` gives the file's own.", "path"},
 	} {
 		if n.count > 0 {

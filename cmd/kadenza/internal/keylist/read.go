@@ -3,7 +3,6 @@ package keylist
 import (
 	"bufio"
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -28,7 +27,11 @@ var (
 	// colours are a terminal's escape sequences, and progress is the bar of `ipfs add` or `pin add`.
 	colours  = regexp.MustCompile(`\x1b\[[0-9;]*[Km]`)
 	progress = regexp.MustCompile(`^\s*([0-9.]+ \S*B( / [0-9.?]+|\s*$)|Fetched/Processed \d+ nodes)`)
-	total    = regexp.MustCompile(`(?i)^\W*((grand |sub)?total|sum|count|\d+ (rows?|files?|items?|keys?|pins?))\b`)
+	total    = regexp.MustCompile(`(?i)^\W*((grand |sub)?total|sum|count|\d+ (rows?|files?|items?|keys?|pins?))([\s,;:|"*]|$)`)
+	// label begins a section, or a field that is about something else. failure is what a tool says when it gives up.
+	label    = regexp.MustCompile(`^[-*\s]*[\pL\d _]{1,30}:(\s|$)`)
+	keyLabel = regexp.MustCompile(`(?i)^[-*\s]*(cid|hash): +\S`)
+	failure  = regexp.MustCompile(`^(Error|ERROR|error): `)
 )
 
 // Read adds the keys of a file, which is JSON or has them on lines. An error names the place.
@@ -50,6 +53,9 @@ func (l *List) Read(name string, file io.Reader) error {
 // Add adds the keys of one argument.
 func (l *List) Add(text string) error {
 	where := func() string { return fmt.Sprintf("%.80q", text) }
+	if classify(text).role == mentioned {
+		return fmt.Errorf("%.80q is not a CID", text) // but a file's name
+	}
 	found, err := l.addLine(text, where)
 	if err == nil && !found {
 		return notACID(text)
@@ -126,6 +132,12 @@ func (t *table) take(row string) error {
 	if strings.Contains(row, "\x1b") {
 		row = colours.ReplaceAllString(row, "")
 	}
+	switch {
+	case strings.Contains(row, "\x00"):
+		return fmt.Errorf("%s has zero bytes: it is no text, or UTF-16 without its mark, as `>>` in PowerShell appends; save it as UTF-8", t.where())
+	case failure.MatchString(row):
+		return fmt.Errorf("%s: the program that wrote the list has failed: %.160q", t.where(), row)
+	}
 	found, err := t.list.addLine(row, t.where)
 	row = strings.TrimSpace(strings.TrimPrefix(row, "\ufeff"))
 	switch {
@@ -138,6 +150,8 @@ func (t *table) take(row string) error {
 	case isComment(row), !strings.ContainsFunc(row, isLetterOrDigit), progress.MatchString(row):
 	case slices.Contains(t.headings, row): // several lists, one after another
 		t.list.headings.add(t.where)
+	case t.begun && label.MatchString(row) && !keyLabel.MatchString(row):
+		t.list.headings.add(t.where)
 	case t.begun && total.MatchString(row):
 		t.list.totals.add(t.where)
 	case t.begun:
@@ -146,7 +160,7 @@ func (t *table) take(row string) error {
 		return t.refusal
 	default:
 		if t.refusal == nil {
-			t.refusal = fmt.Errorf("%s: %w, and none follows", t.where(), notACID(row))
+			t.refusal = fmt.Errorf("%s: %w, and none follows: want a list of CIDs, not the content itself", t.where(), notACID(row))
 		}
 		t.headings = append(t.headings, row)
 		t.list.headings.add(t.where)
@@ -157,40 +171,3 @@ func (t *table) take(row string) error {
 func isLetterOrDigit(r rune) bool { return unicode.IsLetter(r) || unicode.IsDigit(r) }
 
 func notACID(text string) error { return fmt.Errorf("%.80q is not a CID and holds none", text) }
-
-// readJSON takes every string that is a CID, be it a key or a value, from one document or many.
-// It leaves out the names of files and pins.
-func (l *List) readJSON(name string, text io.Reader) error {
-	tokens := json.NewDecoder(text)
-	where := func() string { return fmt.Sprintf("%s, before byte %d", name, tokens.InputOffset()) }
-	var last string
-	var depth, texts, taken int
-	for {
-		token, err := tokens.Token()
-		value, isString := token.(string)
-		switch {
-		case errors.Is(err, io.EOF) && depth > 0:
-			return fmt.Errorf("%s: the JSON is cut off", where())
-		case errors.Is(err, io.EOF) && texts > 1 && taken == 0:
-			return fmt.Errorf("%s is JSON without any CID", name)
-		case errors.Is(err, io.EOF):
-			return nil
-		case err != nil:
-			return fmt.Errorf("%s: not valid JSON: %w", where(), err)
-		case token == json.Delim('{') || token == json.Delim('['):
-			depth++
-		case token == json.Delim('}') || token == json.Delim(']'):
-			depth--
-		case isString && !strings.EqualFold(last, "name"):
-			found, err := l.addValue(value, where)
-			if err != nil {
-				return fmt.Errorf("%s: %w", where(), err)
-			}
-			texts++
-			if found {
-				taken++
-			}
-		}
-		last = value
-	}
-}
