@@ -28,7 +28,7 @@ type CommandKind uint8
 const (
 	// Send delivers Request to Peer for Op, or only connects if it is nil. The
 	// driver owes exactly one [Replied] or [Failed] with the same ID. See
-	// [Command.WithoutBackoff].
+	// [Command.WithoutBackoff]. For an operation of the core's own, Op is zero and Task says which.
 	Send CommandKind = iota
 	// Abort gives up on send ID, whose outcome is still owed.
 	Abort

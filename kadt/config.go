@@ -54,6 +54,9 @@ type Config struct {
 	RandomLookups int
 	// ProbeAfter is how long a peer may go unheard before it is probed.
 	ProbeAfter time.Duration
+	// OnlyProbesEvict keeps a peer in the table, and in replies, whatever else fails, as
+	// go-libp2p-kad-dht all but does. It is for simulating such servers.
+	OnlyProbesEvict bool
 	// ModeHold is how long reachability must hold before the mode follows it
 	// a second time.
 	ModeHold time.Duration

@@ -16,7 +16,10 @@ type Key [sha256.Size]byte
 var _ kad.Key[Key] = Key{}
 
 // KeyOf hashes a peer ID, multihash or record key into the keyspace.
-func KeyOf(preimage string) Key { return sha256.Sum256([]byte(preimage)) }
+func KeyOf(preimage string) Key {
+	var room [80]byte // so that a peer ID or a multihash needs no allocation
+	return sha256.Sum256(append(room[:0], preimage...))
+}
 
 // BitLen returns 256.
 func (k Key) BitLen() int { return 8 * len(k) }

@@ -8,7 +8,8 @@ import (
 
 // SaveTable replaces the saved routing table.
 func (s *Store) SaveTable(ctx context.Context, peers []*kadt.Peer) error {
-	var entry []byte
+	const usualPeerBytes = 50
+	entry := make([]byte, 0, usualPeerBytes*len(peers))
 	for _, p := range peers {
 		entry = appendPeer(entry, p)
 	}

@@ -2,6 +2,7 @@ package routing
 
 import (
 	"slices"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -168,6 +169,10 @@ func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 		e = entry{since: now.Add(-recheckDelay), suspect: true} // due for a recheck at once
 	}
 	for _, p := range ev.Peers {
+		if cfg := a.table.cfg; cfg.OnlyProbesEvict && ev.KnownAlive() {
+			// Its probes are rare, so a table that has been running has peers of every age.
+			e.since = now.Add(-cfg.ProbeAfter / (1 << 16) * time.Duration(fingerprintOf(p.Key())^fingerprintOf(a.table.self.Key)))
+		}
 		if p, ok := a.table.add(p, e); ok {
 			out = append(out, kadt.Command{Kind: kadt.Added, Peer: p})
 		}

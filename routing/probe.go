@@ -143,6 +143,7 @@ func (p *Probe) failed(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		}
 	case ev.Cause == kadt.Refused && !p.owns(&ev):
 		// It is alive, and may have had a reason. Only a probe must be answered.
+	case p.table.cfg.OnlyProbesEvict && !p.owns(&ev):
 	case isAbout(&ev, forRecheck) && e.suspect && now > p.provenUntil.Add(p.table.cfg.RequestTimeout):
 		// The recheck waited for the budget, and went out when our link was no longer proven.
 		e.since = now
@@ -219,7 +220,8 @@ func (p *Probe) recheckSuspects(now kadt.Time, out []kadt.Command) []kadt.Comman
 // askWitnesses asks random peers, the live before the suspects, only to learn
 // whether our link is up.
 func (p *Probe) askWitnesses(now kadt.Time, out []kadt.Command) []kadt.Command {
-	var live, suspects []*kadt.Peer
+	var room [256]*kadt.Peer
+	live, suspects := room[:0], []*kadt.Peer(nil)
 	for peer, e := range p.table.all() {
 		switch {
 		case e.probing:

@@ -36,36 +36,58 @@ func (s *Snapshot) Nearest(dst []*kadt.Peer, key kadt.Key, n int, except kadt.Ke
 
 // appendSorted appends peers, closest to key first, until dst is limit long.
 func appendSorted(dst, peers []*kadt.Peer, key kadt.Key, limit int, except kadt.Key) []*kadt.Peer {
-	// The distances are fetched in a loop of their own, where the waits for memory
-	// overlap. A peer's rank is then how many are less, which takes no guessing.
-	var room [32]uint64
-	distances, head := room[:0], key.Head()
-	for _, p := range peers {
-		distances = append(distances, p.Key().Head()^head)
+	// The distances are fetched in a loop of their own, where the waits for memory overlap. Their
+	// last byte makes way for the peer's index, so that no two are equal. A peer's rank is then how many
+	// are less, which takes no guessing.
+	var room, ranked [32]uint64
+	distances, order, head := room[:0], ranked[:], key.Head()
+	if len(peers) > len(room) {
+		return appendMany(dst, peers, key, limit, except)
 	}
-	start := len(dst)
-	dst = append(dst, peers[:min(len(peers), limit-start+1)]...)
-	sorted := dst[start:]
-	for i, distance := range distances {
-		var rank, ties uint64
-		for _, other := range distances {
-			_, less := bits.Sub64(other, distance, 0)
-			_, same := bits.Sub64(other^distance, 1, 0)
-			rank, ties = rank+less, ties+same
-		}
-		for j := 0; ties > 1 && j < len(peers); j++ {
-			if distances[j] == distance && key.CompareDistance(peers[j].Key(), peers[i].Key()) < 0 {
-				rank++
-			}
-		}
-		if int(rank) < len(sorted) {
-			sorted[rank] = peers[i]
+	for i, p := range peers {
+		distances = append(distances, (p.Key().Head()^head)&^0xff|uint64(i))
+	}
+	for i := 0; i < len(distances); i += 4 {
+		four := room[i : i+4]
+		a, b, c, d := four[0], four[1], four[2], four[3]
+		var ranks [4]uint64
+		ranks[0], ranks[1], ranks[2], ranks[3] = countLess(distances, a, b, c, d)
+		for j := range min(4, len(distances)-i) {
+			order[ranks[j]] = four[j]
 		}
 	}
-	if slices.Contains(distances, except.Head()^head) {
-		dst = dst[:start+len(slices.DeleteFunc(sorted, func(p *kadt.Peer) bool { return p.Key() == except }))]
+	start, excepted := len(dst), (except.Head()^head)>>8
+	for i, distance := range order[:len(peers)] {
+		switch p := peers[distance&0xff]; {
+		case i > 0 && distance>>8 == order[i-1]>>8:
+			return appendMany(dst[:start], peers, key, limit, except) // 56 bits do not tell them apart
+		case len(dst) < limit && (distance>>8 != excepted || p.Key() != except):
+			dst = append(dst, p)
+		}
 	}
-	return dst[:min(len(dst), limit)]
+	return dst
+}
+
+// countLess counts the numbers below each of four others at once, which keeps the processor busy.
+func countLess(numbers []uint64, a, b, c, d uint64) (na, nb, nc, nd uint64) {
+	for _, x := range numbers {
+		_, less := bits.Sub64(x, a, 0)
+		na, _ = bits.Add64(na, 0, less)
+		_, less = bits.Sub64(x, b, 0)
+		nb, _ = bits.Add64(nb, 0, less)
+		_, less = bits.Sub64(x, c, 0)
+		nc, _ = bits.Add64(nc, 0, less)
+		_, less = bits.Sub64(x, d, 0)
+		nd, _ = bits.Add64(nd, 0, less)
+	}
+	return na, nb, nc, nd
+}
+
+// appendMany is appendSorted for any peers.
+func appendMany(dst, peers []*kadt.Peer, key kadt.Key, limit int, except kadt.Key) []*kadt.Peer {
+	sorted := slices.DeleteFunc(slices.Clone(peers), func(p *kadt.Peer) bool { return p.Key() == except })
+	slices.SortFunc(sorted, func(a, b *kadt.Peer) int { return key.CompareDistance(a.Key(), b.Key()) })
+	return append(dst, sorted[:min(len(sorted), limit-len(dst))]...)
 }
 
 // Buckets returns the peers by the length of the prefix that they share with

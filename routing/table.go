@@ -20,6 +20,8 @@ type Table struct {
 	buckets []bucket
 	// size counts all peers, suspects among them.
 	size, suspects int
+	// depth is that of the neighbourhood, and neighbours counts its peers.
+	depth, neighbours int
 	// wanted counts the entries that are marked for a probe.
 	wanted int
 	// explored lifts the limit on unsolicited peers.
@@ -78,6 +80,7 @@ func (t *Table) RemoveKey(key kadt.Key) bool {
 	b.peers = slices.Concat(b.peers[:i], b.peers[i+1:])
 	b.entries = slices.Delete(b.entries, i, i+1)
 	t.size--
+	t.measure()
 	t.snapshot = nil
 	return true
 }
@@ -119,24 +122,20 @@ func (t *Table) Snapshot() *Snapshot {
 
 // Depth is the length of the longest prefix that our k nearest peers all share
 // with us. We know, and are asked to store, what lies under it.
-func (t *Table) Depth() int {
-	depth, _ := t.neighbourhood()
-	return depth
-}
+func (t *Table) Depth() int { return t.depth }
 
-func (t *Table) neighbourhood() (depth, peers int) {
-	for depth = len(t.buckets); depth > 0 && peers < t.cfg.BucketSize; {
-		depth--
-		peers += len(t.buckets[depth].peers)
+// measure follows each change of the table's peers.
+func (t *Table) measure() {
+	for t.depth, t.neighbours = len(t.buckets), 0; t.depth > 0 && t.neighbours < t.cfg.BucketSize; {
+		t.depth--
+		t.neighbours += len(t.buckets[t.depth].peers)
 	}
-	return depth, peers
 }
 
 // scale is the size of the swarm as our own neighbourhood suggests it. It is
 // rough, and whoever surrounds us can inflate it.
 func (t *Table) scale() float64 {
-	depth, peers := t.neighbourhood()
-	return math.Ldexp(float64(peers+1), depth)
+	return math.Ldexp(float64(t.neighbours+1), t.depth)
 }
 
 func (t *Table) all() iter.Seq2[*kadt.Peer, *entry] {
@@ -192,6 +191,7 @@ func (t *Table) seat(p *kadt.Peer, e entry) {
 	// Appending leaves alone the part of the array that snapshots see.
 	b.peers, b.entries = append(b.peers, p), append(b.entries, e)
 	t.size++
+	t.measure()
 	if e.suspect {
 		t.suspects++
 	}

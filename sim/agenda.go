@@ -5,22 +5,22 @@ import "github.com/kadenza-dht/kadenza/kadt"
 // action is something that happens at an instant of virtual time.
 type action interface{ happen() }
 
-// errand is an action that is too rare to deserve a type.
-type errand func()
+// deed is an action that is too rare to deserve a type.
+type deed func()
 
-func (e errand) happen() { e() }
+func (d deed) happen() { d() }
 
-// agenda is a four-way heap of actions by time, and then by order of arrival.
-// container/heap would allocate for each entry.
-type agenda struct {
-	entries []appointment
-	count   uint64
-}
+// agenda is a four-way heap of actions by time. container/heap would allocate for each entry.
+type agenda []appointment
 
 type appointment struct {
-	at     kadt.Time
+	at kadt.Time
+	// order settles ties. It has the number of the node that has caused the action, and then a count
+	// of that node's. The network's own errands have the number 0, so they come first.
 	order  uint64
 	action action
+	// a and b are the numbers of the nodes that it may change, or 0 for an errand, which may change all.
+	a, b uint32
 }
 
 func (a *appointment) before(b *appointment) bool {
@@ -30,28 +30,28 @@ func (a *appointment) before(b *appointment) bool {
 	return a.order < b.order
 }
 
-func (q *agenda) push(at kadt.Time, do action) {
-	q.count++
-	entry, i := appointment{at, q.count, do}, len(q.entries)
-	q.entries = append(q.entries, entry)
-	for ; i > 0 && entry.before(&q.entries[(i-1)/4]); i = (i - 1) / 4 {
-		q.entries[i] = q.entries[(i-1)/4]
+func (q *agenda) push(entry appointment) {
+	entries, i := append(*q, entry), len(*q)
+	for ; i > 0 && entry.before(&entries[(i-1)/4]); i = (i - 1) / 4 {
+		entries[i] = entries[(i-1)/4]
 	}
-	q.entries[i] = entry
+	entries[i], *q = entry, entries
 }
 
 // next is the time of the first action.
 func (q *agenda) next() kadt.Time {
-	if len(q.entries) == 0 {
+	if len(*q) == 0 {
 		return kadt.Never
 	}
-	return q.entries[0].at
+	return (*q)[0].at
 }
 
-func (q *agenda) pop() action {
-	first, n := q.entries[0].action, len(q.entries)-1
-	entry := q.entries[n]
-	q.entries[n], q.entries = appointment{}, q.entries[:n]
+func (q *agenda) errandIsNext() bool { return (*q)[0].a == 0 }
+
+func (q *agenda) pop() appointment {
+	entries, n := *q, len(*q)-1
+	first, entry := entries[0], entries[n]
+	entries[n], *q = appointment{}, entries[:n]
 	if n == 0 {
 		return first
 	}
@@ -59,15 +59,15 @@ func (q *agenda) pop() action {
 	for child := 1; child < n; child = 4*i + 1 {
 		least := child
 		for j := child + 1; j < min(child+4, n); j++ {
-			if q.entries[j].before(&q.entries[least]) {
+			if entries[j].before(&entries[least]) {
 				least = j
 			}
 		}
-		if !q.entries[least].before(&entry) {
+		if !entries[least].before(&entry) {
 			break
 		}
-		q.entries[i], i = q.entries[least], least
+		entries[i], i = entries[least], least
 	}
-	q.entries[i] = entry
+	entries[i] = entry
 	return first
 }

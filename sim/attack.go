@@ -107,7 +107,7 @@ func (a *adversary) recruit(n *Network) {
 			enlist(nil, n.newAddr())
 		}
 	}
-	a.members.sort()
+	a.members.sort(n)
 	if n.world.Attack.Kind == Flood {
 		a.flood = a.prepareFlood()
 	}

@@ -75,8 +75,9 @@ func (n *Network) replace(node *Node) *Node {
 	node.disk = nil
 
 	successor := n.newNode(n.newID(nil), n.newAddr(), server)
-	successor.up, successor.apart, successor.silent = false, node.apart, node.silent
-	n.servers[i], n.nodes = successor, append(n.nodes, successor)
+	successor.up, successor.apart, successor.silent, successor.classic = false, node.apart, node.silent, node.classic
+	n.servers[i] = successor
+	n.enlist(successor)
 	n.everyone.insert(successor)
 	successor.Start()
 	return successor

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
 	"time"
@@ -19,10 +20,10 @@ const (
 
 // connections are a host's open connections. Both ends have an entry, and both use it.
 type connections struct {
-	// marks[i] is a few bits of open[i]'s key, and quick to search.
-	marks    []uint16
-	open     []connection
-	nextTrim kadt.Time
+	// marks has a byte for each of open, and checks another. They save a search from reading open.
+	marks, checks []byte
+	open          []connection
+	nextTrim      kadt.Time
 	// kept and protected are the peers that the core has asked the host to favour, by the
 	// heads of their keys.
 	kept, protected []uint64
@@ -36,16 +37,17 @@ type connection struct {
 	inbound bool
 }
 
-func markOf(node *Node) uint16 { return uint16(node.seed) }
-
 func (cs *connections) index(node *Node) int {
-	mark := markOf(node)
-	for i, m := range cs.marks {
-		if m == mark && cs.open[i].to == node {
+	for i := 0; ; i++ {
+		skipped := bytes.IndexByte(cs.marks[i:], byte(node.seed))
+		if skipped < 0 {
+			return -1
+		}
+		i += skipped
+		if cs.checks[i] == byte(node.seed>>8) && cs.open[i].to == node {
 			return i
 		}
 	}
-	return -1
 }
 
 // to returns the connection to node, or nil.
@@ -90,9 +92,12 @@ func (p *process) knowsOf(node *Node) bool {
 	return c != nil && c.life == node.life
 }
 
+// connectedTo reports whether the host has a connection to a node that is still there.
+func (p *process) connectedTo(node *Node) bool { return node.up && p.knowsOf(node) }
+
 // connected is one end's side of a new connection.
 func (p *process) connected(to *Node, server, inbound bool) {
-	n, cs := p.node.net, &p.connections
+	node, cs := p.node, &p.connections
 	hadDeadOne := cs.remove(to)
 	if hadDeadOne {
 		p.step(kadt.Event{Kind: kadt.Disconnected, Peer: to.peer})
@@ -100,13 +105,13 @@ func (p *process) connected(to *Node, server, inbound bool) {
 	if inbound {
 		p.makeRoomForInbound()
 	}
-	cs.marks = append(cs.marks, markOf(to))
-	cs.open = append(cs.open, connection{to: to, opened: n.now, life: to.life, inbound: inbound})
+	cs.marks, cs.checks = append(cs.marks, byte(to.seed)), append(cs.checks, byte(to.seed>>8))
+	cs.open = append(cs.open, connection{to: to, opened: node.now(), life: to.life, inbound: inbound})
 	p.step(kadt.NewConnected(to.peer, !inbound))
 	p.step(kadt.NewIdentified(to.peer, server, inbound))
-	if len(cs.open) > highWater && n.now >= cs.nextTrim {
-		cs.nextTrim = n.now.Add(trimGap)
-		n.After(trimGap, p.trim)
+	if len(cs.open) > highWater && node.now() >= cs.nextTrim {
+		cs.nextTrim = node.now().Add(trimGap)
+		node.schedule(trimGap, deed(p.trim), node, node)
 	}
 }
 
@@ -128,41 +133,64 @@ func (p *process) makeRoomForInbound() {
 func (cs *connections) remove(node *Node) bool {
 	i, last := cs.index(node), len(cs.open)-1
 	if i >= 0 {
-		cs.marks[i], cs.open[i] = cs.marks[last], cs.open[last]
-		cs.marks, cs.open = cs.marks[:last], cs.open[:last]
+		cs.marks[i], cs.checks[i], cs.open[i] = cs.marks[last], cs.checks[last], cs.open[last]
+		cs.marks, cs.checks, cs.open = cs.marks[:last], cs.checks[:last], cs.open[:last]
 	}
 	return i >= 0
 }
 
 // disconnect closes a connection. The other end hears of it if packets get through.
 func (p *process) disconnect(from *Node) {
-	if from == nil {
-		return
-	}
-	p.disconnected(from)
-	if other := from.process; other != nil && p.node.reaches(from) {
-		other.disconnected(p.node)
+	if from != nil && p.disconnected(from) {
+		p.tellOfClosing(from)
 	}
 }
 
+func (p *process) tellOfClosing(other *Node) {
+	if p.node.reaches(other) {
+		p.node.schedule(p.node.roundTrip(other)/2, &closing{p.node, other, p.node.now()}, other, other)
+	}
+}
+
+// closing is the news that a connection has been closed, on its way to the other end.
+type closing struct {
+	by, to *Node
+	at     kadt.Time
+}
+
+func (c *closing) happen() {
+	p := c.to.process
+	if p == nil {
+		return
+	}
+	if open := p.connections.to(c.by); open != nil && open.opened <= c.at {
+		p.connections.remove(c.by)
+		p.step(kadt.Event{Kind: kadt.Disconnected, Peer: c.by.peer})
+	}
+}
+
+// disconnectAll is for errands, and tells the other ends at once.
 func (p *process) disconnectAll() {
 	for _, c := range slices.Clone(p.connections.open) {
-		p.disconnect(c.to)
+		p.disconnected(c.to)
+		if other := c.to.process; other != nil && p.node.reaches(c.to) {
+			other.disconnected(p.node)
+		}
 	}
 }
 
-// disconnected is one end's side of that. Its core may be in the middle of a step, so it
-// is told next, unless a new connection has come by then.
-func (p *process) disconnected(from *Node) {
-	wasOpen := p.connections.remove(from)
-	if !wasOpen {
-		return
+// disconnected closes one end, and reports whether that was open. Its core may be in the middle of
+// a step, so it is told next, unless a new connection has come by then.
+func (p *process) disconnected(from *Node) (wasOpen bool) {
+	if !p.connections.remove(from) {
+		return false
 	}
-	p.node.net.After(0, func() {
+	p.node.schedule(0, deed(func() {
 		if p.alive() && p.connections.to(from) == nil {
 			p.step(kadt.Event{Kind: kadt.Disconnected, Peer: from.peer})
 		}
-	})
+	}), p.node, p.node)
+	return true
 }
 
 // full reports whether the host would refuse to dial a node. Sends to one node share
@@ -187,12 +215,13 @@ func (p *process) trim() {
 	if !p.alive() {
 		return
 	}
-	var strangers, kept []*Node
+	var room [2][2 * highWater]*Node
+	strangers, kept := room[0][:0], room[1][:0]
 	cs := &p.connections
 	for _, c := range cs.open {
-		head := c.to.peer.Key().Head()
+		head := c.to.head
 		switch {
-		case p.node.net.now.Sub(c.opened) < trimGrace:
+		case p.node.now().Sub(c.opened) < trimGrace:
 		case slices.Contains(cs.protected, head):
 		case slices.Contains(cs.kept, head):
 			kept = append(kept, c.to)
@@ -205,6 +234,9 @@ func (p *process) trim() {
 	slices.SortFunc(kept, arbitrarily)
 	closable := append(strangers, kept...)
 	for _, node := range closable[:max(len(closable)-lowWater, 0)] {
-		p.disconnect(node)
+		if cs.remove(node) {
+			p.tellOfClosing(node)
+			p.step(kadt.Event{Kind: kadt.Disconnected, Peer: node.peer})
+		}
 	}
 }

@@ -60,11 +60,11 @@ func (node *Node) open(store datastore.Batching) *rawnode.Node {
 			Addresses:  func() *kadt.Peer { return node.peer },
 			Unsynced:   func() { deliver(kadt.Event{Kind: kadt.Unsynced}) },
 		},
-		Durable: true, Deliver: deliver, Failed: func(err error) { n.fail(node, err) },
+		Durable: true, Deliver: deliver, Failed: func(err error) { node.fail(err) },
 	}
 	raw, err := rawnode.Open(context.Background(), params)
 	if err != nil {
-		n.fail(node, err)
+		node.fail(err)
 		params.Store.Datastore = nil // the run has failed, and goes on in memory
 		raw, _ = rawnode.Open(context.Background(), params)
 	}
@@ -74,7 +74,7 @@ func (node *Node) open(store datastore.Batching) *rawnode.Node {
 // startup returns the events that tell the node's core what its store holds.
 func (node *Node) startup() []kadt.Event {
 	events, err := node.raw().Startup()
-	node.net.fail(node, err)
+	node.fail(err)
 	return events
 }
 
@@ -83,8 +83,8 @@ func (node *Node) Providers(key string) []*kadt.Peer {
 	if node.disk == nil {
 		return nil
 	}
-	providers, err := node.raw().Store.Providers(nil, node.net.now, kadt.KeyOf(key))
-	node.net.fail(node, err)
+	providers, err := node.raw().Store.Providers(nil, node.now(), kadt.KeyOf(key))
+	node.fail(err)
 	return providers
 }
 
@@ -93,8 +93,8 @@ func (node *Node) Value(key string) []byte {
 	if node.disk == nil {
 		return nil
 	}
-	r, err := node.raw().Store.GetValue(node.net.now, key)
-	node.net.fail(node, err)
+	r, err := node.raw().Store.GetValue(node.now(), key)
+	node.fail(err)
 	if r == nil {
 		return nil
 	}
@@ -114,7 +114,7 @@ func (node *Node) StartRepublishing(key string, value []byte) error {
 	if node.wake() == nil {
 		return errDown
 	}
-	return node.raw().StartRepublishing(context.Background(), node.net.now, key, value)
+	return node.raw().StartRepublishing(context.Background(), node.now(), key, value)
 }
 
 // StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing].
@@ -130,6 +130,6 @@ func (node *Node) StopPublishing(keys ...string) error {
 // Kept returns how a key that the node republishes stands, or nil.
 func (node *Node) Kept(key string) *kadt.Item {
 	item, err := node.raw().Store.Kept(kadt.KeyOf(key))
-	node.net.fail(node, err)
+	node.fail(err)
 	return item
 }

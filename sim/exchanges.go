@@ -14,6 +14,8 @@ type Trace struct {
 	Op     kadt.OpID
 	Kind   kadt.TaskKind
 	Target kadt.Target
+	// Purpose is empty for a call, and says why a node has done a chore: see Replayed.Chores.
+	Purpose string
 	// Began counts from the start of the run. The other times count from Began.
 	Began time.Duration
 	// Returned says that the caller has been let go, after Latency, and Done that
@@ -78,7 +80,7 @@ func (t *Trace) sent(at time.Duration, cmd *kadt.Command) int {
 	case cmd.Request == nil:
 	case cmd.Request.Type == unknownType:
 		e.Request = unknownRequest
-	case cmd.Request.Key != t.Target.Preimage:
+	case cmd.Request.Type == kadt.FindNode && cmd.Request.Key != t.Target.Preimage && t.Target.Preimage != "":
 		e.Request = "FIND_NODE nearby"
 	default:
 		e.Request = cmd.Request.Type.String()

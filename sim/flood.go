@@ -21,7 +21,7 @@ func (a *adversary) prepareFlood() *flood {
 			node := n.newNode(n.newID(want), addr, role)
 			all = append(all, place{node.peer.Key().Head(), node})
 		})
-		all.sort()
+		all.sort(n)
 		return all
 	}
 	return &flood{accomplices: around(attacker), phantoms: around(ghost)}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -12,8 +13,10 @@ const inspected = 200
 // sample adds the present state of tables and records to the timeline.
 func (r *run) sample() {
 	n, t := r.net, &r.tally
-	var size, stale, hostile, neighbours, holders, surviving mean
+	var size, stale, near, ours, hostile, neighbours, holders, surviving mean
 	t.staleByBucket = nil
+	// From this bucket on, all servers fit in theirs.
+	nearFrom := bits.Len(uint(len(n.founders) / r.Config.BucketSize))
 	pool := r.callers
 	if pool == nil {
 		pool = n.servers
@@ -30,8 +33,14 @@ func (r *run) sample() {
 				t.staleByBucket = append(t.staleByBucket, mean{})
 			}
 			for _, entry := range bucket {
-				other := n.byHead[entry.Key().Head()]
+				other := n.byHead.Get(entry.Key().Head())
 				stale.count(!other.answers())
+				if depth >= nearFrom {
+					near.count(!other.answers())
+				}
+				if !node.classic {
+					ours.count(!other.answers())
+				}
 				hostile.count(other.Hostile())
 				t.staleByBucket[depth].count(!other.answers())
 			}
@@ -49,7 +58,7 @@ func (r *run) sample() {
 	for _, write := range r.published[:min(len(r.published), inspected)] {
 		live := 0
 		for _, p := range write.Result.Peers {
-			if holder := n.byHead[p.Key().Head()]; holder.answers() && len(holder.Providers(write.Target.Preimage)) > 0 {
+			if holder := n.byHead.Get(p.Key().Head()); holder.answers() && holder.holds(write) {
 				live++
 			}
 		}
@@ -60,7 +69,22 @@ func (r *run) sample() {
 	t.timeline = append(t.timeline, Sample{
 		Seconds: (n.Elapsed() - r.began).Seconds(), Lookups: t.recent.n, Recall: t.recent.value(),
 		TableSize: size.value(), Stale: stale.value(), Hostile: hostile.value(), Neighbours: neighbours.value(),
-		Holders: holders.value(), Surviving: surviving.value(),
+		Holders: holders.value(), Surviving: surviving.value(), StaleNear: near.value(), StaleOurs: ours.value(), Announced: r.announced(),
 	})
 	t.recent = mean{}
+}
+
+func (node *Node) holds(write *Op) bool {
+	if write.Kind == kadt.TaskPutValue {
+		return node.Value(write.Target.Preimage) != nil
+	}
+	return len(node.Providers(write.Target.Preimage)) > 0
+}
+
+func (r *run) announced() float64 {
+	if r.KeptKeys == 0 {
+		return 0
+	}
+	kept, pending := r.net.nodes[0].raw().Store.KeptCounts()
+	return float64(kept-pending) / float64(r.KeptKeys)
 }

@@ -18,8 +18,11 @@ type place struct {
 	node *Node
 }
 
-func (k keyspace) sort() {
-	slices.SortFunc(k, func(a, b place) int { return cmp.Compare(a.head, b.head) })
+func (k keyspace) sort(n *Network) {
+	slices.SortFunc(k, func(a, b place) int {
+		n.checkpoint()
+		return cmp.Compare(a.head, b.head)
+	})
 }
 
 func (k *keyspace) insert(node *Node) {

@@ -1,13 +1,14 @@
 package sim
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"maps"
 	"math/rand/v2"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/digest"
+	"github.com/kadenza-dht/kadenza/internal/flat"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
 )
@@ -22,21 +23,28 @@ type Network struct {
 	// and the commands point at, nor call the network.
 	OnStep func(node *Node, ev kadt.Event, commands []kadt.Command)
 
-	world  World
-	rng    *rand.Rand
-	now    kadt.Time
-	agenda agenda
-	trace  digest.Hash
-	err    error
+	world World
+	rng   *rand.Rand
+	lane
+	errands uint32
+	// window is nil unless the network runs on several cores.
+	window *window
+	// ctx ends a run. work counts what has been done, so that it is looked at now and then.
+	ctx  context.Context
+	work uint
 
 	// nodes holds the honest nodes in order of creation, and servers those of
 	// them that can be dialled and have not left for good.
 	nodes, servers []*Node
+	// ours holds the nodes that are Kadenza's, and know whether they can be dialled.
+	ours []*Node
+	// numbered holds all nodes by their numbers, from 1.
+	numbered []*Node
 	// everyone is all that a table may name, the dead and the hostile included.
 	everyone keyspace
 	// founders is everyone at the start, which converged tables are drawn from.
 	founders  keyspace
-	byHead    map[uint64]*Node
+	byHead    flat.Map[Node]
 	bootstrap []*kadt.Peer
 	adversary adversary
 	// awake holds the processes of a world without upkeep, in order of waking.
@@ -46,30 +54,43 @@ type Network struct {
 	journalNode int
 	// split says that the nodes' sides cannot reach each other.
 	split bool
-
-	steps    uint64
-	requests uint64
-	commands []kadt.Command
-	freeRPCs []*rpc
 }
 
 // New builds a world. If its nodes join for real, they have done so when it
 // returns.
-func New(w World) (*Network, error) { return build(w, nil, 0) }
-
-func build(w World, journal io.Writer, journalNode int) (*Network, error) {
+func New(w World) (*Network, error) {
 	if err := w.Validate(); err != nil {
 		return nil, err
 	}
+	n := newNetwork(context.Background(), w)
+	n.build()
+	return n, nil
+}
+
+func newNetwork(ctx context.Context, w World) *Network {
 	validators := record.DefaultValidators(nil)
 	maps.Copy(validators, w.Validators)
 	w.Validators = validators
-	n := &Network{world: w, rng: rand.New(rand.NewPCG(w.Seed, 0)), now: epoch, byHead: make(map[uint64]*Node, w.Nodes)}
-	n.journal, n.journalNode = journal, journalNode
+	n := &Network{world: w, rng: rand.New(rand.NewPCG(w.Seed, 0)), ctx: ctx, numbered: []*Node{nil}}
+	n.now, n.horizon = epoch, kadt.Never
+	return n
+}
+
+func (n *Network) build() {
 	n.populate()
 	n.startFounders()
 	n.startChurn()
-	return n, nil
+}
+
+// interrupted is the panic with which checkpoint unwinds a run, wherever that is.
+type interrupted struct{}
+
+// checkpoint is called in each loop that may be long.
+func (n *Network) checkpoint() {
+	n.work++
+	if n.work%64 == 0 && n.ctx.Err() != nil {
+		panic(interrupted{})
+	}
 }
 
 // Elapsed is the virtual time since the network was built.
@@ -79,17 +100,25 @@ func (n *Network) Elapsed() time.Duration { return n.now.Sub(epoch) }
 func (n *Network) Advance(d time.Duration) {
 	end := n.now.Add(max(d, 0))
 	for n.agenda.next() <= end {
-		n.next()
+		if n.window == nil || n.agenda.errandIsNext() {
+			n.next()
+		} else {
+			n.checkpoint()
+			n.window.run(end)
+		}
 	}
 	n.now = end
 }
 
 // After has do called when d has passed. do must not wait for an operation.
-func (n *Network) After(d time.Duration, do func()) { n.agenda.push(n.now.Add(max(d, 0)), errand(do)) }
+func (n *Network) After(d time.Duration, do func()) {
+	n.errands++
+	n.agenda.push(appointment{at: n.now.Add(max(d, 0)), order: uint64(n.errands), action: deed(do)})
+}
 
 func (n *Network) next() {
-	n.now = n.agenda.next()
-	n.agenda.pop().happen()
+	n.checkpoint()
+	n.lane.next()
 }
 
 // Nodes returns the honest nodes in order of creation: the first servers, the
@@ -119,17 +148,11 @@ func (n *Network) SetFaults(loss, duplicates, late float64) {
 }
 
 // TraceHash is a hash over every event and command so far.
-func (n *Network) TraceHash() string { return fmt.Sprintf("%016x", uint64(n.trace)) }
+func (n *Network) TraceHash() string { return fmt.Sprintf("%016x", n.trace) }
 
 // Err returns the first breach of the core's contracts, or failure of a
 // datastore, that the network has seen.
 func (n *Network) Err() error { return n.err }
-
-func (n *Network) fail(node *Node, err error) {
-	if n.err == nil && err != nil {
-		n.err = fmt.Errorf("node %s at %v: %w", node.peer, n.Elapsed(), err)
-	}
-}
 
 func (n *Network) chance(p float64) bool { return p > 0 && n.rng.Float64() < p }
 

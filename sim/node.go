@@ -22,11 +22,13 @@ const (
 	client
 	ghost // an address where nothing has ever listened
 	attacker
+	walled // a server that nobody can dial, and does not know it
 )
 
 // Node is one simulated host.
 type Node struct {
 	net  *Network
+	lane *lane
 	peer *kadt.Peer
 	// process is nil while the node is down, and until a converged one is used.
 	process *process
@@ -36,9 +38,13 @@ type Node struct {
 	spec      *Spec
 	intercept func(from *Node, request *kadt.Message) Fate
 
-	seed      uint64
-	lastMile  time.Duration
-	downSince kadt.Time
+	// head is that of its key.
+	head, seed uint64
+	lastMile   time.Duration
+	downSince  kadt.Time
+	link       link
+	// number is the node's place in Network.numbered, and counter that of count.
+	number, counter uint32
 	// life counts the node's starts, so that a restart breaks its connections.
 	life   uint16
 	region uint8
@@ -47,6 +53,8 @@ type Node struct {
 	up, converged, offline, silent, apart bool
 	// moved says that it has had other addresses, where nothing listens any longer.
 	moved bool
+	// classic says that it keeps its table as go-libp2p-kad-dht does.
+	classic bool
 	// occupied is how much of the host's connection limit its application holds.
 	occupied int32
 }
@@ -66,6 +74,8 @@ type Spec struct {
 	Config func(*kadt.Config)
 	// ConnectionLimit, if set, replaces the world's.
 	ConnectionLimit int
+	// Bandwidth, if set, replaces the world's.
+	Bandwidth BitRate
 	// Bootstrap, if not nil, replaces the world's first servers.
 	Bootstrap []*Node
 	// Datastore replaces the one in memory.
@@ -99,7 +109,8 @@ func (n *Network) Add(spec Spec) (*Node, error) {
 	}
 	params := (&Node{net: n, peer: kadt.NewPeer(""), spec: &spec}).params()
 	err := errors.Join(params.Swarm.Validate(), params.Config.Validate(),
-		within("Spec.LastMile", spec.LastMile, 0, time.Minute), within("Spec.ConnectionLimit", spec.ConnectionLimit, 0, maxNodes))
+		within("Spec.LastMile", spec.LastMile, 0, time.Minute), within("Spec.ConnectionLimit", spec.ConnectionLimit, 0, maxNodes),
+		within("Spec.Bandwidth", spec.Bandwidth, 0, maxBandwidth))
 	if err != nil {
 		return nil, err
 	}
@@ -113,7 +124,7 @@ func (n *Network) Add(spec Spec) (*Node, error) {
 	if spec.LastMile > 0 {
 		node.lastMile = spec.LastMile
 	}
-	n.nodes = append(n.nodes, node)
+	n.enlist(node)
 	if spec.Mode == kadt.ModeClient {
 		node.role = client
 	} else {
@@ -139,7 +150,7 @@ func (node *Node) Hostile() bool { return node.role == attacker }
 // Status is the core's view of itself. For a node that is down it is empty.
 func (node *Node) Status() core.Status {
 	if p := node.wake(); p != nil {
-		return p.core.Status(node.net.now)
+		return p.core.Status(node.now())
 	}
 	return core.Status{Reason: errDown.Error()}
 }
@@ -147,7 +158,7 @@ func (node *Node) Status() core.Status {
 // Known returns the servers in the node's cache that are not known to be dead.
 func (node *Node) Known() []kadt.Server {
 	if p := node.wake(); p != nil {
-		return p.core.Known(node.net.now, kadt.Key{}, maxNodes)
+		return p.core.Known(node.now(), kadt.Key{}, maxNodes)
 	}
 	return nil
 }
@@ -155,10 +166,10 @@ func (node *Node) Known() []kadt.Server {
 // Stop shuts the node down. Its operations fail, and its store and table are kept.
 func (node *Node) Stop() {
 	if p := node.wake(); p != nil {
-		table := p.core.Status(node.net.now).Table
-		node.net.fail(node, node.raw().Shutdown(context.Background(), table))
+		table := p.core.Status(node.now()).Table
+		node.fail(node.raw().Shutdown(context.Background(), table))
 		p.disconnectAll()
-		node.up, node.downSince = false, node.net.now
+		node.up, node.downSince = false, node.now()
 		node.halt()
 	}
 }
@@ -175,7 +186,7 @@ func (node *Node) Start() {
 // SetOffline takes the node's link down, or brings it back. The node runs on.
 func (node *Node) SetOffline(offline bool) {
 	if offline && !node.offline {
-		node.downSince = node.net.now
+		node.downSince = node.now()
 	}
 	node.offline = offline
 }
@@ -212,7 +223,7 @@ func (node *Node) Intercept(decide func(from *Node, request *kadt.Message) Fate)
 
 // answers reports whether the node is a server that would answer now.
 func (node *Node) answers() bool {
-	return node.up && !node.offline && !node.silent && node.role != client && (node.process == nil || node.process.serving)
+	return node.up && !node.offline && !node.silent && node.role != client && node.role != walled && (node.process == nil || node.process.serving)
 }
 
 // reaches reports whether packets get from node to other and back.
@@ -238,6 +249,9 @@ func (node *Node) params() core.Params {
 	params.Swarm.Mode = kadt.ModeServer
 	if node.role == client {
 		params.Swarm.Mode = kadt.ModeClient
+	}
+	if node.classic {
+		params.Config, params.Swarm.RecordsFollow = classicConfig(&w.Config), false
 	}
 	if node.converged && w.NoUpkeep {
 		const year = 365 * 24 * time.Hour

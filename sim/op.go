@@ -26,22 +26,18 @@ type Op struct {
 
 	node *Node
 	task kadt.Task
-	// then is called at the end.
-	then func(*Op)
 }
 
 // Begin starts an operation, and returns without letting time pass.
-func (node *Node) Begin(task kadt.Task) *Op { return node.begin(task, nil) }
-
-func (node *Node) begin(task kadt.Task, then func(*Op)) *Op {
-	op := &Op{Trace: Trace{Kind: task.Kind, Target: task.Target, Began: node.net.Elapsed()}, node: node, task: task, then: then}
+func (node *Node) Begin(task kadt.Task) *Op {
+	op := &Op{Trace: Trace{Kind: task.Kind, Target: task.Target, Began: node.elapsed()}, node: node, task: task}
 	p := node.wake()
 	if p == nil {
 		op.end(&kadt.Result{Err: errDown})
 		return op
 	}
 	if rawnode.UsesStore(task.Kind) {
-		if err := node.raw().Prepare(context.Background(), node.net.now, &op.task, false); err != nil {
+		if err := node.raw().Prepare(context.Background(), node.now(), &op.task, false); err != nil {
 			op.end(&kadt.Result{Err: err})
 			return op
 		}
@@ -59,34 +55,31 @@ func (node *Node) begin(task kadt.Task, then func(*Op)) *Op {
 func (p *process) report(cmd *kadt.Command) {
 	node, op := p.node, p.ops[cmd.Op]
 	if op == nil {
-		node.net.fail(node, fmt.Errorf("the core emitted %v for operation %d, which is not under way", cmd.Kind, cmd.Op))
+		node.fail(fmt.Errorf("the core emitted %v for operation %d, which is not under way", cmd.Kind, cmd.Op))
 		return
 	}
 	switch {
 	case cmd.Kind == kadt.Settled:
-		op.Settled = node.net.Elapsed() - op.Began
+		op.Settled = node.elapsed() - op.Began
 		return
 	case cmd.Kind == kadt.Found || !rawnode.UsesStore(op.Kind):
 	case op.Returned:
-		node.raw().Adopt(context.Background(), node.net.now, &op.task, cmd.Result)
+		node.raw().Adopt(context.Background(), node.now(), &op.task, cmd.Result)
 	default:
-		node.raw().Conclude(context.Background(), node.net.now, &op.task, cmd.Result)
+		node.raw().Conclude(context.Background(), node.now(), &op.task, cmd.Result)
 	}
 	if cmd.Kind == kadt.Done {
 		delete(p.ops, cmd.Op)
 		op.end(cmd.Result)
 		return
 	}
-	op.note(node.net.Elapsed(), cmd)
+	op.note(node.elapsed(), cmd)
 }
 
 func (op *Op) end(result *kadt.Result) {
-	op.note(op.node.net.Elapsed(), &kadt.Command{Kind: kadt.Done, Result: result})
-	op.Settled = cmp.Or(op.Settled, op.node.net.Elapsed()-op.Began)
+	op.note(op.node.elapsed(), &kadt.Command{Kind: kadt.Done, Result: result})
+	op.Settled = cmp.Or(op.Settled, op.node.elapsed()-op.Began)
 	op.score(result)
-	if op.then != nil {
-		op.then(op)
-	}
 }
 
 // score sets Recall and ReachedClosest.

@@ -3,6 +3,7 @@ package sim
 import (
 	"encoding/binary"
 	"math"
+	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -25,34 +26,52 @@ const (
 func (n *Network) populate() {
 	w := &n.world
 	enrol := func(node *Node) { n.everyone = append(n.everyone, place{node.peer.Key().Head(), node}) }
+	n.byHead.Reserve(w.Nodes)
 	hostile := w.Attack.misrouters(w.Nodes)
 	for i := range w.Nodes - hostile {
 		node := n.newNode(n.newID(nil), n.newAddr(), server)
 		if i < bootstrappers {
 			n.bootstrap = append(n.bootstrap, node.peer)
 		} else {
-			node.silent = n.chance(w.Silent)
+			node.silent, node.classic = n.chance(w.Silent), n.chance(w.Classic)
 		}
-		n.nodes, n.servers = append(n.nodes, node), append(n.servers, node)
+		n.servers = append(n.servers, node)
+		n.enlist(node)
 		enrol(node)
 	}
 	for range w.Clients {
-		n.nodes = append(n.nodes, n.newNode(n.newID(nil), n.newAddr(), client))
+		n.enlist(n.newNode(n.newID(nil), n.newAddr(), client))
+	}
+	// besides returns how many more make up a share of all.
+	besides := func(share float64) int { return int(float64(w.Nodes) * share / (1 - share)) }
+	for range besides(w.Undialable) {
+		node := n.newNode(n.newID(nil), n.newAddr(), walled)
+		node.classic = true
+		n.enlist(node)
+		enrol(node)
 	}
 	if !w.Join {
-		for range int(float64(w.Nodes) * w.StaleNear / (1 - w.StaleNear)) {
+		for range besides(w.StaleNear) - besides(w.Undialable) {
 			enrol(n.newNode(n.newID(nil), n.newAddr(), ghost))
 		}
 	}
-	n.everyone.sort()
+	n.everyone.sort(n)
 	n.adversary.recruit(n)
-	n.founders = n.everyone
-	if w.Attack.Kind != Eclipse { // those attackers are in nobody's table
-		n.founders = slices.Concat(n.everyone, n.adversary.members)
-		n.founders.sort()
+	n.founders, n.everyone = n.everyone, slices.Concat(n.everyone, n.adversary.members)
+	if len(n.adversary.members) > 0 {
+		n.everyone.sort(n)
 	}
-	n.everyone = slices.Concat(n.everyone, n.adversary.members)
-	n.everyone.sort()
+	if len(n.adversary.members) > 0 && w.Attack.Kind != Eclipse { // those attackers are in nobody's table
+		n.founders = slices.Clone(n.everyone)
+	}
+}
+
+// enlist adds an honest node.
+func (n *Network) enlist(node *Node) {
+	n.nodes = append(n.nodes, node)
+	if !node.classic {
+		n.ours = append(n.ours, node)
+	}
 }
 
 // newID returns an identity that meets the swarm's difficulty, and want if set.
@@ -62,9 +81,10 @@ func (n *Network) newID(want func(head uint64) bool) peer.ID {
 		binary.BigEndian.PutUint64(id[i:], n.rng.Uint64())
 	}
 	for try := uint64(0); ; try++ {
+		n.checkpoint()
 		binary.BigEndian.PutUint64(id[len(id)-8:], try^binary.BigEndian.Uint64(id[2:]))
 		key := kadt.KeyOf(string(id[:]))
-		if (want == nil || want(key.Head())) && n.world.Swarm.Worked(key) && n.byHead[key.Head()] == nil {
+		if (want == nil || want(key.Head())) && n.world.Swarm.Worked(key) && n.byHead.Get(key.Head()) == nil {
 			return peer.ID(id[:])
 		}
 	}
@@ -94,7 +114,8 @@ func (n *Network) addrIn(subnet [2]byte) kadt.Addr {
 
 func (n *Network) newNode(id peer.ID, addr kadt.Addr, role role) *Node {
 	w := &n.world
-	node := &Node{net: n, peer: kadt.NewPeer(id, addr), role: role, up: role != ghost, seed: n.rng.Uint64()}
+	node := &Node{net: n, lane: &n.lane, peer: kadt.NewPeer(id, addr), role: role, up: role != ghost, seed: n.rng.Uint64()}
+	node.number, n.numbered = uint32(len(n.numbered)), append(n.numbered, node)
 	var total float64
 	for _, r := range w.Regions {
 		total += r.Share
@@ -106,18 +127,21 @@ func (n *Network) newNode(id peer.ID, addr kadt.Addr, role role) *Node {
 	if n.chance(w.Slow) {
 		node.lastMile += n.between(200*time.Millisecond, 600*time.Millisecond)
 	}
-	n.byHead[node.peer.Key().Head()] = node
+	node.head = node.peer.Key().Head()
+	n.byHead.Put(node.head, node)
 	return node
 }
 
 func (n *Network) startFounders() {
 	if !n.world.Join {
 		for _, node := range n.nodes {
+			n.checkpoint()
 			node.converged = true
 			if !n.world.NoUpkeep {
-				node.wake()
+				node.schedule(0, deed(func() { node.wake() }), node, node)
 			}
 		}
+		n.Advance(0)
 		return
 	}
 	for _, node := range n.nodes {
@@ -130,6 +154,8 @@ func (n *Network) startFounders() {
 	n.Advance(settleTime)
 }
 
+func (node *Node) undialable() bool { return node.role == ghost || node.role == walled }
+
 // convergedTable draws a node's table from the founders: all of a subtree that
 // fits in a bucket, and otherwise a random sample. It depends on the node's seed
 // alone, not on when the node is first used.
@@ -138,7 +164,7 @@ func (n *Network) convergedTable(node *Node) []*kadt.Peer {
 	// A full bucket has had its pick of peers, so fewer of them are dead.
 	keepGhost := w.StaleFar * (1 - w.StaleNear) / max(w.StaleNear*(1-w.StaleFar), math.SmallestNonzeroFloat64)
 	k, head := w.Config.BucketSize, node.peer.Key().Head()
-	var table []*kadt.Peer
+	table := make([]*kadt.Peer, 0, k*bits.Len(uint(len(n.founders))))
 	near := n.founders
 	other := func(p place) bool { return p.node != node }
 	for depth := 0; slices.ContainsFunc(near, other); depth++ {
@@ -153,7 +179,7 @@ func (n *Network) convergedTable(node *Node) []*kadt.Peer {
 		first := len(table)
 		for tries := 0; len(table)-first < k && tries < 16*k; tries++ {
 			pick := far[rng.IntN(len(far))].node
-			if (pick.role != ghost || len(far) < 2*k || rng.Float64() < keepGhost) && !slices.Contains(table[first:], pick.peer) {
+			if (!pick.undialable() || len(far) < 2*k || rng.Float64() < keepGhost) && !slices.Contains(table[first:], pick.peer) {
 				table = append(table, pick.peer)
 			}
 		}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/coord/serve"
+	"github.com/kadenza-dht/kadenza/internal/digest"
 	"github.com/kadenza-dht/kadenza/internal/journal"
 	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -33,6 +34,8 @@ type process struct {
 	core    *core.Core
 	server  serve.Server
 	serving bool
+	// trace is the hash of its steps so far.
+	trace digest.Hash
 	// asker sent the request that is being answered.
 	asker *Node
 	// founding marks a converged node that has not asked for bootstrap peers yet.
@@ -56,9 +59,9 @@ func (node *Node) wake() *process {
 		return node.process
 	}
 	n, params := node.net, node.params()
-	c, err := core.New(n.now, params)
+	c, err := core.New(node.now(), params)
 	if err != nil {
-		n.fail(node, err)
+		node.fail(err)
 		return nil
 	}
 	p := &process{node: node, core: c, alarm: kadt.Never, founding: node.converged}
@@ -94,11 +97,11 @@ func (node *Node) wake() *process {
 func (p *process) beginJournal(params core.Params) {
 	node, n := p.node, p.node.net
 	if node.spec != nil && node.spec.Journal != nil {
-		p.journal = journal.NewWriter(node.spec.Journal, journalLimit, n.now, params)
+		p.journal = journal.NewWriter(node.spec.Journal, journalLimit, node.now(), params)
 		node.spec.Journal = nil
 	}
-	if n.journal != nil && n.journalNode < len(n.nodes) && n.nodes[n.journalNode] == node {
-		p.journal = journal.NewWriter(n.journal, journalLimit, n.now, params)
+	if n.journalNode < len(n.nodes) && n.nodes[n.journalNode] == node && n.journal != nil {
+		p.journal = journal.NewWriter(n.journal, journalLimit, node.now(), params)
 		n.journal = nil
 	}
 }
@@ -138,7 +141,7 @@ func (node *Node) halt() {
 func (p *process) endJournal() {
 	if p.journal != nil {
 		p.journal.End(journal.Closed)
-		p.node.net.fail(p.node, p.journal.Flush())
+		p.node.fail(p.journal.Flush())
 		p.journal = nil
 	}
 }
@@ -147,7 +150,7 @@ func (p *process) alive() bool { return p.node.process == p }
 
 // happen is the alarm. One that has been overtaken by an earlier one is ignored.
 func (p *process) happen() {
-	if now := p.node.net.now; p.alive() && now == p.alarm {
+	if now := p.node.now(); p.alive() && now == p.alarm {
 		p.alarm = kadt.Never
 		if due, ok := p.core.Deadline(); ok && due <= now {
 			p.step(kadt.Event{Kind: kadt.Tick})
@@ -158,34 +161,35 @@ func (p *process) happen() {
 }
 
 func (p *process) arm(due kadt.Time) {
-	if n := p.node.net; due < p.alarm {
-		p.alarm = max(due, n.now)
-		n.agenda.push(p.alarm, p)
+	if node := p.node; due < p.alarm {
+		p.alarm = max(due, node.now())
+		node.schedule(p.alarm.Sub(node.now()), p, node, node)
 	}
 }
 
 // step is the one place where a core is called. Commands only schedule, so it is
 // never entered twice.
 func (p *process) step(ev kadt.Event) {
-	n := p.node.net
-	n.commands = p.core.Step(n.now, ev, n.commands[:0])
-	n.steps++
-	acted := len(n.commands) > 0 && ev.Kind != kadt.Supplied
+	l := p.node.lane
+	l.commands = p.core.Step(l.now, ev, l.commands[:0])
+	l.steps++
+	acted := len(l.commands) > 0 && ev.Kind != kadt.Supplied
 	p.used = p.used || acted || ev.Kind == kadt.Start
-	n.trace.Word(uint64(n.now) ^ p.node.seed)
-	n.trace.Event(&ev)
+	p.trace.Word(uint64(l.now) ^ p.node.seed)
+	p.trace.Event(&ev)
 	if p.journal != nil {
-		p.journal.Step(n.now, &ev, n.commands)
+		p.journal.Step(l.now, &ev, l.commands)
 	}
-	if n.OnStep != nil {
-		n.OnStep(p.node, ev, n.commands)
+	if onStep := p.node.net.OnStep; onStep != nil {
+		onStep(p.node, ev, l.commands)
 	}
-	for i := range n.commands {
-		n.trace.Command(&n.commands[i])
-		p.obey(&n.commands[i])
+	for i := range l.commands {
+		p.trace.Command(&l.commands[i])
+		p.obey(&l.commands[i])
 	}
-	if due, ok := p.core.Deadline(); ok && due <= n.now && ev.Kind == kadt.Tick {
-		n.fail(p.node, errors.New("a tick left a deadline that has passed"))
+	l.trace += uint64(p.trace)
+	if due, ok := p.core.Deadline(); ok && due <= l.now && ev.Kind == kadt.Tick {
+		p.node.fail(errors.New("a tick left a deadline that has passed"))
 	} else if ok {
 		p.arm(due)
 	}
@@ -196,11 +200,11 @@ func (p *process) soon(ev kadt.Event) { p.later(0, ev) }
 
 // later delivers an event after a delay, unless the process has ended by then.
 func (p *process) later(delay time.Duration, ev kadt.Event) {
-	p.node.net.After(delay, func() {
+	p.node.schedule(delay, deed(func() {
 		if p.alive() {
 			p.step(ev)
 		}
-	})
+	}), p.node, p.node)
 }
 
 func (p *process) obey(cmd *kadt.Command) {
@@ -219,15 +223,15 @@ func (p *process) obey(cmd *kadt.Command) {
 	case kadt.Serve:
 		p.serving = cmd.StartsServing()
 	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.SaveServers, kadt.Sync:
-		node.raw().Execute(context.Background(), n.now, cmd)
+		node.raw().Execute(context.Background(), node.now(), cmd)
 	case kadt.Disconnect:
-		p.disconnect(n.byHead[cmd.Peer.Key().Head()])
+		p.disconnect(n.byHead.Get(cmd.Peer.Key().Head()))
 	case kadt.Added:
 		p.connections.keep(cmd.Peer, cmd.Protects())
 	case kadt.Removed:
 		p.connections.release(cmd.Peer)
 	default:
-		n.fail(node, fmt.Errorf("the core emitted %v, which is not for a driver", cmd.Kind))
+		node.fail(fmt.Errorf("the core emitted %v, which is not for a driver", cmd.Kind))
 	}
 }
 
@@ -253,8 +257,8 @@ func (p *process) locate(id peer.ID) *kadt.Peer {
 	if p.asker.ID() == id {
 		return p.asker.peer
 	}
-	other := p.node.net.byHead[kadt.KeyOf(string(id)).Head()]
-	if other != nil && (other == p.node || other.connectedTo(p.node)) {
+	other := p.node.net.byHead.Get(kadt.KeyOf(string(id)).Head())
+	if other != nil && (other == p.node || p.connectedTo(other)) {
 		return other.peer
 	}
 	return nil

@@ -37,6 +37,10 @@ type Replayed struct {
 	// Operations describes the caller's operations whose results are known, by kind, and Traces has each.
 	Operations map[string]Stats `json:"operations"`
 	Traces     []Trace          `json:"-"`
+	// Chores has the node's upkeep and republishing, numbered after the calls. One is an operation, such as a
+	// lookup for a refresh, or else a burst of single requests, which has no Target. Its Latency lasts
+	// until its last outcome.
+	Chores []Trace `json:"-"`
 	// Table has the routing table's health over time.
 	Table []TableSample `json:"table"`
 }
@@ -53,8 +57,9 @@ type TableSample struct {
 type replay struct {
 	Replayed
 	// open finds an operation in Traces, and sends an exchange.
-	open  map[kadt.OpID]int
-	sends map[kadt.RequestID]exchangeIndex
+	open   map[kadt.OpID]int
+	sends  map[kadt.RequestID]exchangeIndex
+	chores chores
 	// seated counts the peers of the table, by the commands that add and remove them.
 	seated int
 	// gap is the least time between two samples of the table.
@@ -111,7 +116,7 @@ func Replay(in io.Reader) (*Replayed, error) {
 		}
 	}
 	r.sample(now.Sub(reader.Start), c, now)
-	r.Operations = Summarize(r.Traces)
+	r.Operations, r.Chores = Summarize(r.Traces), r.chores.numberedAfter(r.Traces)
 	return &r.Replayed, nil
 }
 
@@ -173,6 +178,9 @@ func (r *replay) follow(at time.Duration, ev *kadt.Event, commands []kadt.Comman
 		t := &r.Traces[where.trace]
 		t.Exchanges[where.exchange].settle(at-t.Began, ev)
 	}
+	if isOutcome {
+		r.chores.settle(at, ev)
+	}
 	for i := range commands {
 		cmd := &commands[i]
 		index, ofCall := r.open[cmd.Op]
@@ -181,6 +189,8 @@ func (r *replay) follow(at time.Duration, ev *kadt.Event, commands []kadt.Comman
 			r.seated++
 		case cmd.Kind == kadt.Removed:
 			r.seated--
+		case !ofCall && cmd.Kind == kadt.Send:
+			r.chores.sent(at, cmd)
 		case !ofCall:
 		case cmd.Kind == kadt.Send:
 			r.sends[cmd.ID] = exchangeIndex{index, r.Traces[index].sent(at, cmd)}

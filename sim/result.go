@@ -19,14 +19,16 @@ type Result struct {
 	Steps     uint64 `json:"steps"`
 	// Requests counts those of all nodes, upkeep included.
 	Requests uint64 `json:"requests"`
+	// Bytes counts all that they have sent.
+	Bytes uint64 `json:"bytes"`
 
 	// Recall is the mean of the lookups' [Op.Recall], and ReachedClosest the share
 	// that reached the closest honest server.
 	Recall         float64 `json:"recall"`
 	ReachedClosest float64 `json:"reached_closest"`
-	// Found is the share of reads that found the real provider.
+	// Found is the share of reads that found the real provider, or the value.
 	Found float64 `json:"found"`
-	// Operations is by kind: "closest", "provide" and "find-providers".
+	// Operations is by kind: "closest", and "provide" and "find-providers" or else "put-value" and "get-value".
 	Operations map[string]Stats `json:"operations"`
 	// FirstProvider is the time in ms to a read's first provider, by the reader's region.
 	FirstProvider map[string]Spread `json:"first_provider_ms"`
@@ -37,6 +39,24 @@ type Result struct {
 	StaleByBucket []float64 `json:"stale_by_bucket"`
 	// Traces has some operations of each kind in full.
 	Traces []Trace `json:"-"`
+	// Calls has all of them in brief, about in the order of their ends.
+	Calls []Call `json:"-"`
+}
+
+// Call is one operation of a scenario.
+type Call struct {
+	Kind string `json:"kind"`
+	// Region is the caller's.
+	Region string `json:"region"`
+	// Seconds is when it began. The records are published before the run, at 0.
+	Seconds  float64 `json:"seconds"`
+	Latency  float64 `json:"latency_ms"`
+	Hops     int     `json:"hops"`
+	Requests int     `json:"requests"`
+	// Recall is [Op.Recall] for a lookup or a write. For a read it is 1 if that has found the record, and otherwise 0.
+	Recall     float64 `json:"recall"`
+	Surrounded bool    `json:"surrounded,omitempty"`
+	Err        string  `json:"error,omitempty"`
 }
 
 // Stats describes the operations of one kind.
@@ -74,6 +94,11 @@ type Sample struct {
 	Stale      float64 `json:"stale"`
 	Hostile    float64 `json:"hostile"`
 	Neighbours float64 `json:"neighbours"`
+	// StaleNear is Stale in the buckets that have room for all their servers, and StaleOurs that in the tables of the nodes that are not classic.
+	StaleNear float64 `json:"stale_near"`
+	StaleOurs float64 `json:"stale_ours"`
+	// Announced is the share of the scenario's KeptKeys that are not pending.
+	Announced float64 `json:"announced"`
 	// Holders is the mean number of live, honest servers that hold a record, and
 	// Surviving the share of records that have any.
 	Holders   float64 `json:"holders"`
@@ -115,6 +140,7 @@ func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 
 type tally struct {
 	kinds  map[string]*measurements
 	traces []Trace
+	calls  []Call
 
 	recall, recent, reached, found mean
 	firstProvider                  map[string][]float64
@@ -149,15 +175,32 @@ func (t *tally) measure(trace *Trace) *measurements {
 	return m
 }
 
-func (t *tally) add(op *Op) {
+// add counts a call of a run whose measured time has begun at some time.
+func (t *tally) add(c call, began time.Duration) {
+	op := c.Op
 	if m := t.measure(&op.Trace); len(m.latency) <= keptTraces {
 		t.traces = append(t.traces, op.Trace)
 	}
-	if op.Kind == kadt.TaskClosest {
+	brief := Call{
+		Kind: op.Kind.String(), Region: op.node.Region(), Seconds: (op.Began - began).Seconds(), Latency: milliseconds(op.Latency),
+		Hops: op.Result.Hops, Requests: len(op.Exchanges), Recall: op.Recall, Surrounded: op.Result.Surrounded,
+	}
+	if op.Result.Err != nil {
+		brief.Err = op.Result.Err.Error()
+	}
+	switch {
+	case op.Kind == kadt.TaskClosest:
 		t.recall.add(op.Recall)
 		t.recent.add(op.Recall)
 		t.reached.count(op.ReachedClosest)
+	case c.write == nil:
+		brief.Seconds = 0
+	default:
+		found := c.found()
+		t.read(op, found)
+		brief.Recall = map[bool]float64{true: 1}[found]
 	}
+	t.calls = append(t.calls, brief)
 }
 
 func (t *tally) read(op *Op, found bool) {
@@ -194,6 +237,7 @@ func (r *run) result() *Result {
 	n, t := r.net, &r.tally
 	result := &Result{
 		Scenario: r.Name, Seed: r.Seed, Nodes: r.Nodes, Seconds: r.Duration.Seconds(), TraceHash: n.TraceHash(), Steps: n.steps, Requests: n.requests,
+		Bytes: n.bytes, Calls: t.calls,
 		Recall: t.recall.value(), ReachedClosest: t.reached.value(), Found: t.found.value(),
 		Operations: t.operations(), FirstProvider: map[string]Spread{}, Timeline: t.timeline, Traces: t.traces,
 	}

@@ -29,29 +29,31 @@ type rpc struct {
 	returning, failed, settled bool
 	cause                      kadt.Cause
 	reply                      kadt.Message
+	// transfer is the request or the reply, until the link at the far end has taken it.
+	transfer transfer
 	// scheduled counts the rpc's entries in the agenda.
 	scheduled int
 }
 
 func (p *process) send(cmd *kadt.Command) {
-	n := p.node.net
+	n, l := p.node.net, p.node.lane
 	var r *rpc
-	if last := len(n.freeRPCs) - 1; last >= 0 {
-		r, n.freeRPCs = n.freeRPCs[last], n.freeRPCs[:last]
+	if last := len(l.freeRPCs) - 1; last >= 0 {
+		r, l.freeRPCs = l.freeRPCs[last], l.freeRPCs[:last]
 	} else {
 		r = new(rpc)
 	}
 	*r = rpc{
-		from: p, to: n.byHead[cmd.Peer.Key().Head()], slot: len(p.rpcs), id: cmd.ID, request: cmd.Request,
-		batch: cmd.Batch, sentAt: n.now, reply: kadt.Message{Closer: r.reply.Closer[:0]},
+		from: p, to: n.byHead.Get(cmd.Peer.Key().Head()), slot: len(p.rpcs), id: cmd.ID, request: cmd.Request,
+		batch: cmd.Batch, sentAt: l.now, reply: kadt.Message{Closer: r.reply.Closer[:0]},
 	}
 	p.rpcs = append(p.rpcs, r)
 	if cmd.Request != nil {
-		n.requests++
+		l.requests++
 	}
 	r.op = p.ops[cmd.Op]
 	if r.op != nil {
-		r.exchange = r.op.sent(n.Elapsed(), cmd)
+		r.exchange = r.op.sent(p.node.elapsed(), cmd)
 	}
 
 	if p.full(r.to) {
@@ -70,7 +72,55 @@ func (p *process) send(cmd *kadt.Command) {
 	if r.request != nil {
 		way += p.node.roundTrip(r.to) / 2
 	}
-	r.schedule(way)
+	r.schedule(way + r.upload(p.node, r.requestSize()))
+}
+
+func (r *rpc) requestSize() (size int) {
+	if r.dialing {
+		size = handshakeBytes
+	}
+	if r.request != nil && r.batch == nil {
+		size += sizeOf(r.request)
+	}
+	for _, m := range r.batch {
+		size += sizeOf(m)
+	}
+	return size
+}
+
+// upload returns the time for which a node's link delays the request or the reply.
+func (r *rpc) upload(node *Node, bytes int) (delay time.Duration) {
+	r.transfer, delay = node.upload(bytes)
+	r.reportProgress(delay)
+	return delay
+}
+
+// reportProgress tells the sender's core, for some time, that a large value is on the move.
+func (r *rpc) reportProgress(during time.Duration) {
+	if during <= progressGap || (r.reply.Record == nil && (r.request == nil || r.request.Record == nil)) {
+		return
+	}
+	for after := progressGap; after < min(during, r.from.node.net.world.Config.OperationTimeout); after += progressGap {
+		r.from.later(after, kadt.Event{Kind: kadt.Progressed, ID: r.id})
+	}
+}
+
+// downloading reports whether the link at the far end is still busy with the transfer, and if so comes back later.
+func (r *rpc) downloading() bool {
+	receiver := r.to
+	if r.returning {
+		receiver = r.from.node
+	}
+	if r.failed || !r.from.alive() {
+		return false
+	}
+	delay := receiver.download(r.transfer)
+	r.transfer = transfer{}
+	if delay > 0 {
+		r.reportProgress(delay)
+		r.schedule(delay)
+	}
+	return delay > 0
 }
 
 // canReach reports whether there is a way to a node that is known at some addresses.
@@ -78,8 +128,8 @@ func (p *process) canReach(to *Node, known *kadt.Peer) bool {
 	switch {
 	case to == nil:
 		return false
-	case to.role == client, to.moved && !known.Covers(to.peer):
-		return to.connectedTo(p.node)
+	case to.role == client, to.role == walled, to.moved && !known.Covers(to.peer):
+		return p.connectedTo(to)
 	default:
 		return true
 	}
@@ -90,20 +140,19 @@ func (p *process) hasLiveConnection(to *Node) bool {
 	if !p.knowsOf(to) {
 		return false
 	}
-	return p.node.reaches(to) || p.node.net.now.Sub(max(to.downSince, p.node.downSince)) <= keepAlive
+	return p.node.reaches(to) || p.node.now().Sub(max(to.downSince, p.node.downSince)) <= keepAlive
 }
 
 // holdsDial reports whether the rpc takes one of the host's connections.
 func (r *rpc) holdsDial() bool { return r.dialing && (!r.failed || !r.cause.IsLocal()) }
 
-func (node *Node) connectedTo(other *Node) bool {
-	return node.process != nil && node.process.connections.to(other) != nil
-}
-
 func (r *rpc) schedule(after time.Duration) {
-	n := r.from.node.net
+	from, to := r.from.node, r.to
+	if r.returning {
+		to = from
+	}
 	r.scheduled++
-	n.agenda.push(n.now.Add(after), r)
+	from.schedule(after, r, from, to)
 }
 
 func (r *rpc) fail(cause kadt.Cause, after time.Duration) {
@@ -117,7 +166,7 @@ func (r *rpc) fail(cause kadt.Cause, after time.Duration) {
 func (p *process) abort(id kadt.RequestID) {
 	i := slices.IndexFunc(p.rpcs, func(r *rpc) bool { return r.id == id })
 	if i < 0 {
-		p.node.net.fail(p.node, fmt.Errorf("the core aborted request %d, which has had its outcome", id))
+		p.node.fail(fmt.Errorf("the core aborted request %d, which has had its outcome", id))
 		return
 	}
 	p.rpcs[i].fail(kadt.Aborted, 0)
@@ -126,13 +175,14 @@ func (p *process) abort(id kadt.RequestID) {
 func (r *rpc) happen() {
 	r.scheduled--
 	switch {
+	case r.downloading():
 	case !r.returning:
 		r.arrive()
 	case r.from.alive():
 		r.land()
 	}
-	if n := r.from.node.net; r.scheduled == 0 && r.settled {
-		n.freeRPCs = append(n.freeRPCs, r)
+	if l := r.from.node.lane; r.scheduled == 0 && r.settled {
+		l.freeRPCs = append(l.freeRPCs, r)
 	}
 }
 
@@ -145,7 +195,7 @@ func (r *rpc) arrive() {
 	if !from.reaches(to) {
 		if r.dialing {
 			r.from.disconnect(to)
-			r.fail(kadt.Unreachable, n.world.DialTimeout-n.now.Sub(r.sentAt))
+			r.fail(kadt.Unreachable, n.world.DialTimeout-from.now().Sub(r.sentAt))
 		}
 		return // on an open connection it is lost, and the core times out
 	}
@@ -167,7 +217,7 @@ func (r *rpc) arrive() {
 		r.schedule(0)
 	case answerer != nil && !answerer.serving:
 		r.fail(kadt.NotServer, back)
-	case !to.silent && !n.chance(n.world.Loss):
+	case !to.silent && !to.chance(n.world.Loss):
 		r.serve(answerer, back)
 	}
 }
@@ -196,13 +246,16 @@ func (r *rpc) serve(answerer *process, back time.Duration) {
 			return
 		}
 	}
-	if n.chance(n.world.Late) {
-		back += n.between(time.Second, 8*time.Second)
+	if r.request.Type != kadt.AddProvider {
+		back += r.upload(to, sizeOf(&r.reply))
+	}
+	if to.chance(n.world.Late) {
+		back += to.between(time.Second, 8*time.Second)
 	}
 	r.returning = true
 	r.schedule(back)
-	if n.chance(n.world.Duplicates) {
-		r.schedule(back + n.between(0, time.Second))
+	if to.chance(n.world.Duplicates) {
+		r.schedule(back + to.between(0, time.Second))
 	}
 }
 
@@ -211,7 +264,7 @@ func (p *process) answer(from *Node, request, reply *kadt.Message) error {
 	if request.Type != kadt.FindNode {
 		p.server.Store = p.node.raw().Store
 	}
-	return p.server.Answer(context.Background(), p.node.net.now, p.core.Snapshot(), from.peer, request, reply)
+	return p.server.Answer(context.Background(), p.node.now(), p.core.Snapshot(), from.peer, request, reply)
 }
 
 // land delivers the outcome. A duplicate is delivered like the first.
@@ -229,7 +282,7 @@ func (r *rpc) land() {
 		p.rpcs[r.slot], p.rpcs[last].slot = p.rpcs[last], r.slot
 		p.rpcs = p.rpcs[:last]
 		if r.op != nil {
-			r.op.Exchanges[r.exchange].settle(p.node.net.Elapsed()-r.op.Began, &ev)
+			r.op.Exchanges[r.exchange].settle(p.node.elapsed()-r.op.Began, &ev)
 		}
 	case r.failed:
 		return

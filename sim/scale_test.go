@@ -32,5 +32,5 @@ func BenchmarkConverged(b *testing.B) {
 }
 
 func BenchmarkAminoWithUpkeep(b *testing.B) {
-	measure(b, "amino", func(s *sim.Scenario) { s.Nodes, s.Duration = 15_000, 30*time.Minute })
+	measure(b, "amino", func(s *sim.Scenario) { s.Nodes, s.Duration, s.Cores = 15_000, 30*time.Minute, runtime.GOMAXPROCS(0) })
 }

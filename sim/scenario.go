@@ -18,7 +18,11 @@ type Scenario struct {
 	// Records is the number of provider records that are published at the start,
 	// once. Reads is the number of searches for them, each for ReadCount providers.
 	Records, Reads, ReadCount int
-	Faults                    []Fault
+	// ValueSize, if set, makes the records values of that many bytes.
+	ValueSize int
+	// KeptKeys is the number of keys that node 0 begins to keep announcing at the start.
+	KeptKeys int
+	Faults   []Fault
 	// MinRecall and MinFound make the run fail if it falls short of them.
 	MinRecall, MinFound float64
 
@@ -30,6 +34,9 @@ type Scenario struct {
 	// Progress, if set, is called now and then with the share of the run that is
 	// done. It has no effect on the run.
 	Progress func(done float64)
+	// Cores is how many the run may use, which has no effect on it either. With more than one,
+	// Validators must be safe for concurrent use. Small worlds, attacks and NoUpkeep use one.
+	Cores int
 }
 
 // The kinds of fault.
@@ -54,7 +61,9 @@ func Scenarios() []Scenario {
 	base := func(name string, w World) Scenario {
 		return Scenario{World: w, Name: name, Duration: 15 * time.Minute, Lookups: 1000, Records: 20, Reads: 200, ReadCount: 1}
 	}
-	churn := base("churn", Amino())
+	public := Amino()
+	public.Classic, public.Undialable, public.Bandwidth = 0.9, 0.14, 100e6
+	churn := base("churn", public)
 	churn.Turnover, churn.Duration = 0.5, 30*time.Minute
 
 	partition := base("partition", Ideal())
@@ -74,7 +83,7 @@ func Scenarios() []Scenario {
 	flood.Records = flood.Attack.Keys
 
 	return []Scenario{
-		base("amino", Amino()), base("ideal", Ideal()), churn, partition,
+		base("amino", public), base("ideal", Ideal()), churn, partition,
 		censor, attacked(Attack{Kind: Eclipse, Identities: 500, Subnets: 4}, 2000), misroute, flood,
 	}
 }
@@ -86,6 +95,10 @@ func (s Scenario) Validate() error {
 		s.World.Validate(), within("Duration", s.Duration, time.Second, year),
 		within("Lookups", s.Lookups, 0, many), within("Records", s.Records, 0, many), within("Reads", s.Reads, 0, many),
 		within("ReadCount", s.ReadCount, 0, 1000), within("MinRecall", s.MinRecall, 0, 1), within("MinFound", s.MinFound, 0, 1),
+	}
+	errs = append(errs, within("ValueSize", s.ValueSize, 0, max(s.Config.MaxFrameSize-1<<10, 0)), within("KeptKeys", s.KeptKeys, 0, many), within("Cores", s.Cores, 0, 1<<12))
+	if s.ValueSize > 0 && (s.Attack.Kind == Censor || s.Attack.Kind == Flood) {
+		errs = append(errs, fieldError("ValueSize", "is %d: want 0, since %s attackers surround provider records", s.ValueSize, s.Attack.Kind))
 	}
 	noRecall := s.MinRecall > 0 && s.Lookups == 0
 	noneFound := s.MinFound > 0 && min(s.Records, s.Reads) == 0

@@ -39,6 +39,8 @@ type World struct {
 	Handshake float64
 	// DialTimeout is how long it takes to find that nothing listens at an address.
 	DialTimeout time.Duration
+	// Bandwidth is that of each node's link, in each direction. Zero is no limit.
+	Bandwidth BitRate
 	// ConnectionLimit is how many connections and dials each host allows itself, as
 	// go-libp2p's resource manager does. Zero is no limit.
 	ConnectionLimit int
@@ -59,8 +61,20 @@ type World struct {
 	// server that leaves is replaced by a new identity, which joins for real.
 	Fringe, Turnover float64
 
+	// Classic is the share of servers that keep their tables as go-libp2p-kad-dht does, whatever
+	// Config says. A scenario's calls are made by the others.
+	Classic float64
+	// Undialable adds classic servers that nobody can dial, until they are that share of all. They
+	// answer on the connections that they open, and count as dead. At the start they are part of StaleNear.
+	Undialable float64
+
 	Attack Attack
 }
+
+// BitRate is in bits per second.
+type BitRate int64
+
+const maxBandwidth BitRate = 1e12
 
 // Region is a part of the world.
 type Region struct {
@@ -117,6 +131,10 @@ func (w World) Validate() error {
 		within("Slow", w.Slow, 0, 1), within("Silent", w.Silent, 0, 1),
 		within("StaleNear", w.StaleNear, 0, 0.9), within("StaleFar", w.StaleFar, 0, 0.9),
 		within("Fringe", w.Fringe, 0, 1), within("Turnover", w.Turnover, 0, 60),
+		within("Classic", w.Classic, 0, 1), within("Undialable", w.Undialable, 0, 0.9),
+	}
+	if w.Bandwidth != 0 {
+		errs = append(errs, within("Bandwidth", w.Bandwidth, 1000, maxBandwidth))
 	}
 	if w.StaleFar > w.StaleNear {
 		errs = append(errs, fmt.Errorf("StaleFar is %v: want no more than StaleNear, which is %v", w.StaleFar, w.StaleNear))

@@ -22,7 +22,9 @@ func commandsOf(t *testing.T, page, heading string) (lines []string) {
 	text, err := os.ReadFile(filepath.Join("..", "..", "docs", page))
 	require.NoError(t, err)
 	_, section, _ := strings.Cut(string(text), "# "+heading+"\n")
-	section, _, _ = strings.Cut(section, "\n## ")
+	if !strings.HasPrefix(string(text), "# "+heading) {
+		section, _, _ = strings.Cut(section, "\n## ")
+	}
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)\n```").FindAllStringSubmatch(section, -1) {
 		lines = append(lines, strings.Split(strings.ReplaceAll(block[1], "\\\n", ""), "\n")...)
 	}
@@ -67,4 +69,17 @@ func TestTheManualsSwarmKeyIsOne(t *testing.T) {
 	require.NoError(t, s.typed(commandsOf(t, "operating.md", "A closed swarm")[0]).Run())
 	first := s.serveOnly("first", listening(anyTCP, "--swarm-key", "swarm.key")...)
 	s.run(0, "closest", stranger, "--bootstrap", first.addr, "--swarm-key", "swarm.key")
+}
+
+func TestTheManualsTutorialRuns(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	text, err := os.ReadFile(filepath.Join("..", "..", "docs", "tutorial.md"))
+	require.NoError(t, err)
+	s.write("outage.yaml", regexp.MustCompile("(?s)```yaml\n(.*?)```").FindStringSubmatch(string(text))[1])
+	for _, line := range commandsOf(t, "tutorial.md", "From one lookup to an experiment") {
+		out, err := s.typed(line).CombinedOutput()
+		require.NoError(t, err, "%s\n%s", line, out)
+	}
+	require.Contains(t, s.read("outage.html"), "outage of 30% of the nodes")
 }

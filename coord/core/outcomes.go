@@ -4,7 +4,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 
 // outcome tells the table's machines and the owner what became of a request.
 func (c *Core) outcome(from *kadt.Event) {
-	r := c.requests.byID[from.ID]
+	r := c.requests.byID.Get(uint64(from.ID))
 	if r == nil {
 		return
 	}

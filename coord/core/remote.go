@@ -50,15 +50,16 @@ func (rs *requests) fingerprint(key kadt.Key) uint64 {
 	return key.Head()*rs.salt + binary.BigEndian.Uint64(key[8:])
 }
 
+// remoteOf returns nil for a peer that is not tracked.
+func (rs *requests) remoteOf(key kadt.Key) *remotePeer { return rs.remotes.Get(rs.fingerprint(key)) }
+
 func (c *Core) remote(key kadt.Key) *remotePeer {
 	rs := &c.requests
-	rp := rs.remotes[rs.fingerprint(key)]
+	rp := rs.remoteOf(key)
 	if rp == nil {
-		if rs.remotes == nil {
-			rs.remotes = map[uint64]*remotePeer{}
-		}
 		rp = rs.remotePool.take()
-		rp.key, rs.remotes[rs.fingerprint(key)] = key, rp
+		rp.key = key
+		rs.remotes.Put(rs.fingerprint(key), rp)
 	}
 	return rp
 }
@@ -67,7 +68,7 @@ func (c *Core) remote(key kadt.Key) *remotePeer {
 func (c *Core) prune(rp *remotePeer) {
 	c.track(rp)
 	if !rp.connected && rp.claimed == 0 {
-		delete(c.requests.remotes, c.requests.fingerprint(rp.key))
+		c.requests.remotes.Delete(c.requests.fingerprint(rp.key))
 		c.requests.remotePool.give(rp)
 	}
 }
@@ -95,14 +96,14 @@ func (rp *remotePeer) stranger() int {
 }
 
 func (c *Core) unconnected(p *kadt.Peer) bool {
-	rp := c.requests.remotes[c.requests.fingerprint(p.Key())]
+	rp := c.requests.remoteOf(p.Key())
 	return rp == nil || !rp.connected
 }
 
 // quickest returns the n connected peers whose last replies came soonest.
 func (c *Core) quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 	roundTrip := func(p *kadt.Peer) time.Duration {
-		if rp := c.requests.remotes[c.requests.fingerprint(p.Key())]; rp != nil && rp.connected {
+		if rp := c.requests.remoteOf(p.Key()); rp != nil && rp.connected {
 			return rp.roundTrip
 		}
 		return 0
@@ -115,7 +116,7 @@ func (c *Core) quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 // observe takes what the host says about a peer.
 func (c *Core) observe(ev *kadt.Event) {
 	key := ev.Peer.Key()
-	rp := c.requests.remotes[c.requests.fingerprint(key)]
+	rp := c.requests.remoteOf(key)
 	if ev.IsServer() {
 		c.requests.refusers.offersProtocol(key, ev.Inbound)
 		c.cache.Returned(ev.Peer)

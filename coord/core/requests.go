@@ -1,6 +1,9 @@
 package core
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"github.com/kadenza-dht/kadenza/internal/flat"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // request is one send, from the command that asked for it to its outcome. It moves
 // through these queues in order, skipping those that it need not wait in:
@@ -76,7 +79,7 @@ type requests struct {
 	// open counts the requests in any state.
 	open   int
 	lastID kadt.RequestID
-	byID   map[kadt.RequestID]*request
+	byID   flat.Map[request]
 	// All of a class wait equally long from timedFrom, by which these are sorted.
 	timely, overdue [classes]queue
 	// retrying is sorted by when each goes again.
@@ -90,7 +93,7 @@ type requests struct {
 	refusers refusers
 
 	// remotes is by fingerprint, and salt is its secret.
-	remotes     map[uint64]*remotePeer
+	remotes     flat.Map[remotePeer]
 	salt        uint64
 	connections int
 
@@ -131,10 +134,7 @@ func (c *Core) send(r *request) {
 	if r.dialed {
 		c.beginDial()
 	}
-	if rs.byID == nil {
-		rs.byID = map[kadt.RequestID]*request{}
-	}
-	rs.byID[r.id] = r
+	rs.byID.Put(uint64(r.id), r)
 	rs.timely[r.class].push(r)
 	rs.uploads.begin(c.now, r)
 	rs.inFlight[r.priority]++
@@ -146,6 +146,9 @@ func (c *Core) send(r *request) {
 	c.shareDial(rp)
 
 	cmd := kadt.Command{Kind: kadt.Send, Op: r.owner.id, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch}
+	if r.owner.parent != nil {
+		cmd.Task = r.owner.task
+	}
 	backoffMisleads := r.class != warm && c.overridesBackoff(rp)
 	if r.withoutBackoff || backoffMisleads {
 		cmd = cmd.WithoutBackoff()
@@ -175,7 +178,7 @@ func (c *Core) endAttempt(r *request) {
 		return
 	}
 	rs, rp := &c.requests, r.remote
-	delete(rs.byID, r.id)
+	rs.byID.Delete(uint64(r.id))
 	rs.inFlight[r.priority]--
 	rs.uploads.end(c.now, r)
 	rp.sent--

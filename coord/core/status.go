@@ -60,7 +60,7 @@ func (c *Core) Status(now kadt.Time) Status {
 		Joined: c.joined(), Serving: c.mode.Serving(),
 		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
 		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
-		InFlight: len(c.requests.byID), Queued: c.requests.open - len(c.requests.byID), Tracked: len(c.requests.remotes),
+		InFlight: c.requests.byID.Len(), Queued: c.requests.open - c.requests.byID.Len(), Tracked: c.requests.remotes.Len(),
 		Behind: c.sweep.Behind(now), DialTrouble: c.requests.dialLog.trouble(now), Unaddressed: c.address.missing(),
 	}
 	s.Known, s.CacheBytes = c.cache.Size(now)

@@ -67,7 +67,7 @@ func (c *Core) reportOverdue(r *request, withheld bool) {
 // such transfers share our link, and none of their peers is slow. A peer that trickles
 // gains time only up to a bound.
 func (c *Core) progressed(id kadt.RequestID) {
-	r := c.requests.byID[id]
+	r := c.requests.byID.Get(uint64(id))
 	if r == nil || r.aborted || r.message == nil || c.now.Sub(r.sentAt) >= c.hostWait() {
 		return
 	}

@@ -18,15 +18,15 @@ type Rules struct {
 
 // One returns p with the addresses that we may dial, or nil if no lookup should go through it.
 func (r *Rules) One(p *kadt.Peer) *kadt.Peer {
-	key := p.Key()
-	if same(key, r.Self) || same(key, r.Except) || !r.Swarm.Worked(key) {
-		return nil
+	// The first word settles nearly every case, and saves copying the keys.
+	head := p.Key().Head()
+	if head == r.Self.Head() || head == r.Except.Head() || r.Swarm.Difficulty > 0 {
+		if key := p.Key(); key == r.Self || key == r.Except || !r.Swarm.Worked(key) {
+			return nil
+		}
 	}
 	return r.Swarm.Direct(p)
 }
-
-// same settles nearly every case on the first word.
-func same(a, b kadt.Key) bool { return a.Head() == b.Head() && a == b }
 
 // Many fills the capacity of an empty slice with the peers that we take from one source, and
 // only a few from any one address group (the specification's "IP Diversity Filter").

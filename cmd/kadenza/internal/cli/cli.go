@@ -60,11 +60,12 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		{"Run a node:", []*cobra.Command{a.demoCommand(), a.serveCommand(), a.statusCommand(), a.keygenCommand()}},
 		{"Steer a running node:", []*cobra.Command{a.provideCommand(), a.unprovideCommand(), a.keysCommand()}},
 		{"Query a swarm:", []*cobra.Command{a.closestCommand(), a.findPeerCommand(), a.findProvidersCommand(), a.getCommand(), a.putCommand(), a.crawlCommand()}},
-		{"Study the protocol:", []*cobra.Command{a.simCommand(), a.replayCommand()}},
+		{"Study the protocol:", []*cobra.Command{a.simCommand(), a.mergeCommand(), a.replayCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
 		for _, cmd := range group.commands {
 			cmd.GroupID = group.title
+			readNumbersAsTyped(cmd)
 			root.AddCommand(cmd)
 		}
 	}

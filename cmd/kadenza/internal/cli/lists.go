@@ -21,19 +21,26 @@ const progressStep = 100_000
 // readLists adds CIDs, files, and "-" for standard input to a list.
 func readLists(ctx context.Context, list *keylist.List, sources ...string) error {
 	for _, source := range sources {
-		// A pipe may never end, and not every read can be interrupted.
-		done := make(chan error, 1)
-		go func() { done <- readList(list, source) }()
-		select {
-		case err := <-done:
-			if err != nil {
-				return usageError{err}
-			}
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := interruptibly(ctx, func() error { return readList(list, source) }); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// interruptibly reads the user's input. A pipe may never end, and not every read can be interrupted.
+func interruptibly(ctx context.Context, read func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- read() }()
+	select {
+	case err := <-done:
+		if err != nil {
+			return usageError{err}
+		}
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func readList(list *keylist.List, source string) error {

@@ -8,9 +8,11 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/gofrs/flock"
 
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
 	"github.com/kadenza-dht/kadenza/sim"
 )
@@ -79,15 +81,19 @@ func lockJournal(path string) (*flock.Flock, error) {
 	return lock, err
 }
 
-// checkReport fails before a long run rather than after it. It changes nothing.
 func checkReport(path string) error {
-	if _, err := holdsOurs(path, "a report", "<!doctype html"); err != nil || path == "" {
+	return checkOutput(path, "--report", "a report", "<!doctype html")
+}
+
+// checkOutput fails before a long run rather than after it. It changes nothing.
+func checkOutput(path, flag, kind, prefix string) error {
+	if _, err := holdsOurs(path, kind, prefix); err != nil || path == "" || isPipe(path) {
 		return err
 	}
 	_, statErr := os.Stat(path)
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644)
 	if err != nil {
-		return usagef("--report: %w", err)
+		return usagef("%s: %w", flag, err)
 	}
 	err = file.Close()
 	if errors.Is(statErr, os.ErrNotExist) {
@@ -121,4 +127,22 @@ func (a *app) printOperations(operations map[string]sim.Stats) {
 		a.printf("%-15s %7d %7d %9.0f %9.0f %5.0f %9.1f", kind, o.Count, o.Failed, o.Latency.P50, o.Latency.P95, o.Hops.P50, o.Requests.Mean)
 	}
 	a.printf("")
+}
+
+// printTable aligns the first column to the left, and the others to the right.
+func (a *app) printTable(rows [][]string) {
+	widths := make([]int, len(rows[0]))
+	for _, row := range rows {
+		row[0] = input.Printable(row[0], false)
+		for i, cell := range row {
+			widths[i] = max(widths[i], utf8.RuneCountInString(cell))
+		}
+	}
+	for _, row := range rows {
+		line := fmt.Sprintf("%-*s", widths[0], row[0])
+		for i := 1; i < len(row); i++ {
+			line += fmt.Sprintf("  %*s", widths[i], row[i])
+		}
+		a.printf("%s", line)
+	}
 }

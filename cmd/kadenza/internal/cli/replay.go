@@ -42,18 +42,24 @@ func (a *app) replayCommand() *cobra.Command {
 				return usagef("%s: %w", args[0], err)
 			}
 			err = replayFailure(r, list || explain != 0 || reportFile != "")
-			a.printReplay(r, list)
+			all := slices.Concat(r.Traces, r.Chores)
+			slices.SortStableFunc(all, func(a, b sim.Trace) int { return cmp.Compare(a.Began, b.Began) })
+			var listed []sim.Trace
+			if list {
+				listed = all
+			}
+			a.printReplay(r, listed)
 			var explained *sim.Trace
-			if i := slices.IndexFunc(r.Traces, func(t sim.Trace) bool { return t.Op == kadt.OpID(explain) }); i >= 0 {
-				explained = &r.Traces[i]
+			if i := slices.IndexFunc(all, func(t sim.Trace) bool { return t.Op == kadt.OpID(explain) }); i >= 0 {
+				explained = &all[i]
 				a.explain(explained)
 			} else if explain != 0 {
-				return errors.Join(err, usagef("the journal has no operation %d: --list shows its %d", explain, len(r.Traces)))
+				return errors.Join(err, usagef("the journal has no operation %d: --list shows its %d", explain, len(all)))
 			}
-			return errors.Join(err, a.printJSON(replayJSON(r, explained)), a.writeReport(reportFile, func() report.Page { return report.OfReplay(r, explained) }))
+			return errors.Join(err, a.printJSON(replayJSON(r, listed, explained)), a.writeReport(reportFile, func() report.Page { return report.OfReplay(r, explained) }))
 		},
 	}
-	cmd.Flags().BoolVar(&list, "list", false, "list the operations with their numbers")
+	cmd.Flags().BoolVar(&list, "list", false, "list the calls, upkeep and republishing, with their numbers")
 	cmd.Flags().Uint64Var(&explain, "explain", 0, "show operation `N` step by step")
 	cmd.Flags().StringVar(&reportFile, "report", "", "write a self-contained HTML report to `FILE`")
 	a.addJSON(cmd)
@@ -75,7 +81,7 @@ func replayFailure(r *sim.Replayed, askedAboutCalls bool) error {
 	}
 }
 
-func (a *app) printReplay(r *sim.Replayed, list bool) {
+func (a *app) printReplay(r *sim.Replayed, listed []sim.Trace) {
 	if r.OtherVersion {
 		a.printf("Another version of Kadenza recorded this journal. Its calls are shown as they were recorded.")
 	}
@@ -90,12 +96,12 @@ func (a *app) printReplay(r *sim.Replayed, list bool) {
 		a.printf("That is as far as the journal goes: it ends because %s.", r.Ending)
 	}
 	a.printOperations(r.Operations)
-	if list && len(r.Traces) == 0 {
-		a.printf("Nobody called the node. Its upkeep and republishing are replayed, but not listed.")
-	} else if list {
-		for i := range r.Traces {
-			a.printf("%s", summary(&r.Traces[i]))
-		}
+	if len(r.Chores) > 0 {
+		a.printTable(report.ChoreTable(r.Chores))
+		a.printf("")
+	}
+	for i := range listed {
+		a.printf("%s", summary(&listed[i]))
 	}
 }
 
@@ -127,7 +133,11 @@ func story(t *sim.Trace) (lines []storyLine) {
 		}
 	}
 	for _, e := range t.Exchanges {
-		add(e.Sent, "send %s to %s, which shares %s with the key", e.Request, short(e.Peer), words.Count(e.Shared, "bit"))
+		if t.Target.Preimage == "" {
+			add(e.Sent, "send %s to %s", e.Request, short(e.Peer))
+		} else {
+			add(e.Sent, "send %s to %s, which shares %s with the key", e.Request, short(e.Peer), words.Count(e.Shared, "bit"))
+		}
 		if e.Ended == e.Sent {
 			outcome(e)
 		}
@@ -135,7 +145,7 @@ func story(t *sim.Trace) (lines []storyLine) {
 	if t.FirstFound > 0 {
 		add(t.FirstFound, "the first result goes to the caller")
 	}
-	if t.Returned {
+	if t.Returned && t.Purpose == "" {
 		add(t.Latency, "the call returns")
 	}
 	slices.SortStableFunc(lines, func(a, b storyLine) int { return cmp.Compare(a.Millis, b.Millis) })
@@ -151,12 +161,26 @@ func (a *app) explain(t *sim.Trace) {
 
 type replayedJSON struct {
 	*sim.Replayed
-	Explained []storyLine `json:"explained,omitempty"`
+	List      []listedJSON `json:"list,omitempty"`
+	Explained []storyLine  `json:"explained,omitempty"`
 }
 
-func replayJSON(r *sim.Replayed, explained *sim.Trace) replayedJSON {
-	if explained == nil {
-		return replayedJSON{Replayed: r}
+type listedJSON struct {
+	Operation kadt.OpID `json:"operation"`
+	Seconds   float64   `json:"seconds"`
+	// Purpose is "call", or what the node did by itself.
+	Purpose  string `json:"purpose"`
+	Requests int    `json:"requests"`
+	What     string `json:"what"`
+}
+
+func replayJSON(r *sim.Replayed, listed []sim.Trace, explained *sim.Trace) replayedJSON {
+	all := replayedJSON{Replayed: r}
+	for _, t := range listed {
+		all.List = append(all.List, listedJSON{t.Op, t.Began.Seconds(), cmp.Or(t.Purpose, "call"), len(t.Exchanges), report.Describe(&t)})
 	}
-	return replayedJSON{r, story(explained)}
+	if explained != nil {
+		all.Explained = story(explained)
+	}
+	return all
 }

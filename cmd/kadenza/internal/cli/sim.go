@@ -6,31 +6,34 @@ import (
 	"fmt"
 	"os"
 	"runtime"
-	"strconv"
 	"strings"
-	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
-	"golang.org/x/term"
 
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
-	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/memory"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
+// keyFlags are the flags that stand for --set of one key.
+var keyFlags = map[string]bool{"nodes": true, "seed": true, "duration": true, "lookups": true, "no-upkeep": true, "paths": true, "min-recall": true}
+
 // simulation is the sim command.
 type simulation struct {
-	*app
-	// flags holds the values of the flags that override the scenario.
-	flags                  sim.Scenario
-	seeds, report, journal string
-	// command is the command line without its seed.
-	command string
+	outputs
+	set, vary              []string
+	seeds, journal, memory string
+	journalNode            int
+	printRuns              bool
+	run                    uint64
 }
 
 func (a *app) simCommand() *cobra.Command {
-	s := &simulation{app: a}
+	s := &simulation{outputs: outputs{app: a}}
 	var names []string
 	for _, builtIn := range sim.Scenarios() {
 		names = append(names, builtIn.Name)
@@ -40,210 +43,234 @@ func (a *app) simCommand() *cobra.Command {
 		Long: "Run the production core by the thousand in virtual time. The same seed gives the same run.\n" +
 			"SCENARIO is a YAML or JSON file, or one of: " + strings.Join(names, ", ") + ". The default is amino.\n" +
 			"A flag that is not given keeps the scenario's value.",
-		Example: "  kadenza sim churn --report churn.html\n  kadenza sim ideal --nodes 100000 --no-upkeep --json\n" +
-			"  kadenza sim --nodes 200 --seeds 1..50 --min-recall 0.95",
+		Example: "  kadenza sim churn --report churn.html\n  kadenza sim ideal --nodes 100k --no-upkeep --json\n" +
+			"  kadenza sim churn --vary alpha=3,10 --seeds 1..10 --report r.html --csv r.csv\n" +
+			"  kadenza sim --vary loss=0,5% --seeds 1..50 --print-runs | parallel | kadenza merge",
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: cobra.FixedCompletions(names, cobra.ShellCompDirectiveDefault),
-		RunE:              s.run,
+		RunE:              s.start,
 	}
 	flags := cmd.Flags()
-	flags.IntVar(&s.flags.Nodes, "nodes", 0, "the number of servers")
-	flags.Uint64Var(&s.flags.Seed, "seed", 1, "the seed")
-	flags.DurationVar(&s.flags.Duration, "duration", 0, "the virtual time to run for")
-	flags.IntVar(&s.flags.Lookups, "lookups", 0, "the number of lookups, spread over the duration")
-	flags.BoolVar(&s.flags.NoUpkeep, "no-upkeep", false, "do not refresh or probe converged tables, which lets a million nodes fit")
-	flags.IntVar(&s.flags.Config.Paths, "paths", 0, "the number of disjoint paths of each lookup")
-	flags.Float64Var(&s.flags.MinRecall, "min-recall", 0, "fail a run whose recall is below this")
-	flags.StringVar(&s.seeds, "seeds", "", "run each seed of the range `A..B`, on all cores; --json then prints a line for each")
-	flags.StringVar(&s.report, "report", "", "write a self-contained HTML report to `FILE`")
+	flags.Int("nodes", 0, "the number of servers")
+	flags.Uint64("seed", 1, "the seed")
+	flags.Duration("duration", 0, "the virtual time to run for")
+	flags.Int("lookups", 0, "the number of lookups, spread over the duration")
+	flags.Bool("no-upkeep", false, "do not refresh or probe converged tables, which lets millions of nodes fit")
+	flags.Int("paths", 0, "the number of disjoint paths of each lookup")
+	flags.Float64("min-recall", 0, "fail a run whose recall is below this")
+	flags.StringArrayVar(&s.set, "set", nil, "change any key of the scenario or the configuration, as `KEY=VALUE`; may be repeated")
+	flags.StringArrayVar(&s.vary, "vary", nil, "compare the values of `KEY=A,B,C`; if repeated, every combination is run")
+	flags.StringVar(&s.seeds, "seeds", "", "run each seed of the range `A..B`, on all cores; without --vary, --json prints a line for each")
+	flags.BoolVar(&s.printRuns, "print-runs", false, "run nothing, and print a command for each run; merge takes their output")
+	flags.Uint64Var(&s.run, "run", 0, "make only run `N` of the experiment, from 1, and print it for merge")
+	flags.StringVar(&s.memory, "memory", "", "take no more than `SIZE`, such as 16GiB (default what the machine or container has)")
 	flags.StringVar(&s.journal, "journal", "", "write one node's journal to `FILE`, for replay")
-	flags.IntVar(&s.flags.JournalNode, "journal-node", 0, "the number of that node; 0 makes the first call of each kind")
-	a.addJSON(cmd)
+	flags.IntVar(&s.journalNode, "journal-node", 0, "the number of that node; 0 makes the first call of each kind")
+	s.addFlags(cmd)
 	addTimeout(cmd, 0)
 	return cmd
 }
 
-func (s *simulation) run(cmd *cobra.Command, args []string) error {
-	name := append(args, sim.Scenarios()[0].Name)[0]
-	scenario, err := loadScenario(name)
+func (s *simulation) start(cmd *cobra.Command, args []string) error {
+	if err := s.checkFlags(cmd.Flags()); err != nil {
+		return usageError{err}
+	}
+	e, err := s.plan(cmd.Flags(), append(args, sim.Scenarios()[0].Name)[0])
 	if err != nil {
 		return usageError{err}
 	}
-	s.command = "kadenza sim " + shellWord(name)
-	// A built-in scenario's faults keep their place in a longer or shorter run.
-	if _, err := input.BuiltIn(name); err == nil && s.flags.Duration >= time.Second {
-		stretch := float64(s.flags.Duration) / float64(scenario.Duration)
-		for i, f := range scenario.Faults {
-			scenario.Faults[i].At, scenario.Faults[i].For = time.Duration(stretch*float64(f.At)), time.Duration(stretch*float64(f.For))
+	if s.printRuns {
+		for run := uint64(1); run <= e.Runs() && cmd.Context().Err() == nil; run++ {
+			s.printf("%s", e.CommandFor(run))
 		}
+		return cmd.Context().Err()
 	}
-	cmd.Flags().Visit(func(f *pflag.Flag) {
-		if set := s.overrides(&scenario)[f.Name]; set != nil {
-			set()
-			if f.Name != "seed" && f.Name != "journal-node" {
-				s.command += fmt.Sprintf(" --%s=%s", f.Name, f.Value)
-			}
-		}
-	})
-	if err := s.check(cmd, scenario); err != nil {
+	if cmd.Flags().Changed("run") && (s.run < 1 || s.run > e.Runs()) {
+		return usagef("--run is %d: want 1 to %d", s.run, e.Runs())
+	}
+	if err := s.check(); err != nil {
 		return err
 	}
-	if s.seeds == "" {
-		return s.runOne(cmd.Context(), scenario)
+	need, limit, err := s.memoryFor(e)
+	if err != nil {
+		return usageError{err}
 	}
-	if cmd.Flags().Changed("seed") || s.report != "" || s.journal != "" {
-		return usagef("--seeds runs many seeds: --seed, --report and --journal are for one")
+	cores := runtime.GOMAXPROCS(0)
+	atOnce := min(uint64(cores), e.Runs(), memory.Room(limit)/need)
+	if s.run != 0 {
+		atOnce = 1
 	}
-	return s.runRange(cmd.Context(), scenario)
+	ctx, release := memory.Keep(cmd.Context(), need*atOnce, limit)
+	defer release()
+	switch {
+	case s.run != 0:
+		err = s.runPart(ctx, e)
+	case s.seeds == "" && len(s.vary) == 0:
+		err = s.runOne(ctx, e, cores)
+	default:
+		err = s.summarize(ctx, e, e.PlayAll(ctx, int(atOnce), cores), len(s.vary) == 0)
+	}
+	if ctx.Err() != nil && cmd.Context().Err() == nil {
+		return context.Cause(ctx)
+	}
+	return err
 }
 
-// check names flags in place of fields: a file has been checked by now.
-func (s *simulation) check(cmd *cobra.Command, scenario sim.Scenario) error {
-	if err := scenario.Validate(); err != nil {
-		return usagef("%s", strings.NewReplacer("Nodes is", "--nodes is", "Duration is", "--duration is", "Lookups is", "--lookups is",
-			"Paths is", "--paths is", "MinRecall", "--min-recall", "JournalNode", "--journal-node").Replace(err.Error()))
+func (s *simulation) checkFlags(flags *pflag.FlagSet) error {
+	many, inParts := s.seeds != "" || len(s.vary) > 0, s.printRuns || flags.Changed("run")
+	switch {
+	case flags.Changed("journal-node") && s.journal == "":
+		return errors.New("--journal-node needs --journal")
+	case s.seeds != "" && flags.Changed("seed"):
+		return errors.New("--seeds runs many seeds: --seed is for one")
+	case s.journal != "" && (many || inParts):
+		return errors.New("--journal is for one run: use --seed and --set")
+	case s.printRuns && (flags.Changed("run") || s.json):
+		return errors.New("--print-runs prints only commands: leave out --run and --json")
+	case inParts && (s.report != "" || s.csv != ""):
+		return errors.New("the page and the CSV need all runs: pass --report and --csv to `kadenza merge`")
+	default:
+		return nil
 	}
-	if cmd.Flags().Changed("journal-node") && s.journal == "" {
-		return usagef("--journal-node needs --journal")
+}
+
+// plan applies the flags to a scenario.
+func (s *simulation) plan(flags *pflag.FlagSet, name string) (*experiment.Experiment, error) {
+	scenario, builtIn, err := loadScenario(name)
+	if err != nil {
+		return nil, err
 	}
-	for _, fault := range scenario.Faults {
-		if fault.At >= scenario.Duration {
-			s.notef("The %s at %v never happens: the run ends at %v.", fault.Kind, fault.At, scenario.Duration)
+	p := experiment.Plan{Version: node.Version(), Command: "kadenza sim " + shellWord(name), Stretch: builtIn}
+	var settings []string
+	flags.Visit(func(f *pflag.Flag) {
+		if keyFlags[f.Name] {
+			settings = append(settings, f.Name+"="+f.Value.String())
 		}
+		if keyFlags[f.Name] && f.Name != "seed" {
+			p.Command += fmt.Sprintf(" --%s=%s", f.Name, f.Value)
+		}
+	})
+	for _, setting := range s.set {
+		p.Command += " --set " + shellWord(setting)
 	}
+	timedFor := scenario.Duration
+	for _, setting := range append(settings, s.set...) {
+		key, value, ok := strings.Cut(setting, "=")
+		if !ok {
+			return nil, fmt.Errorf("--set %.80q: want KEY=VALUE, such as alpha=3", setting)
+		}
+		key, err = input.Set(&scenario, key, value)
+		if err != nil {
+			return nil, fmt.Errorf("--set: %w", err)
+		} else if key == "seed" && s.seeds != "" {
+			return nil, errors.New("--seeds runs many seeds: --set seed is for one")
+		}
+		p.Stretch = p.Stretch && !experiment.IsAboutFaults(key)
+	}
+	if p.Stretch {
+		experiment.Stretch(&scenario, timedFor)
+	}
+	if err := scenario.Validate(); err != nil && len(s.vary) == 0 {
+		return nil, input.Explain(err)
+	}
+	p.Settings = input.Encode(scenario)
+	if err := s.addAxes(&p, scenario.Seed); err != nil {
+		return nil, err
+	}
+	e, err := experiment.New(p)
+	if err == nil && s.run == 0 {
+		s.noteLateFaults(e)
+	}
+	return e, err
+}
+
+// addAxes adds --vary and the seeds.
+func (s *simulation) addAxes(p *experiment.Plan, seed uint64) error {
+	p.Base = p.Command
+	for _, text := range s.vary {
+		axis, err := experiment.ParseAxis(text)
+		if err != nil {
+			return fmt.Errorf("--vary %w", err)
+		}
+		p.Vary, p.Command = append(p.Vary, axis), p.Command+" --vary "+shellWord(text)
+	}
+	if s.seeds == "" {
+		p.FirstSeed, p.LastSeed, p.Command = seed, seed, fmt.Sprintf("%s --seed=%d", p.Command, seed)
+		return nil
+	}
+	from, to, _ := strings.Cut(s.seeds, "..")
+	first, firstErr := input.Whole(from)
+	last, lastErr := input.Whole(to)
+	if firstErr != nil || lastErr != nil || !first.IsUint64() || !last.IsInt64() || last.Cmp(first) < 0 {
+		return fmt.Errorf("--seeds is %.40q: want a range such as 1..100, which includes both ends", s.seeds)
+	}
+	p.FirstSeed, p.LastSeed, p.Command = first.Uint64(), last.Uint64(), fmt.Sprintf("%s --seeds=%d..%d", p.Command, first, last)
 	return nil
 }
 
-func (s *simulation) overrides(to *sim.Scenario) map[string]func() {
-	from := &s.flags
-	return map[string]func(){
-		"nodes": func() { to.Nodes = from.Nodes }, "seed": func() { to.Seed = from.Seed },
-		"duration": func() { to.Duration = from.Duration }, "lookups": func() { to.Lookups = from.Lookups },
-		"no-upkeep": func() { to.NoUpkeep = from.NoUpkeep }, "paths": func() { to.Config.Paths = from.Config.Paths },
-		"min-recall": func() { to.MinRecall = from.MinRecall }, "journal-node": func() { to.JournalNode = from.JournalNode },
+func (s *simulation) noteLateFaults(e *experiment.Experiment) {
+	said := map[string]bool{}
+	for _, v := range e.Variants {
+		for _, fault := range v.Scenario.Faults {
+			note := fmt.Sprintf("The %s at %v never happens: the run ends at %v.", fault.Kind, fault.At, v.Scenario.Duration)
+			if fault.At >= v.Scenario.Duration && !said[note] {
+				s.notef("%s", note)
+				said[note] = true
+			}
+		}
 	}
 }
 
-func loadScenario(name string) (sim.Scenario, error) {
+// memoryFor returns what the largest run needs, and refuses one that would not fit.
+func (s *simulation) memoryFor(e *experiment.Experiment) (need, limit uint64, err error) {
+	limit = memory.Limit()
+	if s.memory != "" {
+		asked, err := humanize.ParseBytes(s.memory)
+		if err != nil {
+			return 0, 0, fmt.Errorf("--memory is %.40q: want a size such as 16GiB", s.memory)
+		}
+		limit = min(limit, asked)
+	}
+	for i, v := range e.Variants {
+		if only, _ := e.Locate(max(s.run, 1)); s.run != 0 && i != only {
+			continue
+		}
+		need = max(need, experiment.Memory(&v.Scenario))
+		if need > memory.Room(limit) {
+			advice := map[bool]string{false: ", or --no-upkeep"}[v.Scenario.NoUpkeep]
+			return 0, 0, fmt.Errorf("%s needs about %s of memory, and may take %s: use fewer nodes%s",
+				v.Name, humanize.IBytes(need/3*4), humanize.IBytes(limit), advice)
+		}
+	}
+	return need, limit, nil
+}
+
+func loadScenario(name string) (scenario sim.Scenario, builtIn bool, _ error) {
 	scenario, builtInErr := input.BuiltIn(name)
 	if builtInErr == nil {
-		return scenario, nil
+		return scenario, true, nil
 	}
 	file, err := os.Open(name)
 	if errors.Is(err, os.ErrNotExist) {
-		return scenario, fmt.Errorf("%w; nor is there a file of that name", builtInErr)
+		return scenario, false, fmt.Errorf("%w; nor is there a file of that name", builtInErr)
 	} else if err != nil {
-		return scenario, err
+		return scenario, false, err
 	}
 	defer func() { _ = file.Close() }()
-	return input.Scenario(name, file)
+	scenario, err = input.Scenario(name, file)
+	return scenario, false, err
 }
 
-func (s *simulation) reproduce(seed uint64) string {
-	return fmt.Sprintf("%s --seed=%d", s.command, seed)
-}
-
-func (s *simulation) runOne(ctx context.Context, scenario sim.Scenario) (err error) {
-	if err := checkReport(s.report); err != nil {
-		return err
+// runPart uses one core, since a job runner fills the others.
+func (s *simulation) runPart(ctx context.Context, e *experiment.Experiment) error {
+	o := e.Play(ctx, s.run, 1)
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
-	command := s.reproduce(scenario.Seed)
-	if s.journal != "" {
-		file, createErr := createJournal(s.journal)
-		if createErr != nil {
-			return createErr
-		}
-		defer func() { err = errors.Join(err, file.Close()) }()
-		scenario.Journal = file
+	s.printed = true
+	err := e.WritePart(s.stdout, o)
+	if o.Failure != "" {
+		err = errors.Join(err, fmt.Errorf("%s: %s", e.Describe(s.run), o.Failure))
 	}
-	var clearProgress func()
-	scenario.Progress, clearProgress = s.progress()
-	result, err := sim.Run(ctx, scenario)
-	clearProgress()
-	if errors.Is(err, sim.ErrFailed) {
-		err = fmt.Errorf("%w\nTo reproduce it: %s", err, command)
-	}
-	if result == nil {
-		return err
-	}
-	s.printResult(result)
-	return errors.Join(err, s.printJSON(result), s.writeReport(s.report, func() report.Page { return report.OfRun(result, command) }))
-}
-
-// progress shows a line on a terminal, once a run has taken a second.
-func (s *simulation) progress() (show func(float64), erase func()) {
-	file, ok := s.stderr.(*os.File)
-	if !ok || !term.IsTerminal(int(file.Fd())) {
-		return nil, func() {}
-	}
-	start, shown := time.Now(), time.Now().Add(time.Second)
-	return func(done float64) {
-			if time.Since(shown) > 200*time.Millisecond {
-				shown = time.Now()
-				left := time.Duration(float64(time.Since(start)) * (1 - done) / done).Round(time.Second)
-				_, _ = fmt.Fprintf(file, "\r\x1b[K%3.0f%% done, about %v left", 100*done, left)
-			}
-		}, func() {
-			_, _ = fmt.Fprint(file, "\r\x1b[K")
-		}
-}
-
-func (s *simulation) runRange(ctx context.Context, scenario sim.Scenario) error {
-	from, to, _ := strings.Cut(s.seeds, "..")
-	first, firstErr := strconv.ParseUint(from, 10, 63)
-	last, lastErr := strconv.ParseUint(to, 10, 63)
-	if firstErr != nil || lastErr != nil || last < first {
-		return usagef("--seeds is %.40q: want a range such as 1..100, which includes both ends", s.seeds)
-	}
-	type outcome struct {
-		result *sim.Result
-		err    error
-	}
-	// The queue keeps the output in order, and its size bounds the runs at once.
-	queue := make(chan chan outcome, runtime.GOMAXPROCS(0)-1)
-	go func() {
-		defer close(queue)
-		for seed := first; ctx.Err() == nil && seed <= last; seed++ {
-			run, done := scenario, make(chan outcome, 1)
-			run.Seed = seed
-			queue <- done
-			go func() {
-				result, err := sim.Run(ctx, run)
-				done <- outcome{result, err}
-			}()
-		}
-	}()
-	seed := first
-	var failed, all int
-	var printErr error
-	for done := range queue {
-		o := <-done
-		if o.result != nil {
-			s.printf("seed %-6d recall %.4f  found %.3f  trace %s", seed, o.result.Recall, o.result.Found, o.result.TraceHash)
-			printErr = errors.Join(printErr, s.printJSON(o.result))
-		}
-		if o.err != nil && ctx.Err() == nil {
-			failed++
-			s.notef("seed %d: %v\nTo reproduce it: %s", seed, o.err, s.reproduce(seed))
-		}
-		seed, all = seed+1, all+1
-	}
-	if failed > 0 {
-		return fmt.Errorf("%d of %d seeds failed", failed, all)
-	}
-	return errors.Join(ctx.Err(), printErr)
-}
-
-func (s *simulation) printResult(r *sim.Result) {
-	s.printf("%s: %d servers for %v, seed %d, trace %s", input.Printable(r.Scenario, false), r.Nodes, time.Duration(r.Seconds*float64(time.Second)), r.Seed, r.TraceHash)
-	s.printOperations(r.Operations)
-	end := r.Timeline[len(r.Timeline)-1]
-	if r.Operations["closest"].Count > 0 {
-		s.printf("Recall   %.4f of the true closest servers; %.1f%% of lookups reached the closest honest one", r.Recall, 100*r.ReachedClosest)
-	}
-	if r.Operations["provide"].Count > 0 {
-		s.printf("Records  %.1f%% of reads found the provider; %.1f%% of records survive, on %.1f servers each", 100*r.Found, 100*end.Surviving, end.Holders)
-	}
-	s.printf("Tables   %.0f peers each, %.1f%% of them dead and %.1f%% hostile; %.1f%% of nearest neighbours known", end.TableSize, 100*end.Stale, 100*end.Hostile, 100*end.Neighbours)
-	s.printf("Traffic  %d requests, upkeep included, in %d steps", r.Requests, r.Steps)
+	return err
 }

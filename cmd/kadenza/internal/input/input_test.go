@@ -1,6 +1,8 @@
 package input_test
 
 import (
+	"bytes"
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
@@ -113,7 +115,7 @@ func TestScenariosAsPeopleSaveThem(t *testing.T) {
 
 func TestAWrongScenarioGetsItsLineAndTheCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"nodes: 5\nnodez: 6":                   `line 2: "nodez" is no setting here: want one of base, attack, clients`,
+		"nodes: 5\nnodez: 6":                   `line 2: "nodez" is no setting here: want one of base, attack, bandwidth, classic, clients`,
 		"nodes: 5\n\nnodes: 6":                 "line 3: nodes is set on line 1 already",
 		"seed: 1\nduration: 90":                `line 2: duration is "90": want a duration with its unit`,
 		"nodes: 10,000":                        `line 1: nodes is "10,000": want a whole number`,
@@ -133,4 +135,62 @@ func TestAWrongScenarioGetsItsLineAndTheCause(t *testing.T) {
 		_, err := input.Scenario("file", strings.NewReader(text))
 		require.ErrorContains(t, err, want)
 	}
+}
+
+func TestNumbersAreDecimalAndAsPeopleTypeThem(t *testing.T) {
+	for text, want := range map[string]int64{"050": 50, "15k": 15_000, "1.5M": 1_500_000, "1e6": 1_000_000, "10_000": 10_000, "10 000": 10_000, " -3": -3} {
+		got, err := input.Whole(text)
+		require.NoError(t, err)
+		require.Equal(t, want, got.Int64(), text)
+	}
+	for _, text := range []string{"", "1.000", "1,000", "1.2345k", "15m", "k", "1e999"} {
+		_, err := input.Whole(text)
+		require.ErrorContains(t, err, "no whole number", text)
+	}
+	for text, want := range map[string]time.Duration{"1d": 24 * time.Hour, "90 min": 90 * time.Minute, "1.5 Hours": 90 * time.Minute, "1d 2h 30 secs": 26*time.Hour + 30*time.Second, "0": 0} {
+		got, err := input.Duration(text)
+		require.NoError(t, err)
+		require.Equal(t, want, got, text)
+	}
+	for _, text := range []string{"", "90", "1 month", "1d2", "999999d"} {
+		_, err := input.Duration(text)
+		require.Error(t, err, text)
+	}
+}
+
+func TestJSONMayHaveEveryEscape(t *testing.T) {
+	s, err := input.Scenario("file", strings.NewReader(`{"name": "caf\u00e9 \ud83d\ude00 \"a\"", "swarm": "\/my\/kad\/1.0.0", "n\u006fdes": 7}`))
+	require.NoError(t, err)
+	require.Equal(t, []any{`café 😀 "a"`, "/my/kad/1.0.0", 7}, []any{s.Name, s.Swarm.Protocol, s.Nodes})
+}
+
+func TestEveryKeyCanBeSetAndAScenarioIsItsOwnFile(t *testing.T) {
+	for _, want := range sim.Scenarios() {
+		text := input.Encode(want)
+		got, err := input.Scenario("file", bytes.NewReader(text))
+		require.NoError(t, err)
+		require.JSONEq(t, string(text), string(input.Encode(got)))
+		require.Equal(t, want.Config, got.Config)
+		require.Equal(t, want.Attack, got.Attack)
+
+		var keys map[string]json.RawMessage
+		require.NoError(t, json.Unmarshal(text, &keys))
+		var set sim.Scenario
+		for key, value := range keys {
+			_, err := input.Set(&set, key, strings.Trim(string(value), `"`))
+			require.NoError(t, err)
+		}
+		require.JSONEq(t, string(text), string(input.Encode(set)))
+	}
+
+	base, _ := input.BuiltIn("partition")
+	s := base
+	for key, value := range map[string]string{"Alpha": "3", "spread": "yes", "faults[0].at": "1 min", "regions.0.round_trips.0": "9ms", "bandwidth": "2 Mbit/s"} {
+		_, err := input.Set(&s, key, value)
+		require.NoError(t, err)
+	}
+	require.Equal(t, []any{3, true, time.Minute, 9 * time.Millisecond, sim.BitRate(2e6)}, []any{s.Config.Alpha, s.Attack.Spread, s.Faults[0].At, s.Regions[0].RoundTrips[0], s.Bandwidth})
+	require.Equal(t, 5*time.Minute, base.Faults[0].At)
+	require.Equal(t, "partition", input.Brief(base))
+	require.Contains(t, input.Brief(s), " config.alpha=3 ")
 }

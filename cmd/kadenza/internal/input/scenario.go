@@ -2,10 +2,10 @@ package input
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"reflect"
 	"regexp"
 	"slices"
@@ -46,6 +46,19 @@ type scenarioFile struct {
 // and with or without underscores. Each error names its line.
 func Scenario(name string, r io.Reader) (sim.Scenario, error) {
 	f := &scenarioFile{name: name, lines: map[string]int{}}
+	s, err := f.read(r)
+	if err == nil && s.Validate() != nil {
+		err = f.locate(s.Validate())
+	}
+	return s, err
+}
+
+// Unchecked is [Scenario] for one that is still to be changed, and need not be valid yet.
+func Unchecked(name string, r io.Reader) (sim.Scenario, error) {
+	return (&scenarioFile{name: name, lines: map[string]int{}}).read(r)
+}
+
+func (f *scenarioFile) read(r io.Reader) (sim.Scenario, error) {
 	root, err := f.parse(r)
 	if err != nil {
 		return sim.Scenario{}, err
@@ -62,13 +75,21 @@ func Scenario(name string, r io.Reader) (sim.Scenario, error) {
 		}
 	}
 	s.Name = "custom"
-	if err := f.fill(reflect.ValueOf(&s).Elem(), root, ""); err != nil {
-		return s, err
-	}
-	if err := s.Validate(); err != nil {
-		return s, f.locate(err)
-	}
-	return s, nil
+	err = f.fill(reflect.ValueOf(&s).Elem(), root, "")
+	return s, err
+}
+
+var jsonString = regexp.MustCompile(`"(?:[^"\\\n]|\\.)*"`)
+
+// asYAML rewrites JSON's escapes, of which YAML lacks some, and leaves its lines as they are.
+func asYAML(text []byte) []byte {
+	return jsonString.ReplaceAllFunc(text, func(quoted []byte) []byte {
+		var value string
+		if json.Unmarshal(quoted, &value) != nil {
+			return quoted
+		}
+		return strconv.AppendQuoteToASCII(nil, value)
+	})
 }
 
 func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
@@ -80,7 +101,7 @@ func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
 	}
 	text = []byte(strings.NewReplacer("\u00a0", " ", "\x1a", "", "\ufeff", "", "\r\n", "\n", "\r", "\n").Replace(string(text)))
 	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
-		text = bytes.ReplaceAll(text, []byte("\t"), []byte(" ")) // JSON may be indented with tabs
+		text = asYAML(bytes.ReplaceAll(text, []byte("\t"), []byte(" "))) // JSON may be indented with tabs
 	}
 
 	var document, second yaml.Node
@@ -110,17 +131,24 @@ func (f *scenarioFile) parse(r io.Reader) (*yaml.Node, error) {
 }
 
 func (f *scenarioFile) at(line int, err error) error {
+	if f.name == "" {
+		return err
+	}
 	return fmt.Errorf("%s, line %d: %w", f.name, line, err)
 }
 
+var withoutBreaks = strings.NewReplacer("_", "", "-", "", " ", "")
+
 // plain is the form in which names are compared.
 func plain(name string) string {
-	return strings.NewReplacer("_", "", "-", "", " ", "").Replace(strings.ToLower(name))
+	return withoutBreaks.Replace(strings.ToLower(name))
 }
+
+var wordBreak = regexp.MustCompile(`([a-z])([A-Z])`)
 
 // spelled turns a field's name into the file's style: "StaleNear" into "stale_near".
 func spelled(name string) string {
-	return strings.ToLower(regexp.MustCompile(`([a-z])([A-Z])`).ReplaceAllString(name, "${1}_$2"))
+	return strings.ToLower(wordBreak.ReplaceAllString(name, "${1}_$2"))
 }
 
 func (f *scenarioFile) fill(v reflect.Value, node *yaml.Node, path string) error {
@@ -152,24 +180,11 @@ func (f *scenarioFile) fill(v reflect.Value, node *yaml.Node, path string) error
 }
 
 func (f *scenarioFile) fillFields(v reflect.Value, node *yaml.Node, path string) error {
-	fields := map[string]reflect.StructField{}
-	for _, field := range reflect.VisibleFields(v.Type()) {
-		if !field.Anonymous && !slices.Contains([]string{"Validators", "Journal", "JournalNode", "Progress", "Scope", "Mode"}, field.Name) {
-			fields[plain(field.Name)] = field
-		}
-	}
 	for i := 0; i < len(node.Content); i += 2 {
 		key := node.Content[i]
-		field, ok := fields[plain(key.Value)]
+		field, ok := fieldOf(v, key.Value)
 		if !ok {
-			var names []string
-			if path == "" {
-				names = []string{"base"}
-			}
-			for _, name := range slices.Sorted(maps.Keys(fields)) {
-				names = append(names, spelled(fields[name].Name))
-			}
-			return f.at(key.Line, fmt.Errorf("%.60q is no setting here: want one of %s", key.Value, strings.Join(names, ", ")))
+			return f.at(key.Line, noSetting(key.Value, v, path, "base"))
 		}
 		inner := strings.TrimPrefix(path+"."+field.Name, ".")
 		if first, ok := f.lines[inner]; ok {
@@ -190,14 +205,20 @@ func setScalar(v reflect.Value, text string) (want string, ok bool) {
 		*p = text
 		return "text in UTF-8 or UTF-16, not in a legacy code page", !strings.ContainsRune(text, utf8.RuneError)
 	case *time.Duration:
-		want = "a duration with its unit, such as 90s, 15m or 72h"
-		*p, err = time.ParseDuration(strings.ReplaceAll(text, " ", ""))
+		want = "a duration with its unit, such as 90s, 15m or 3d"
+		*p, err = Duration(text)
 	case *int:
-		want = "a whole number, such as 10000"
-		*p, err = strconv.Atoi(strings.ReplaceAll(text, "_", ""))
+		want = "a whole number, such as 10000 or 15k"
+		*p, err = strconv.Atoi(decimal(text))
+	case *sim.BitRate:
+		*p, ok = bitRate(text)
+		return "bits per second, such as 2M or 100 Mbit/s", ok
+	case *kadt.Scope:
+		want = "public, local or any"
+		*p, err = Scope(text)
 	case *uint64:
 		want = "a whole number, 0 or more"
-		*p, err = strconv.ParseUint(strings.ReplaceAll(text, "_", ""), 10, 64)
+		*p, err = strconv.ParseUint(decimal(text), 10, 64)
 	case *float64:
 		want = "a plain number, or for a share one such as 0.15 or 15%"
 		number, percent := strings.CutSuffix(text, "%")
@@ -218,6 +239,14 @@ func setScalar(v reflect.Value, text string) (want string, ok bool) {
 		return "further settings, indented below it", false
 	}
 	return want, err == nil
+}
+
+// decimal returns a whole number in digits alone, or nothing.
+func decimal(text string) string {
+	if n, err := Whole(text); err == nil {
+		return n.String()
+	}
+	return ""
 }
 
 // locate gives each complaint of Validate, which starts with a field's path, the

@@ -2,11 +2,14 @@ package report
 
 import (
 	"fmt"
+	"html/template"
 	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/kadenza-dht/kadenza/sim"
 )
 
 // The colours are Okabe and Ito's, which colour-blind readers can tell apart.
@@ -23,9 +26,14 @@ type drawing struct {
 	Lines         []line
 	Bars          []bar
 	Labels        []label
+	// Bands lie behind the rest.
+	Bands []bar
+	// File is the drawing as an SVG file, if the page offers one.
+	File     template.URL
+	FileName string
 }
 
-type key struct{ Name, Colour string }
+type key struct{ Name, Colour, Dash string }
 
 type line struct {
 	Points, Colour, Dash string
@@ -44,9 +52,26 @@ type label struct {
 
 type point struct{ x, y float64 }
 
+// series is a line of a chart, given in one of three ways.
 type series struct {
-	name   string
-	points []point
+	name      string
+	points    []point
+	sorted    []float64
+	estimates []estimate
+}
+
+// estimate is a mean at the place-th value of an axis.
+type estimate struct {
+	place         int
+	value, margin float64
+	tip           string
+}
+
+// maxSeries is how many lines can be told apart.
+const maxSeries = 21
+
+func styleOf(i int, name string) key {
+	return key{name, []string{blue, orange, green, purple, sky, red, ink}[i%7], []string{"", "7 4", "2 3"}[i/7%3]}
 }
 
 func round(v float64) float64 { return math.Round(10*v) / 10 }
@@ -98,6 +123,8 @@ type plot struct {
 	// maxX, if set, ends the horizontal axis. zoom lets the vertical one start above 0.
 	maxX float64
 	zoom bool
+	// faults are marked, if the horizontal axis is in minutes.
+	faults []sim.Fault
 }
 
 // The size of a chart, and the edges of its plot.
@@ -129,21 +156,43 @@ func (p plot) bars(counts []int, self int, name func(i int) string) *drawing {
 	}
 	if at := left + step*(float64(self)+0.5); self >= 0 {
 		d.line(red, 1.6, "5 4", point{at, top}, point{at, bottom})
-		d.Legend = append(d.Legend, key{"this node", red})
+		d.Legend = append(d.Legend, key{Name: "this node", Colour: red})
 	}
 	return d
 }
 
-// distributions draws sorted samples as cumulative distributions, and leaves the slowest few off the axis.
+// distributions is cumulative for sorted samples by name.
 func (p plot) distributions(samples map[string][]float64) *drawing {
 	var all []series
 	for _, name := range slices.Sorted(maps.Keys(samples)) {
-		values := samples[name]
-		s := series{name: name, points: []point{{values[0], 0}}}
+		all = append(all, series{name: name, sorted: samples[name]})
+	}
+	return p.cumulative(all)
+}
+
+// cumulative draws distributions. It leaves the slowest few off the axis, and says so.
+func (p plot) cumulative(all []series) *drawing {
+	for j := range all {
+		s, values := &all[j], all[j].sorted
+		if len(values) == 0 {
+			continue
+		}
+		s.points = []point{{values[0], 0}}
 		for i := 0; i < len(values); i += min(max(len(values)/300, 1), max(len(values)-1-i, 1)) {
 			s.points = append(s.points, point{values[i], s.points[len(s.points)-1].y}, point{values[i], 100 * float64(i+1) / float64(len(values))})
 		}
-		all, p.maxX = append(all, s), max(p.maxX, values[(len(values)*95+99)/100-1]*1.05, values[(len(values)-1)*97/100])
+		p.maxX = max(p.maxX, values[(len(values)*95+99)/100-1]*1.05, values[(len(values)-1)*97/100])
+	}
+	end, slowest := newAxis(0, p.maxX, left, right).high, 0.0
+	var beyond, count int
+	for _, s := range all {
+		count += len(s.sorted)
+		for i := len(s.sorted) - 1; i >= 0 && s.sorted[i] > end; i-- {
+			beyond, slowest = beyond+1, max(slowest, s.sorted[i])
+		}
+	}
+	if beyond > 0 {
+		p.note += fmt.Sprintf(" The tail is cut off: %d of %d took longer than the axis, up to %.0f ms.", beyond, count, slowest)
 	}
 	return p.lines(all...)
 }
@@ -163,23 +212,99 @@ func (p plot) lines(all ...series) *drawing {
 	}
 	x, y := newAxis(0, maxX, left, right), newAxis(minY, maxY, bottom, top)
 	d := p.frame(y)
+	d.markFaults(p.faults, x)
 	x.ticks(func(at float64, text string) {
 		d.line(grey, 1, "", point{at, bottom}, point{at, bottom + 4})
 		d.label(at, bottom+18, "middle", "", text)
 	})
 
 	for i, s := range all {
-		colour := []string{blue, orange, green, purple, sky, red, ink}[i%7]
+		style := styleOf(i, s.name)
 		var points []point
 		for _, pt := range s.points {
 			if pt.x <= x.high {
 				points = append(points, point{x.at(pt.x), y.at(pt.y)})
 			}
 		}
-		d.line(colour, 2.2, "", points...)
+		d.line(style.Colour, 2.2, style.Dash, points...)
+		if len(all) > 1 && len(s.points) > 0 {
+			d.Legend = append(d.Legend, style)
+		}
+	}
+	if y.low > 0 {
+		d.Note += " The axis does not begin at zero."
+	}
+	return d
+}
+
+// markFaults shades the time of each, and names it.
+func (d *drawing) markFaults(faults []sim.Fault, x axis) {
+	for i, f := range faults {
+		if f.At.Minutes() >= x.high {
+			continue
+		}
+		from, to := x.at(f.At.Minutes()), x.at((f.At + f.For).Minutes())
+		d.Bands = append(d.Bands, bar{round(from), top, round(max(to-from, 2)), bottom - top, red, fmt.Sprintf("%s of %s of the nodes at %v, for %v", f.Kind, share100(f.Share), f.At, f.For)})
+		d.label(min(from+4, right-60), bottom-6-14*float64(i%8), "start", "strong", f.Kind)
+	}
+}
+
+// estimates draws means with their margins. Values that are numbers in order keep their distances.
+func (p plot) estimates(values []string, all []series) *drawing {
+	var maxY float64
+	for _, s := range all {
+		for _, e := range s.estimates {
+			maxY = max(maxY, e.value+e.margin)
+		}
+	}
+	if p.y == "%" {
+		maxY = min(maxY, 100)
+	}
+	y, places := newAxis(0, maxY, bottom, top), placesOf(values)
+	d, lastLabel := p.frame(y), math.Inf(-1)
+	for i, value := range values {
+		d.line(grey, 1, "", point{places[i], bottom}, point{places[i], bottom + 4})
+		if text := fmt.Sprintf("%.16s", value); places[i]-letterWidth*float64(len(text))/2 > lastLabel {
+			d.label(places[i], bottom+18, "middle", "", text)
+			lastLabel = places[i] + letterWidth*float64(len(text))/2 + 3
+		}
+	}
+	for i, s := range all {
+		style, aside := styleOf(i, s.name), (float64(i)-float64(len(all)-1)/2)*min(4, 24/float64(len(all)))
+		var points []point
+		for _, e := range s.estimates {
+			at := point{places[e.place] + aside, y.at(e.value)}
+			points = append(points, at)
+			d.line(style.Colour, 1.4, "", point{at.x, y.at(max(e.value-e.margin, 0))}, point{at.x, y.at(e.value + e.margin)})
+			d.Bars = append(d.Bars, bar{round(at.x - 3), round(at.y - 3), 6, 6, style.Colour, e.tip})
+		}
+		d.line(style.Colour, 1.4, style.Dash, points...)
 		if len(all) > 1 {
-			d.Legend = append(d.Legend, key{s.name, colour})
+			d.Legend = append(d.Legend, style)
 		}
 	}
 	return d
+}
+
+func placesOf(values []string) []float64 {
+	places := make([]float64, len(values))
+	for i, text := range values {
+		number, err := strconv.ParseFloat(text, 64)
+		if err != nil || math.IsInf(number, 0) || (i > 0 && !(number > places[i-1])) {
+			for j := range places {
+				places[j] = float64(j)
+			}
+			break
+		}
+		places[i] = number
+	}
+	const margin = 50
+	first, last := places[0], places[len(places)-1]
+	if len(places) == 1 {
+		return []float64{(left + right) / 2}
+	}
+	for i := range places {
+		places[i] = left + margin + (places[i]-first)/(last-first)*(right-left-2*margin)
+	}
+	return places
 }

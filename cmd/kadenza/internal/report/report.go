@@ -15,6 +15,7 @@ import (
 	"github.com/ipfs/boxo/ipns"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
 	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
@@ -28,7 +29,12 @@ type Page struct {
 	Alerts, Facts           []fact
 	Figures                 []figure
 	Operations              map[string]sim.Stats
-	Charts, Waterfalls      []*drawing
+	// Table begins with its headings.
+	Table              [][]string
+	TableNote          string
+	Charts, Waterfalls []*drawing
+	// Settings is the whole scenario. origin says in a saved chart where it has come from.
+	Settings, origin string
 	// Script, if set, keeps the page up to date.
 	Script template.JS
 }
@@ -47,18 +53,25 @@ func (p Page) Write(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return t.Execute(w, p)
+	for _, d := range slices.Concat(p.Charts, p.Waterfalls) {
+		if p.Script == "" { // a page that updates itself stays small
+			err = cmp.Or(err, d.attach(t, cmp.Or(p.origin, p.Subtitle)))
+		}
+	}
+	return cmp.Or(err, t.Execute(w, p))
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
-// OfRun describes a simulation, which command reproduces.
-func OfRun(r *sim.Result, command string) Page {
+// OfRun describes the result of an experiment of one run.
+func OfRun(e *experiment.Experiment, r *sim.Result) Page {
+	scenario := e.Scenario(1)
 	p := Page{
 		Title: "Kadenza simulation: " + r.Scenario, Operations: r.Operations,
-		Subtitle: fmt.Sprintf("%d servers for %v of virtual time, seed %d", r.Nodes, time.Duration(r.Seconds*float64(time.Second)), r.Seed),
-		Footer:   fmt.Sprintf("A modelled network in virtual time. Trace %s. To reproduce it: %s", r.TraceHash, command),
+		Subtitle: fmt.Sprintf("%s for %v of virtual time, seed %d", words.Count(r.Nodes, "server"), scenario.Duration, r.Seed),
+		Footer:   fmt.Sprintf("A modelled network in virtual time. Trace %s.", r.TraceHash),
 	}
+	p.addOrigin(e)
 	over := func(name string, value func(sim.Sample) float64) series {
 		s := series{name: name}
 		for _, sample := range r.Timeline {
@@ -75,23 +88,34 @@ func OfRun(r *sim.Result, command string) Page {
 			figure{Value: fmt.Sprintf("%.0f", lookups.Requests.P50), Label: "requests in a median lookup"})
 	}
 	p.Charts = append(p.Charts,
-		plot{title: "Recall over time", note: "Of the true closest servers, the share that lookups returned and that nodes know around themselves.", x: "minutes", y: "%", zoom: true}.lines(
+		plot{title: "Recall over time", note: "Of the true closest servers, the share that lookups returned and that nodes know around themselves.", x: "minutes", faults: scenario.Faults, y: "%", zoom: true}.lines(
 			over("recall", func(s sim.Sample) float64 { return 100 * s.Recall }),
 			over("neighbours known", func(s sim.Sample) float64 { return 100 * s.Neighbours })))
-	health := []series{over("dead", func(s sim.Sample) float64 { return 100 * s.Stale })}
+	health := []series{
+		over("dead", func(s sim.Sample) float64 { return 100 * s.Stale }),
+		over("dead in near buckets", func(s sim.Sample) float64 { return 100 * s.StaleNear }),
+	}
+	if scenario.Classic > 0 {
+		health = append(health, over("dead in Kadenza's tables", func(s sim.Sample) float64 { return 100 * s.StaleOurs }))
+	}
 	if slices.ContainsFunc(r.Timeline, func(s sim.Sample) bool { return s.Hostile > 0 }) {
 		health = append(health, over("hostile", func(s sim.Sample) float64 { return 100 * s.Hostile }))
 	}
 	p.Charts = append(p.Charts,
-		plot{title: "Table health over time", note: "The share of routing table entries that are of no use.", x: "minutes", y: "% of entries"}.lines(health...),
-		plot{title: "Table size over time", note: "The mean number of live peers in a routing table.", x: "minutes", y: "peers"}.lines(
+		plot{title: "Table health over time", note: "The share of routing table entries that are of no use.", x: "minutes", faults: scenario.Faults, y: "% of entries"}.lines(health...),
+		plot{title: "Table size over time", note: "The mean number of peers that a routing table names.", x: "minutes", faults: scenario.Faults, y: "peers"}.lines(
 			over("peers", func(s sim.Sample) float64 { return s.TableSize })))
-	if _, ok := r.Operations["find-providers"]; ok {
-		p.Figures = append(p.Figures, figure{Value: percent(r.Found), Label: "of reads found the provider"})
+	if scenario.KeptKeys > 0 {
+		p.Charts = append(p.Charts, plot{title: "Kept keys", note: "The share that one node has announced.", x: "minutes", faults: scenario.Faults, y: "%"}.lines(
+			over("announced", func(s sim.Sample) float64 { return 100 * s.Announced })))
+	}
+	if min(scenario.Records, scenario.Reads) > 0 {
+		sought := map[bool]string{true: "value", false: "provider"}[scenario.ValueSize > 0]
+		p.Figures = append(p.Figures, figure{Value: percent(r.Found), Label: "of reads found the " + sought})
 		p.Charts = append(p.Charts,
-			plot{title: "Record survival", note: "Live, honest holders of a record that was published once, at the start.", x: "minutes", y: "servers"}.lines(
+			plot{title: "Record survival", note: "Live, honest holders of a record that was published once, at the start.", x: "minutes", faults: scenario.Faults, y: "servers"}.lines(
 				over("holders", func(s sim.Sample) float64 { return s.Holders })),
-			distributions("Time to first provider", "By the reader's region, for those with ten reads or more.", r.FirstProvider, 10))
+			distributions("Time to first "+sought, "By the reader's region, for those with ten reads or more.", r.FirstProvider, 10))
 	}
 	p.addWaterfalls(r.Traces)
 	return p
@@ -105,7 +129,7 @@ func OfReplay(r *sim.Replayed, chosen *sim.Trace) Page {
 		Figures: []figure{
 			{Value: "Identical", Label: "commands from a fresh core"}, {Value: fmt.Sprint(r.Steps), Label: "steps"},
 			{Value: time.Duration(r.Seconds * float64(time.Second)).Round(time.Second).String(), Label: "recorded"},
-			{Value: fmt.Sprint(len(r.Traces)), Label: "operations"},
+			{Value: fmt.Sprint(len(r.Traces)), Label: "calls"},
 		},
 	}
 	if !r.Identical {
@@ -129,7 +153,43 @@ func OfReplay(r *sim.Replayed, chosen *sim.Trace) Page {
 		p.Waterfalls = append(p.Waterfalls, waterfall(fmt.Sprint("Operation ", chosen.Op), chosen))
 	}
 	p.addWaterfalls(r.Traces)
+	p.addChores(r.Chores)
 	return p
+}
+
+// addChores counts a node's own work by purpose, and draws the largest piece of each.
+func (p *Page) addChores(chores []sim.Trace) {
+	if len(chores) == 0 {
+		return
+	}
+	p.Table, p.TableNote = ChoreTable(chores), "What the node did by itself."
+	for _, row := range p.Table[1:] {
+		same := slices.DeleteFunc(slices.Clone(chores), func(t sim.Trace) bool { return t.Purpose != row[0] })
+		largest := slices.MaxFunc(same, func(a, b sim.Trace) int { return len(a.Exchanges) - len(b.Exchanges) })
+		p.Waterfalls = append(p.Waterfalls, waterfall(fmt.Sprintf("Operation %d, the largest for %s", largest.Op, row[0]), &largest))
+	}
+}
+
+// ChoreTable returns headings, and a row for each purpose.
+func ChoreTable(chores []sim.Trace) [][]string {
+	type counts struct{ chores, requests, failed int }
+	byPurpose := map[string]counts{}
+	for _, t := range chores {
+		c := byPurpose[t.Purpose]
+		c.chores, c.requests = c.chores+1, c.requests+len(t.Exchanges)
+		for _, e := range t.Exchanges {
+			if e.Outcome != "replied" && e.Outcome != "aborted" && e.Outcome != "" {
+				c.failed++
+			}
+		}
+		byPurpose[t.Purpose] = c
+	}
+	rows := [][]string{{"upkeep", "count", "requests", "failed requests"}}
+	for _, purpose := range slices.Sorted(maps.Keys(byPurpose)) {
+		c := byPurpose[purpose]
+		rows = append(rows, []string{purpose, fmt.Sprint(c.chores), fmt.Sprint(c.requests), fmt.Sprint(c.failed)})
+	}
+	return rows
 }
 
 func (p *Page) addLatency() {
@@ -186,6 +246,10 @@ func keyText(preimage string) string {
 func Describe(t *sim.Trace) string {
 	text := fmt.Sprintf("%s %s, %s, ", t.Kind, keyText(t.Target.Preimage), words.Count(len(t.Exchanges), "request"))
 	switch took := t.Latency.Round(100 * time.Microsecond); {
+	case t.Purpose != "" && t.Target.Preimage == "":
+		return fmt.Sprintf("%s, %s over %v", t.Purpose, words.Count(len(t.Exchanges), "request"), took)
+	case t.Purpose != "":
+		return fmt.Sprintf("%s: %sover %v", t.Purpose, text, took)
 	case !t.Returned:
 		return text + "had not returned"
 	case t.ResultUnknown:

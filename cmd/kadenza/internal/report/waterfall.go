@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
@@ -42,7 +43,10 @@ func waterfall(title string, t *sim.Trace) *drawing {
 		d.label(at, bottom+16, "middle", "", text)
 	})
 	d.label((x.start+x.end)/2, bottom+34, "middle", "", "milliseconds")
-	d.distanceCurve(exchanges, x, curveBottom, curveTop)
+	d.noteCut(exchanges, x.high)
+	if t.Purpose == "" || t.Target.Preimage != "" {
+		d.distanceCurve(exchanges, x, curveBottom, curveTop)
+	}
 
 	d.label(left-56, rowsTop-8, "end", "", "peer")
 	d.label(left-10, rowsTop-8, "end", "", "bits")
@@ -58,15 +62,30 @@ func waterfall(title string, t *sim.Trace) *drawing {
 		d.Bars = append(d.Bars, bar{round(from), y, round(max(to-from, 2)), round(0.72 * row), kind.Colour, fmt.Sprintf("%s to %s: %s", e.Request, id, tip)})
 		if row > 10 {
 			d.label(left-56, y+8, "end", "id", "…"+id[max(len(id)-8, 0):])
+		}
+		if row > 10 && t.Target.Preimage != "" {
 			d.label(left-10, y+8, "end", "id", fmt.Sprint(e.Shared))
 		}
 	}
 	slices.SortFunc(d.Legend, func(a, b key) int { return strings.Compare(a.Name, b.Name) })
-	if at := x.at(millis(t.Latency)); t.Returned {
+	if at := x.at(millis(t.Latency)); t.Returned && t.Purpose == "" {
 		d.line(ink, 1.4, "5 4", point{at, curveTop - 6}, point{at, bottom})
 		d.label(at, curveTop-12, "middle", "strong", fmt.Sprintf("returns at %.0f ms", millis(t.Latency)))
 	}
 	return d
+}
+
+// noteCut says how many requests go on past the end of the axis.
+func (d *drawing) noteCut(exchanges []sim.Exchange, end float64) {
+	var cut int
+	for _, e := range exchanges {
+		if e.Outcome == "" || millis(e.Ended) > end {
+			cut++
+		}
+	}
+	if cut > 0 {
+		d.Note += fmt.Sprintf(". The axis cuts off %s that had not ended", words.Count(cut, "request"))
+	}
 }
 
 func classify(e *sim.Exchange, t *sim.Trace) key {
@@ -75,19 +94,19 @@ func classify(e *sim.Exchange, t *sim.Trace) key {
 	failedSlowly := e.Outcome != "replied" && e.Ended-e.Sent > time.Second
 	switch {
 	case e.Outcome == "aborted" || openSinceLate:
-		return key{"no longer needed", "#c3cad4"}
+		return key{Name: "no longer needed", Colour: "#c3cad4"}
 	case open || failedSlowly:
-		return key{"stalled", orange}
+		return key{Name: "stalled", Colour: orange}
 	case e.Outcome != "replied":
-		return key{"failed", red}
+		return key{Name: "failed", Colour: red}
 	case e.Request == "PUT_VALUE" || e.Request == "ADD_PROVIDER":
-		return key{"write confirmed", green}
+		return key{Name: "write confirmed", Colour: green}
 	case strings.HasSuffix(e.Request, "nearby"):
-		return key{"asked about the edge", purple}
+		return key{Name: "asked about the edge", Colour: purple}
 	case t.Returned && e.Ended > t.Latency:
-		return key{"answered after the return", sky}
+		return key{Name: "answered after the return", Colour: sky}
 	default:
-		return key{"answered", blue}
+		return key{Name: "answered", Colour: blue}
 	}
 }
 
@@ -95,7 +114,9 @@ func classify(e *sim.Exchange, t *sim.Trace) key {
 // bit halves the distance, so more bits are drawn lower.
 func (d *drawing) distanceCurve(exchanges []sim.Exchange, x axis, bottom, top float64) {
 	const target = 64 // only the target itself shares more
-	replies := slices.DeleteFunc(slices.Clone(exchanges), func(e sim.Exchange) bool { return e.Outcome != "replied" || e.Shared > target })
+	replies := slices.DeleteFunc(slices.Clone(exchanges), func(e sim.Exchange) bool {
+		return e.Outcome != "replied" || e.Shared > target || millis(e.Ended) > x.high
+	})
 	if len(replies) == 0 {
 		return
 	}

@@ -1,0 +1,43 @@
+package cli
+
+import (
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
+)
+
+// typedFlag is a number or a duration as people type them. pflag would read 050 as octal, and refuse 15k and 1d.
+type typedFlag struct{ pflag.Value }
+
+func (f typedFlag) Set(text string) error {
+	if f.Type() == "duration" {
+		d, err := input.Duration(text)
+		if err != nil {
+			return err
+		}
+		return f.Value.Set(d.String())
+	}
+	n, err := input.Whole(text)
+	switch {
+	case strings.HasPrefix(text, "0x"):
+		return f.Value.Set(text)
+	case err != nil:
+		return err
+	default:
+		return f.Value.Set(n.String())
+	}
+}
+
+func readNumbersAsTyped(cmd *cobra.Command) {
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		if kind := f.Value.Type(); kind == "duration" || strings.Contains(kind, "int") {
+			f.Value = typedFlag{f.Value}
+		}
+		if f.DefValue == "0s" {
+			f.DefValue = "0" // which help leaves out
+		}
+	})
+}

@@ -1,0 +1,9 @@
+//go:build !linux
+
+package memory
+
+import "math"
+
+func processLimit() uint64 { return math.MaxUint64 }
+
+func useHugePages(uint64) {}
