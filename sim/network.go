@@ -103,7 +103,6 @@ func (n *Network) Advance(d time.Duration) {
 		if n.window == nil || n.agenda.errandIsNext() {
 			n.next()
 		} else {
-			n.checkpoint()
 			n.window.run(end)
 		}
 	}

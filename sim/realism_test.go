@@ -1,8 +1,11 @@
 package sim_test
 
 import (
+	"cmp"
 	"context"
+	"runtime/metrics"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -57,6 +60,30 @@ func TestARunLooksAtItsContextInEveryPhaseAndEndsThere(t *testing.T) {
 		require.ErrorIs(t, err, context.Canceled)
 		require.Equal(t, -2, ctx.left, "once to see the end, and once to return it")
 	}
+}
+
+// watchful is a context that notes the most memory that has been allocated between two looks at it.
+type watchful struct {
+	context.Context //nolint:containedctx // it is one
+	mu              sync.Mutex
+	last, most      uint64
+}
+
+func (w *watchful) Err() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	metrics.Read(allocated)
+	now := allocated[0].Value.Uint64()
+	w.last, w.most = now, max(w.most, now-cmp.Or(w.last, now))
+	return nil
+}
+
+func TestSeveralCoresLookAtTheContextWhileTheyStartTheNodes(t *testing.T) {
+	ctx := &watchful{Context: t.Context()}
+	_, err := sim.Run(ctx, scenario("ideal", func(s *sim.Scenario) { s.Nodes, s.Cores, s.Duration, s.Lookups, s.Records = 3000, 2, time.Second, 0, 0 }))
+	require.NoError(t, err)
+	require.Less(t, ctx.most, uint64(16<<20), "all nodes take over 60 MiB")
 }
 
 func TestLargeValuesAndSweepsTakeTheTimeOfTheirBytes(t *testing.T) {

@@ -131,6 +131,9 @@ func (w *window) members(first int32) iter.Seq[*member] {
 }
 
 func (w *window) runGroups(l *lane, groups []int32, horizon kadt.Time) {
+	if w.net.ctx.Err() != nil { // a window may have every node, as at the start
+		panic(interrupted{})
+	}
 	l.horizon, l.lent = horizon, l.lent[:0]
 	for _, first := range groups {
 		for m := range w.members(first) {

@@ -115,7 +115,7 @@ func TestAWorldThatCannotFitIsRefusedWithItsEstimate(t *testing.T) {
 	s.runUnder("prlimit", "--data=1073741824").fails(2, "and may take 1.0 GiB", "sim", "--vary", "nodes=100,100k")
 
 	// The estimate knows nothing of such large tables.
-	s.fails(1, "it has outgrown the 110 MiB", "sim", "ideal", "--nodes", "1000", "--set", "bucket_size=100", "--set", "random_lookups=64", "--set", "cache_entries=0", "--duration", "1d", "--memory", "110MiB")
+	s.fails(1, "it has outgrown the 128 MiB", "sim", "ideal", "--nodes", "1000", "--set", "bucket_size=100", "--set", "random_lookups=64", "--set", "cache_entries=0", "--duration", "1d", "--memory", "128MiB")
 }
 
 // That a run ends at once, in each of its phases, is among sim's own tests.
