@@ -6,5 +6,5 @@
 //
 // [New] builds a [Network] to drive by hand, [Run] plays a whole [Scenario], and
 // [Replay] runs a node's journal through a fresh core. A network uses one
-// goroutine, the caller's; separate networks may run side by side.
+// goroutine, the caller's, unless [Scenario] gives it more cores; separate networks may run side by side.
 package sim

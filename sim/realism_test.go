@@ -134,12 +134,10 @@ func TestThePublicSwarmKeepsItsShareOfDeadEntries(t *testing.T) {
 	}
 	near, all, ours := settled(func(*sim.Scenario) {})
 	require.InDelta(t, 0.15, near, 0.03)
-	require.Less(t, ours, all)
-	if *long {
-		settled(func(s *sim.Scenario) { s.Undialable = 0 })
-		settled(func(s *sim.Scenario) { s.Classic = 0 })
-		settled(func(s *sim.Scenario) { s.Classic, s.Undialable = 0, 0 })
-	}
+	require.Less(t, ours, all/2)
+	classic, _, _ := settled(func(s *sim.Scenario) { s.Undialable = 0 })
+	kadenza, _, _ := settled(func(s *sim.Scenario) { s.Classic, s.Undialable = 0, 0 })
+	require.Greater(t, classic, 4*kadenza, "it is the classic tables that keep most of them")
 }
 
 func TestAClassicServerKeepsADeadPeerUntilItsProbe(t *testing.T) {

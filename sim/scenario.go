@@ -62,7 +62,8 @@ func Scenarios() []Scenario {
 		return Scenario{World: w, Name: name, Duration: 15 * time.Minute, Lookups: 1000, Records: 20, Reads: 200, ReadCount: 1}
 	}
 	public := Amino()
-	public.Classic, public.Undialable, public.Bandwidth = 0.9, 0.14, 100e6
+	// Every server is on a visit. Long ones are rare, but most servers at any moment are on one.
+	public.Fringe, public.Classic, public.Undialable, public.Bandwidth = 1, 0.9, 0.09, 100e6
 	churn := base("churn", public)
 	churn.Turnover, churn.Duration = 0.5, 30*time.Minute
 

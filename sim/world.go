@@ -94,8 +94,8 @@ func Ideal() World {
 	}
 }
 
-// Amino returns 1,000 servers in the image of the public IPFS DHT, which has
-// about 14,000. docs/simulation.md gives the sources.
+// Amino returns 1,000 Kadenza servers in the image of the public IPFS DHT, which has about 14,000.
+// The scenario of that name adds classic servers, more churn and bandwidth. docs/simulation.md gives the sources.
 func Amino() World {
 	w := Ideal()
 	w.Swarm = kadt.Amino()
