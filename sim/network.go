@@ -29,9 +29,8 @@ type Network struct {
 	errands uint32
 	// window is nil unless the network runs on several cores.
 	window *window
-	// ctx ends a run. work counts what has been done, so that it is looked at now and then.
-	ctx  context.Context
-	work uint
+	// ctx ends a run.
+	ctx context.Context
 
 	// nodes holds the honest nodes in order of creation, and servers those of
 	// them that can be dialled and have not left for good.
@@ -87,8 +86,7 @@ type interrupted struct{}
 
 // checkpoint is called in each loop that may be long.
 func (n *Network) checkpoint() {
-	n.work++
-	if n.work%64 == 0 && n.ctx.Err() != nil {
+	if n.ctx.Err() != nil {
 		panic(interrupted{})
 	}
 }

@@ -26,6 +26,8 @@ type Op struct {
 
 	node *Node
 	task kadt.Task
+	// foundAt has the time of each of Providers.
+	foundAt []time.Duration
 }
 
 // Begin starts an operation, and returns without letting time pass.
@@ -72,6 +74,9 @@ func (p *process) report(cmd *kadt.Command) {
 		delete(p.ops, cmd.Op)
 		op.end(cmd.Result)
 		return
+	}
+	if cmd.Kind == kadt.Found && cmd.Peer != nil {
+		op.foundAt = append(op.foundAt, max(node.elapsed()-op.Began, 1))
 	}
 	op.note(node.elapsed(), cmd)
 }

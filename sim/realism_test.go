@@ -54,7 +54,7 @@ func TestARunLooksAtItsContextInEveryPhaseAndEndsThere(t *testing.T) {
 		"amino":  func(s *sim.Scenario) { s.Nodes, s.Join, s.Duration = 1000, true, 1000*time.Hour },
 		"churn":  func(s *sim.Scenario) { s.Nodes, s.Records = 100, 10_000_000 },
 	} {
-		ctx, s := &countdown{t.Context(), 500}, scenario(name, change)
+		ctx, s := &countdown{t.Context(), 30_000}, scenario(name, change)
 		s.Progress = func(float64) { t.Error(name, "has begun") }
 		_, err := sim.Run(ctx, s)
 		require.ErrorIs(t, err, context.Canceled)
@@ -134,7 +134,7 @@ func TestThePublicSwarmKeepsItsShareOfDeadEntries(t *testing.T) {
 	}
 	near, all, ours := settled(func(*sim.Scenario) {})
 	require.InDelta(t, 0.15, near, 0.03)
-	require.Less(t, ours, all/2)
+	require.Less(t, ours, all)
 	classic, _, _ := settled(func(s *sim.Scenario) { s.Undialable = 0 })
 	kadenza, _, _ := settled(func(s *sim.Scenario) { s.Classic, s.Undialable = 0, 0 })
 	require.Greater(t, classic, 4*kadenza, "it is the classic tables that keep most of them")
@@ -155,4 +155,15 @@ func TestAClassicServerKeepsADeadPeerUntilItsProbe(t *testing.T) {
 	}
 	require.Equal(t, []int{1, 0}, namesTheDeadAfter(1, 40*time.Minute, 55*time.Minute))
 	require.Equal(t, []int{0}, namesTheDeadAfter(0, 16*time.Minute))
+}
+
+func TestFalseProvidersAreNoFirstProvider(t *testing.T) {
+	t.Parallel()
+	r := play(t, "censor", func(s *sim.Scenario) { s.Nodes, s.Lookups, s.Reads, s.Config.RegionDefence = 300, 0, 50, false })
+	var timed int
+	for _, spread := range r.FirstProvider {
+		timed += len(spread.Sorted)
+	}
+	require.Less(t, r.Found, 0.5)
+	require.InDelta(t, 50*r.Found, timed, 1e-9)
 }

@@ -30,7 +30,7 @@ type Result struct {
 	Found float64 `json:"found"`
 	// Operations is by kind: "closest", and "provide" and "find-providers" or else "put-value" and "get-value".
 	Operations map[string]Stats `json:"operations"`
-	// FirstProvider is the time in ms to a read's first provider, by the reader's region.
+	// FirstProvider is the time in ms until a read had the real provider or the value, if it found that, by the reader's region.
 	FirstProvider map[string]Spread `json:"first_provider_ms"`
 
 	// Timeline samples the run at even intervals.
@@ -197,21 +197,25 @@ func (t *tally) add(c call, began time.Duration) {
 		brief.Seconds = 0
 	default:
 		found := c.found()
-		t.read(op, found)
+		t.read(c, found)
 		brief.Recall = map[bool]float64{true: 1}[found]
 	}
 	t.calls = append(t.calls, brief)
 }
 
-func (t *tally) read(op *Op, found bool) {
+func (t *tally) read(op call, found bool) {
 	t.found.count(found)
-	if op.FirstFound == 0 {
+	if !found {
 		return
+	}
+	after := op.FirstFound
+	if i := slices.Index(op.Providers, op.write.node.ID()); i >= 0 {
+		after = op.foundAt[i]
 	}
 	if t.firstProvider == nil {
 		t.firstProvider = map[string][]float64{}
 	}
-	t.firstProvider[op.node.Region()] = append(t.firstProvider[op.node.Region()], milliseconds(op.FirstFound))
+	t.firstProvider[op.node.Region()] = append(t.firstProvider[op.node.Region()], milliseconds(after))
 }
 
 // Summarize describes the operations whose results are known, by kind.

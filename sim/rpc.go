@@ -65,6 +65,7 @@ func (p *process) send(cmd *kadt.Command) {
 		return
 	}
 	r.dialing = !p.hasLiveConnection(r.to)
+	r.returning = !r.dialing && r.request == nil // the host has the connection, and says so at once
 	var way time.Duration
 	if r.dialing {
 		way = time.Duration(n.world.Handshake * float64(p.node.roundTrip(r.to)))

@@ -104,7 +104,7 @@ func (s Scenario) Validate() error {
 	noRecall := s.MinRecall > 0 && s.Lookups == 0
 	noneFound := s.MinFound > 0 && min(s.Records, s.Reads) == 0
 	if noRecall || noneFound {
-		errs = append(errs, fieldError("MinRecall", "needs lookups, and MinFound records and reads"))
+		errs = append(errs, fieldError("MinRecall", "needs lookups, and a least share found needs records and reads"))
 	}
 	errs = append(errs, within("JournalNode", s.JournalNode, 0, 2*maxNodes))
 	for i, f := range s.Faults {

@@ -72,7 +72,7 @@ func (w *window) run(end kadt.Time) {
 		for _, entry := range l.beyond {
 			n.agenda.push(entry)
 		}
-		n.totals.add(&l.totals)
+		n.add(&l.totals)
 		l.beyond, l.totals = l.beyond[:0], totals{}
 	}
 }
@@ -125,15 +125,15 @@ func (w *window) first(i int32) int32 {
 // members yields the actions of a group.
 func (w *window) members(first int32) iter.Seq[*member] {
 	return func(yield func(*member) bool) {
-		for m := &w.actions[first]; yield(m) && m.next != first; m = &w.actions[m.next] {
+		m := &w.actions[first]
+		for yield(m) && m.next != first {
+			m = &w.actions[m.next]
 		}
 	}
 }
 
 func (w *window) runGroups(l *lane, groups []int32, horizon kadt.Time) {
-	if w.net.ctx.Err() != nil { // a window may have every node, as at the start
-		panic(interrupted{})
-	}
+	w.net.checkpoint() // a window may have every node, as at the start
 	l.horizon, l.lent = horizon, l.lent[:0]
 	for _, first := range groups {
 		for m := range w.members(first) {

@@ -162,6 +162,16 @@ func TestMistakesInAnExperimentAreNamedBeforeItRuns(t *testing.T) {
 	require.Contains(t, stderr, "--set loss=1 --seed=1\n")
 }
 
+func TestSettingsThatDoNothingAreSaidAndAFaultsShareLeavesItsTimeAlone(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	tiny := []string{"sim", "partition", "--nodes", "40", "--duration", "1m", "--lookups", "20", "--min-recall", "5%"}
+	s.fails(0, "do nothing without attack.kind", with(tiny, "--set", "identities=50")...)
+	s.fails(0, "has no streams", with(tiny, "--set", "max_streams=1")...)
+	s.fails(0, "mode_hold=1s and mode_hold=2s ran exactly alike", with(tiny, "--vary", "mode_hold=1s,2s")...)
+	require.Less(t, decode[sim.Result](s, with(tiny, "--set", "faults[0].share=40%")...).Recall, 0.95)
+}
+
 func TestPagesMarkFaultsDescribeAttacksOwnUpToTailsAndSaveTheirCharts(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)

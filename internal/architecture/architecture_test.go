@@ -49,7 +49,7 @@ var rules = map[string]rule{
 	"internal/rawnode":  {deterministic, "kadt record"},
 	"sim":               {deterministic, "kadt query routing coord/core record coord/serve internal/crew internal/digest internal/flat internal/journal internal/rawnode"},
 	"internal/trace":    {free, "kadt"},
-	"internal/flat": {pure, ""},
+	"internal/flat":     {pure, ""},
 	"internal/words":    {pure, ""},
 	"netadapter":        {free, "kadt netadapter/pb"},
 	"coord":             {free, "kadt routing coord/core record coord/serve netadapter internal/journal internal/rawnode internal/trace internal/words"},

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/routing"
@@ -160,7 +161,7 @@ func addTimeout(cmd *cobra.Command, byDefault time.Duration) {
 		}
 		err := run(cmd, args)
 		if errors.Is(err, context.DeadlineExceeded) && cmd.Context().Err() != nil {
-			return fmt.Errorf("gave up after --timeout %v: %w", *timeout, err)
+			return fmt.Errorf("gave up after --timeout %v%s", *timeout, strings.TrimSuffix(": "+err.Error(), ": "+context.DeadlineExceeded.Error()))
 		}
 		return err
 	}

@@ -20,6 +20,12 @@ func (f typedFlag) Set(text string) error {
 		}
 		return f.Value.Set(d.String())
 	}
+	if f.Type() == "float64" {
+		if number, isPercent := strings.CutSuffix(text, "%"); isPercent {
+			text = strings.TrimSpace(number) + "e-2"
+		}
+		return f.Value.Set(text)
+	}
 	n, err := input.Whole(text)
 	switch {
 	case strings.HasPrefix(text, "0x"):
@@ -33,7 +39,7 @@ func (f typedFlag) Set(text string) error {
 
 func readNumbersAsTyped(cmd *cobra.Command) {
 	cmd.Flags().VisitAll(func(f *pflag.Flag) {
-		if kind := f.Value.Type(); kind == "duration" || strings.Contains(kind, "int") {
+		if kind := f.Value.Type(); kind == "duration" || kind == "float64" || strings.Contains(kind, "int") {
 			f.Value = typedFlag{f.Value}
 		}
 		if f.DefValue == "0s" {

@@ -165,7 +165,7 @@ func (s *simulation) plan(flags *pflag.FlagSet, name string) (*experiment.Experi
 		} else if key == "seed" && s.seeds != "" {
 			return nil, errors.New("--seeds runs many seeds: --set seed is for one")
 		}
-		p.Stretch = p.Stretch && !experiment.IsAboutFaults(key)
+		p.Stretch = p.Stretch && !experiment.TimesFaults(key)
 	}
 	if p.Stretch {
 		experiment.Stretch(&scenario, timedFor)
@@ -179,7 +179,7 @@ func (s *simulation) plan(flags *pflag.FlagSet, name string) (*experiment.Experi
 	}
 	e, err := experiment.New(p)
 	if err == nil && s.run == 0 {
-		s.noteLateFaults(e)
+		s.noteIdleSettings(e)
 	}
 	return e, err
 }
@@ -208,15 +208,14 @@ func (s *simulation) addAxes(p *experiment.Plan, seed uint64) error {
 	return nil
 }
 
-func (s *simulation) noteLateFaults(e *experiment.Experiment) {
+func (s *simulation) noteIdleSettings(e *experiment.Experiment) {
 	said := map[string]bool{}
 	for _, v := range e.Variants {
-		for _, fault := range v.Scenario.Faults {
-			note := fmt.Sprintf("The %s at %v never happens: the run ends at %v.", fault.Kind, fault.At, v.Scenario.Duration)
-			if fault.At >= v.Scenario.Duration && !said[note] {
+		for _, note := range experiment.IdleSettings(&v.Scenario) {
+			if !said[note] {
 				s.notef("%s", note)
-				said[note] = true
 			}
+			said[note] = true
 		}
 	}
 }
@@ -237,8 +236,8 @@ func (s *simulation) memoryFor(e *experiment.Experiment) (need, limit uint64, er
 		}
 		need = max(need, experiment.Memory(&v.Scenario))
 		if need > memory.Room(limit) {
-			advice := map[bool]string{false: ", or --no-upkeep"}[v.Scenario.NoUpkeep]
-			return 0, 0, fmt.Errorf("%s needs about %s of memory, and may take %s: use fewer nodes%s",
+			advice := map[bool]string{false: ", or pass --no-upkeep"}[v.Scenario.NoUpkeep]
+			return 0, 0, fmt.Errorf("%s needs about %s of memory, and may take %s: use fewer nodes, calls or keys%s",
 				v.Name, humanize.IBytes(need/3*4), humanize.IBytes(limit), advice)
 		}
 	}

@@ -68,6 +68,9 @@ func (o *outputs) summarize(ctx context.Context, e *experiment.Experiment, runs 
 	o.printTable(summary.Table())
 	o.printf("\n%s", summary.Legend())
 	o.printOrigin(e)
+	if first, second, found := summary.Twins(); found {
+		o.notef("%s", input.Printable(fmt.Sprintf("%s and %s ran exactly alike: what differs has no effect in this scenario.", first, second), false))
+	}
 	if !eachAsJSON {
 		err = o.printJSON(summary.JSON())
 	}
@@ -84,7 +87,14 @@ func (o *outputs) printRun(e *experiment.Experiment, run experiment.Outcome, asJ
 	}
 	r := run.Result
 	if r != nil && len(e.Vary) == 0 {
-		o.printf("seed %-6d recall %.4f  found %.3f  trace %s", r.Seed, r.Recall, r.Found, input.Printable(r.TraceHash, false))
+		s, recall, found := e.Scenario(run.Run), "-", "-"
+		if s.Lookups > 0 {
+			recall = fmt.Sprintf("%.4f", r.Recall)
+		}
+		if min(s.Records, s.Reads) > 0 {
+			found = fmt.Sprintf("%.3f", r.Found)
+		}
+		o.printf("seed %-6d recall %s  found %s  trace %s", r.Seed, recall, found, input.Printable(r.TraceHash, false))
 	}
 	if r == nil || !asJSON {
 		return nil

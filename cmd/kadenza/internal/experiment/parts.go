@@ -118,7 +118,10 @@ func (p *Parts) All() (iter.Seq[Outcome], error) {
 		return nil, fmt.Errorf("the parts lack %d of %s:\n%s", missing, words.Count(e.Runs(), "run"), strings.Join(named, "\n"))
 	}
 	return func(yield func(Outcome) bool) {
-		for run := uint64(1); run <= e.Runs() && yield(p.outcomes[run]); run++ {
+		for run := uint64(1); run <= e.Runs(); run++ {
+			if !yield(p.outcomes[run]) {
+				return
+			}
 		}
 	}, nil
 }

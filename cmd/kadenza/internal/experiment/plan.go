@@ -5,6 +5,7 @@ package experiment
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -73,23 +74,26 @@ func (p *Plan) Variants() ([]Variant, error) {
 	if err != nil {
 		return nil, err
 	}
-	variants, keys := []Variant{{Scenario: base}}, []string{"seed"}
+	variants, keys := []Variant{{Scenario: base}}, []string(nil)
 	for _, axis := range p.Vary {
 		if len(variants)*len(axis.Values) > MaxVariants || len(axis.Values) == 0 {
 			return nil, fmt.Errorf("--vary makes %d variants or more: want 1 to %d", len(variants)*len(axis.Values), MaxVariants)
 		}
 		var key string
 		variants, key, err = axis.combine(variants)
-		if err != nil {
+		switch {
+		case err != nil:
 			return nil, fmt.Errorf("--vary: %w", err)
-		} else if slices.Contains(keys, key) {
-			return nil, fmt.Errorf("--vary: %s is varied already, by another --vary or by --seeds", key)
+		case key == "seed":
+			return nil, errors.New("--vary: for the seed, use --seeds")
+		case slices.Contains(keys, key):
+			return nil, fmt.Errorf("--vary: %s is varied already", key)
 		}
 		keys = append(keys, key)
 	}
 	for i := range variants {
 		v := &variants[i]
-		if p.Stretch && !slices.ContainsFunc(keys, IsAboutFaults) {
+		if p.Stretch && !slices.ContainsFunc(keys, TimesFaults) {
 			Stretch(&v.Scenario, base.Duration)
 		}
 		if err := v.Scenario.Validate(); err != nil {
@@ -120,8 +124,10 @@ func (a Axis) combine(variants []Variant) (combined []Variant, key string, err e
 	return combined, key, nil
 }
 
-// IsAboutFaults takes a key's full name.
-func IsAboutFaults(key string) bool { return strings.HasPrefix(key, "faults") }
+// TimesFaults reports whether a key, by its full name, says when faults happen.
+func TimesFaults(key string) bool {
+	return strings.HasPrefix(key, "faults") && !strings.HasSuffix(key, ".share") && !strings.HasSuffix(key, ".kind")
+}
 
 // Stretch moves the faults of a scenario, which have been timed for another duration, to the same place in its own.
 func Stretch(s *sim.Scenario, from time.Duration) {

@@ -3,6 +3,7 @@ package experiment
 import (
 	"math"
 	"slices"
+	"strconv"
 
 	"gonum.org/v1/gonum/stat/distuv"
 
@@ -43,7 +44,7 @@ var metrics = []Metric{
 	{"lookup_requests", "requests", "Requests of a lookup", "requests", 1, ofCalls(func(s sim.Stats) float64 { return s.Requests.Mean }, "closest")},
 	{"write_p50_ms", "write ms", "Median write", "milliseconds", 0, ofCalls(median, "provide", "put-value")},
 	{"read_p50_ms", "read ms", "Median read", "milliseconds", 0, ofCalls(median, "find-providers", "get-value")},
-	{"dead_percent", "dead %", "Dead entries in tables, at the end", "%", 1, func(_ *sim.Scenario, r *sim.Result) (float64, bool) {
+	{"dead_percent", "dead % at end", "Dead entries in tables, at the end", "%", 1, func(_ *sim.Scenario, r *sim.Result) (float64, bool) {
 		return 100 * r.Timeline[len(r.Timeline)-1].Stale, true
 	}},
 	{"announced_percent", "announced %", "Kept keys that are announced, at the end", "%", 1, func(s *sim.Scenario, r *sim.Result) (float64, bool) {
@@ -85,6 +86,8 @@ type Totals struct {
 	Timeline []Moment
 	// Latencies has those of all calls by kind, if the summary keeps them.
 	Latencies map[string][]float64
+	// traces is the sum of the runs' trace hashes.
+	traces uint64
 }
 
 // Moment has the means of one sample of each run.
@@ -121,6 +124,8 @@ func (s *Summary) Add(o Outcome) {
 	if o.Result == nil {
 		return
 	}
+	hash, _ := strconv.ParseUint(o.Result.TraceHash, 16, 64)
+	t.traces += hash
 	for _, metric := range metrics {
 		if x, measured := metric.of(&s.Variants[variant].Scenario, o.Result); measured {
 			mean := t.Means[metric.Key]

@@ -14,7 +14,7 @@ var (
 	wholeForm = regexp.MustCompile(`^([-+]?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:[eE][0-9]{1,2})?) ?([kKMG]?)$`)
 	grouped   = regexp.MustCompile(`^[0-9]{1,3}([ '\x{a0}\x{202f}][0-9]{3})+$`)
 	timePart  = regexp.MustCompile(`^\s*([0-9]*\.?[0-9]+)\s*([a-zµ]+)`)
-	rateUnit  = regexp.MustCompile(`(?i)(bit/s|bits?|bps)$`)
+	rateUnit  = regexp.MustCompile(`(?i)(bit/s|bits?|bps|b/s)$`)
 )
 
 // Whole reads a decimal number, which may be written like 15k, 1.5M, 1e6 or 10_000.
@@ -76,8 +76,8 @@ func unitOf(word string) time.Duration {
 
 // bitRate reads one such as 100M or "2 Mbit/s".
 func bitRate(text string) (sim.BitRate, bool) {
-	n, err := Whole(rateUnit.ReplaceAllString(text, ""))
-	if err != nil || !n.IsInt64() || strings.HasSuffix(text, "Bps") {
+	n, err := Whole(strings.ToUpper(rateUnit.ReplaceAllString(text, "")))
+	if err != nil || !n.IsInt64() || strings.HasSuffix(text, "Bps") || strings.HasSuffix(text, "B/s") { // those may be bytes
 		return 0, false
 	}
 	return sim.BitRate(n.Int64()), true

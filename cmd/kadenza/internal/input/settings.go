@@ -13,6 +13,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
 )
@@ -78,7 +79,7 @@ func find(root reflect.Value, key string) (v reflect.Value, path string, _ error
 		case reflect.Slice:
 			i, err := strconv.Atoi(step)
 			if err != nil || i < 0 || i >= v.Len() {
-				return v, "", fmt.Errorf("%s has no entry %.20q: it has %d, numbered from 0", spelled(path), step, v.Len())
+				return v, "", fmt.Errorf("%s has no entry %.20q: it has %s", spelled(path), step, words.Count(v.Len(), "entry")+", numbered from 0")
 			}
 			v, path = v.Index(i), fmt.Sprintf("%s[%d]", path, i)
 		default:

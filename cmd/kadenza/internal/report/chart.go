@@ -135,7 +135,7 @@ func (p plot) frame(y axis) *drawing {
 	d := &drawing{Title: p.title, Note: p.note, Width: width, Height: height}
 	y.ticks(func(at float64, text string) {
 		d.line(faint, 1, "", point{left, at}, point{right, at})
-		d.label(left-8, at+4, "end", "", text)
+		d.label(left-4, at+4, "end", "", text)
 	})
 	d.line(grey, 1, "", point{left, bottom}, point{right, bottom})
 	d.label((left+right)/2, height-4, "middle", "", p.x)

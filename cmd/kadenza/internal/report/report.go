@@ -115,7 +115,7 @@ func OfRun(e *experiment.Experiment, r *sim.Result) Page {
 		p.Charts = append(p.Charts,
 			plot{title: "Record survival", note: "Live, honest holders of a record that was published once, at the start.", x: "minutes", faults: scenario.Faults, y: "servers"}.lines(
 				over("holders", func(s sim.Sample) float64 { return s.Holders })),
-			distributions("Time to first "+sought, "By the reader's region, for those with ten reads or more.", r.FirstProvider, 10))
+			distributions("Time to the "+sought, "Of the reads that found the real one, by the reader's region, where those are ten or more.", r.FirstProvider, 10))
 	}
 	p.addWaterfalls(r.Traces)
 	return p
