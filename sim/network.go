@@ -35,7 +35,7 @@ type Network struct {
 	// nodes holds the honest nodes in order of creation, and servers those of
 	// them that can be dialled and have not left for good.
 	nodes, servers []*Node
-	// ours holds the nodes that are Kadenza's, and know whether they can be dialled.
+	// ours holds those of nodes that are not classic.
 	ours []*Node
 	// numbered holds all nodes by their numbers, from 1.
 	numbered []*Node

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
+	"golang.org/x/term"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/keylist"
@@ -71,10 +72,12 @@ func isPipe(source string) bool {
 	return source == "-" || (err == nil && !info.Mode().IsRegular() && !info.IsDir())
 }
 
-func isTerminal(file *os.File) bool {
-	info, err := file.Stat()
-	null, _ := os.Stat(os.DevNull)
-	return err == nil && info.Mode()&os.ModeCharDevice != 0 && !os.SameFile(info, null)
+// orStandardInput gives "-" for no sources at all, unless that would wait on a terminal.
+func orStandardInput(sources []string) (_ []string, ok bool) {
+	if len(sources) > 0 {
+		return sources, true
+	}
+	return []string{"-"}, !term.IsTerminal(int(os.Stdin.Fd()))
 }
 
 // withProgress yields a list's keys, and reports how many have gone.

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -114,8 +113,7 @@ func commandAlone(e *experiment.Experiment, run uint64) string {
 
 // printOrigin gives the whole scenario, as the built-in one that is most like it and all that differs.
 func (o *outputs) printOrigin(e *experiment.Experiment) {
-	scenario, _ := input.Unchecked("", bytes.NewReader(e.Settings)) // the experiment has read them
-	o.printf("%s", input.Printable(fmt.Sprintf("Scenario %s\nVersion  %s\nRepeat   %s", input.Brief(scenario), e.Version, e.Command), true))
+	o.printf("%s", input.Printable(fmt.Sprintf("Scenario %s\nVersion  %s\nRepeat   %s", e.Brief, e.Version, e.Command), true))
 }
 
 // writeCSV calls fill, with nil if there is no --csv. An earlier file is replaced only if all goes well.
@@ -151,10 +149,9 @@ func (a *app) mergeCommand() *cobra.Command {
 			"sim itself would make. With no FILE, or -, it reads standard input. A missing run is named with its command.",
 		Example: "  kadenza merge slurm-*.out --report r.html --csv r.csv",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 && isTerminal(os.Stdin) {
+			args, ok := orStandardInput(args)
+			if !ok {
 				return usagef("want files of parts as arguments, or parts on standard input")
-			} else if len(args) == 0 {
-				args = []string{"-"}
 			}
 			if err := o.check(); err != nil {
 				return err

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/ipfs/boxo/ipns"
@@ -82,10 +81,9 @@ func (a *app) addSteering(cmd *cobra.Command, data *dataFlag) {
 }
 
 func (a *app) steer(ctx context.Context, data dataFlag, verb control.Verb, sources []string) error {
-	if len(sources) == 0 && isTerminal(os.Stdin) {
+	sources, ok := orStandardInput(sources)
+	if !ok {
 		return usagef("want CIDs or files as arguments, or a list on standard input")
-	} else if len(sources) == 0 {
-		sources = []string{"-"}
 	}
 	client, err := data.connect(ctx)
 	if err != nil {

@@ -68,12 +68,8 @@ type Variant struct {
 	Scenario sim.Scenario
 }
 
-// Variants returns every combination, with the last axis changing fastest.
-func (p *Plan) Variants() ([]Variant, error) {
-	base, err := input.Unchecked("the settings", bytes.NewReader(p.Settings))
-	if err != nil {
-		return nil, err
-	}
+// variantsOf returns every combination, with the last axis changing fastest.
+func (p *Plan) variantsOf(base sim.Scenario) (_ []Variant, err error) {
 	variants, keys := []Variant{{Scenario: base}}, []string(nil)
 	for _, axis := range p.Vary {
 		if len(variants)*len(axis.Values) > MaxVariants || len(axis.Values) == 0 {
@@ -145,18 +141,24 @@ func Stretch(s *sim.Scenario, from time.Duration) {
 type Experiment struct {
 	Plan
 	Variants []Variant
+	// Brief is the plan's settings in a line.
+	Brief string
 }
 
 // New checks a plan.
 func New(p Plan) (*Experiment, error) {
-	variants, err := p.Variants()
+	base, err := input.Unchecked("the settings", bytes.NewReader(p.Settings))
+	if err != nil {
+		return nil, err
+	}
+	variants, err := p.variantsOf(base)
 	if err != nil {
 		return nil, err
 	}
 	if p.LastSeed < p.FirstSeed || p.LastSeed-p.FirstSeed >= 1<<63/uint64(len(variants)) {
 		return nil, fmt.Errorf("the seeds %d..%d are none, or too many", p.FirstSeed, p.LastSeed)
 	}
-	return &Experiment{p, variants}, nil
+	return &Experiment{p, variants, input.Brief(base)}, nil
 }
 
 // Seeds counts those of each variant.

@@ -8,15 +8,13 @@ import (
 	"strings"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
-	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/internal/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
 // addOrigin says what was simulated, and how to do it again.
 func (p *Page) addOrigin(e *experiment.Experiment) {
-	scenario, _ := input.Unchecked("", bytes.NewReader(e.Settings)) // the experiment has read them
-	p.Facts = append(p.Facts, fact{"Scenario", input.Brief(scenario)})
+	p.Facts = append(p.Facts, fact{"Scenario", e.Brief})
 	for _, axis := range e.Vary {
 		p.Facts = append(p.Facts, fact{"Varied", axis.Key + " = " + strings.Join(axis.Values, ", ")})
 	}
