@@ -9,8 +9,8 @@ import (
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/internal/journal"
+	"github.com/kadenza-dht/kadenza/internal/journal/trace"
 	"github.com/kadenza-dht/kadenza/internal/rawnode"
-	"github.com/kadenza-dht/kadenza/internal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 
-	"github.com/kadenza-dht/kadenza/internal/trace"
+	"github.com/kadenza-dht/kadenza/internal/journal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

@@ -10,8 +10,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kadenza-dht/kadenza/coord/core"
-	"github.com/kadenza-dht/kadenza/internal/digest"
-	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/journal/digest"
+	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

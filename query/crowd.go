@@ -4,7 +4,7 @@ import (
 	"math"
 	"math/bits"
 
-	"github.com/kadenza-dht/kadenza/internal/region"
+	"github.com/kadenza-dht/kadenza/internal/basic/region"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

@@ -3,7 +3,7 @@ package query
 import (
 	"slices"
 
-	"github.com/kadenza-dht/kadenza/internal/lifetime"
+	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

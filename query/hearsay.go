@@ -86,10 +86,12 @@ func (l *lookup) pendingVoucher(s state) *candidate {
 // takesHearsay reports whether the lookup still has room for it, and has not been let down too
 // often. Both bounds are a share of its shortlist, so that a flood of names can neither fill that nor keep the lookup dialling.
 func (l *lookup) takesHearsay() bool {
-	return l.hearsay < l.candidates.capacity()/2 && !l.disillusioned()
+	return l.hearsay < l.candidates.capacity()/2 && !l.tooManyFalseEntries()
 }
 
-func (l *lookup) disillusioned() bool { return l.letDown >= l.candidates.capacity()/candidatesPerPlace }
+func (l *lookup) tooManyFalseEntries() bool {
+	return l.failedFromCache >= l.candidates.capacity()/candidatesPerPlace
+}
 
 // addCached makes the cached peers candidates.
 func (w *walk) addCached() {

@@ -38,9 +38,9 @@ type lookup struct {
 	extraQueries int
 	// covered says that the cache has most of the front, so the last round goes out first.
 	covered bool
-	// hearsay counts the candidates that came as such, and letDown those of them that have
+	// hearsay counts the candidates that came as such, and failedFromCache those of them that have
 	// proved slow or dead. See hearsay.go.
-	hearsay, letDown int
+	hearsay, failedFromCache int
 	// taken, if set, reports the peers that another disjoint path has asked. This
 	// lookup then never asks them.
 	taken func(*kadt.Peer) bool
@@ -158,7 +158,7 @@ func (l *lookup) update(c *candidate, ev *kadt.Event) {
 	c.withheld = ev.Cause.IsLocal()
 	c.knownDead = c.knownDead || ev.KnownDead()
 	if c.origin == fromHearsay && !ev.Late && !c.withheld && !c.knownDead {
-		l.letDown++
+		l.failedFromCache++
 	}
 	// An overdue request has cost c the state asked. If it has that again, it is for a
 	// newer request.
@@ -248,7 +248,7 @@ func (l *lookup) ask(out []kadt.Command) []kadt.Command {
 
 // passesOver reports whether a candidate is another path's, or hearsay after too much that was false.
 func (l *lookup) passesOver(c *candidate) bool {
-	return (l.disjoint() && l.taken(c.peer)) || (c.origin == fromHearsay && l.disillusioned())
+	return (l.disjoint() && l.taken(c.peer)) || (c.origin == fromHearsay && l.tooManyFalseEntries())
 }
 
 func (l *lookup) send(c *candidate, out []kadt.Command) []kadt.Command {

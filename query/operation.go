@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/referral"
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -198,7 +198,7 @@ func (o *operation) finalError(err error) error {
 }
 
 func errNoAddress(swarm *kadt.Swarm) error {
-	return fmt.Errorf("%w: the host has no address within the swarm's scope to announce%s", kadt.ErrNotStored, referral.ScopeHint(swarm))
+	return fmt.Errorf("%w: the host has no address within the swarm's scope to announce%s", kadt.ErrNotStored, peers.ScopeHint(swarm))
 }
 
 // returnEarly returns a result to the caller while the operation goes on.

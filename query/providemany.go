@@ -5,8 +5,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/kadenza-dht/kadenza/internal/region"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/region"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/republish"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -69,7 +70,7 @@ func (m *provideMany) takePage() []kadt.Item {
 	items := m.left[last]
 	end := region.End(items[0].Target.Key.Head(), region.Depth(m.setting.Size, m.setting.Config.BucketSize))
 	n := 1
-	for n < min(len(items), itemsPerServer) && items[n].Target.Key.Head() <= end {
+	for n < min(len(items), republish.ItemsPerServer) && items[n].Target.Key.Head() <= end {
 		n++
 	}
 	m.left = m.left[:last]
@@ -81,8 +82,8 @@ func (m *provideMany) takePage() []kadt.Item {
 
 func (m *provideMany) taskFor(items []kadt.Item) *kadt.Task {
 	m.tasks++
-	task := publishTask(items, m.task.Peers, m.setting.Config)
-	task.Tag = kadt.Tag{Purpose: forSweep, Index: m.tasks}
+	task := republish.Task(items, m.task.Peers, m.setting.Config)
+	task.Tag = kadt.Tag{Purpose: forPage, Index: m.tasks}
 	if len(items) == 1 {
 		task.Kind = kadt.TaskProvide // one item needs no survey
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ipfs/go-libdht/kad/trie"
 
+	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -45,7 +46,7 @@ type placement struct {
 	wanted, majority int
 	// holders counts those that have. Where records follow, marks has one for each.
 	holders int
-	marks   []mark
+	marks   []replica.Mark
 	// withheld says that a limit of ours has kept it from one of them.
 	withheld bool
 	renewal  *renewal
@@ -150,7 +151,7 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 		default:
 			item.Pending, item.Published, item.Holders = false, now, placed.holders
 		}
-		item.Lacking, item.Marks = 0, encodeMarks(placed.marks)
+		item.Lacking, item.Marks = 0, replica.EncodeMarks(placed.marks)
 		if p.walk.setting.Swarm.RecordsFollow {
 			item.Lacking = placed.wanted - placed.holders
 		}
@@ -217,7 +218,7 @@ func (p *publish) confirm(i int32, server *kadt.Peer) {
 	placed := &p.placements[i]
 	placed.holders++
 	if p.walk.setting.Swarm.RecordsFollow {
-		placed.marks = append(placed.marks, markOf(server.Key(), p.task.Items[i].Target.Key))
+		placed.marks = append(placed.marks, replica.MarkOf(server.Key(), p.task.Items[i].Target.Key))
 	}
 }
 

@@ -1,6 +1,9 @@
 package query
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"github.com/kadenza-dht/kadenza/internal/replica"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // A publish that follows its keys writes only to the servers that lack them. The marks say
 // who was given an item, but a server may have restarted with an empty store since. So between
@@ -22,14 +25,14 @@ func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
 		item := &p.task.Items[i]
 		for _, server := range p.placements[i].closest {
 			older := oldest[server] == nil || item.Published < oldest[server].Published
-			if older && marked(item, p.walk.near[server].peer) {
+			if older && replica.Marked(item, p.walk.near[server].peer) {
 				oldest[server] = item
 			}
 		}
 	}
 	for server, item := range oldest {
 		if item != nil {
-			send := kadt.NewSend(p.walk.near[server].peer, spotCheck(item, kadt.Tag{Purpose: forSpotCheck}))
+			send := kadt.NewSend(p.walk.near[server].peer, replica.SpotCheck(item, kadt.Tag{Purpose: forSpotCheck}))
 			p.checks.doubted[send.Peer.Key()] = item
 			out = p.checks.deliveries.send(&delivery{}, send, out)
 		}
@@ -42,12 +45,12 @@ func (c *spotChecks) take(ev *kadt.Event, s *Setting) {
 	if c.deliveries.book(ev) == nil {
 		return
 	}
-	found := stillHeld
+	found := replica.StillHeld
 	if ev.Kind == kadt.Replied {
-		found = findingOf(ev.Reply, s.Self, s.Config)
+		found = replica.FindingOf(ev.Reply, s.Self, s.Config)
 	}
-	c.emptied[ev.Peer.Key()] = found == lost
-	if found != unclear {
+	c.emptied[ev.Peer.Key()] = found == replica.Lost
+	if found != replica.Unclear {
 		delete(c.doubted, ev.Peer.Key())
 	}
 }
@@ -57,7 +60,7 @@ func (p *publish) holds(server *kadt.Peer, item *kadt.Item) bool {
 	if !p.task.Follow || p.checks.emptied[server.Key()] || p.checks.doubted[server.Key()] == item {
 		return false
 	}
-	return marked(item, server)
+	return replica.Marked(item, server)
 }
 
 // followed updates an item with what following it has shown. Its holders' records are no

@@ -11,8 +11,7 @@ const (
 	forWrite     = "write"      // a value or a provider record
 	forInquiry   = "inquiry"    // a question about the value that a server holds instead of ours
 	forSpotCheck = "spot check" // a question to a holder about a record that it was given
-	forPatrol    = "patrol"     // the same, between two rounds
-	forSweep     = "sweep"      // not a request, but a task that publishes kept keys
+	forPage      = "sweep"      // not a request, but a task that publishes the keys of one region
 )
 
 // isAbout reports whether ev is the outcome, or the delay, of a request with that purpose.

@@ -3,8 +3,8 @@ package query
 import (
 	"slices"
 
-	"github.com/kadenza-dht/kadenza/internal/referral"
-	"github.com/kadenza-dht/kadenza/internal/region"
+	"github.com/kadenza-dht/kadenza/internal/basic/region"
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -43,7 +43,7 @@ type walk struct {
 	// reaches this far from the target and has k peers.
 	span uint64
 	// rules says who may be asked.
-	rules referral.Rules
+	rules peers.Rules
 	link  linkCheck
 	// lastChance is when the peers that are known to be dead have had as long to answer as a live
 	// one needs. It is zero once they have.

@@ -11,7 +11,7 @@ import (
 	"github.com/ipfs/boxo/ipns"
 	"github.com/stretchr/testify/require"
 
-	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/record"
 )
 

@@ -6,8 +6,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/backoff"
-	"github.com/kadenza-dht/kadenza/internal/move"
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -105,7 +105,7 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	case kadt.Moved:
 		r.present = cmp.Or(ev.Peer, r.present)
 		r.introduced = cmp.Or(r.introduced, r.present)
-		r.moved = move.Matters(r.introduced, r.present)
+		r.moved = peers.MoveMatters(r.introduced, r.present)
 	case kadt.Finished:
 		if r.running != nil && ev.Tag() == r.running.Tag {
 			r.finished(now, ev.Result)

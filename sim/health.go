@@ -16,7 +16,7 @@ func (r *run) sample() {
 	var size, stale, near, ours, hostile, neighbours, holders, surviving mean
 	t.staleByBucket = nil
 	// From this bucket on, all servers fit in theirs.
-	nearFrom := bits.Len(uint(len(n.founders) / r.Config.BucketSize))
+	nearFrom := bits.Len(uint(len(n.atStart) / r.Config.BucketSize))
 	pool := r.callers
 	if pool == nil {
 		pool = n.servers

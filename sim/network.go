@@ -8,7 +8,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/flat"
+	"github.com/kadenza-dht/kadenza/internal/basic/flat"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
 )
@@ -41,8 +41,8 @@ type Network struct {
 	numbered []*Node
 	// everyone is all that a table may name, the dead and the hostile included.
 	everyone keyspace
-	// founders is everyone at the start, which converged tables are drawn from.
-	founders  keyspace
+	// atStart is everyone at the start, which converged tables are drawn from.
+	atStart   keyspace
 	byHead    flat.Map[Node]
 	bootstrap []*kadt.Peer
 	adversary adversary
@@ -77,7 +77,7 @@ func newNetwork(ctx context.Context, w World) *Network {
 
 func (n *Network) build() {
 	n.populate()
-	n.startFounders()
+	n.startFirstNodes()
 	n.startChurn()
 }
 

@@ -57,12 +57,12 @@ func (n *Network) populate() {
 	}
 	n.everyone.sort(n)
 	n.adversary.recruit(n)
-	n.founders, n.everyone = n.everyone, slices.Concat(n.everyone, n.adversary.members)
+	n.atStart, n.everyone = n.everyone, slices.Concat(n.everyone, n.adversary.members)
 	if len(n.adversary.members) > 0 {
 		n.everyone.sort(n)
 	}
 	if len(n.adversary.members) > 0 && w.Attack.Kind != Eclipse { // those attackers are in nobody's table
-		n.founders = slices.Clone(n.everyone)
+		n.atStart = slices.Clone(n.everyone)
 	}
 }
 
@@ -132,7 +132,7 @@ func (n *Network) newNode(id peer.ID, addr kadt.Addr, role role) *Node {
 	return node
 }
 
-func (n *Network) startFounders() {
+func (n *Network) startFirstNodes() {
 	if !n.world.Join {
 		for _, node := range n.nodes {
 			n.checkpoint()
@@ -156,7 +156,7 @@ func (n *Network) startFounders() {
 
 func (node *Node) undialable() bool { return node.role == ghost || node.role == walled }
 
-// convergedTable draws a node's table from the founders: all of a subtree that
+// convergedTable draws a node's table from those who were there at the start: all of a subtree that
 // fits in a bucket, and otherwise a random sample. It depends on the node's seed
 // alone, not on when the node is first used.
 func (n *Network) convergedTable(node *Node) []*kadt.Peer {
@@ -164,8 +164,8 @@ func (n *Network) convergedTable(node *Node) []*kadt.Peer {
 	// A full bucket has had its pick of peers, so fewer of them are dead.
 	keepGhost := w.StaleFar * (1 - w.StaleNear) / max(w.StaleNear*(1-w.StaleFar), math.SmallestNonzeroFloat64)
 	k, head := w.Config.BucketSize, node.peer.Key().Head()
-	table := make([]*kadt.Peer, 0, k*bits.Len(uint(len(n.founders))))
-	near := n.founders
+	table := make([]*kadt.Peer, 0, k*bits.Len(uint(len(n.atStart))))
+	near := n.atStart
 	other := func(p place) bool { return p.node != node }
 	for depth := 0; slices.ContainsFunc(near, other); depth++ {
 		var far keyspace

@@ -12,8 +12,8 @@ import (
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/coord/serve"
-	"github.com/kadenza-dht/kadenza/internal/digest"
 	"github.com/kadenza-dht/kadenza/internal/journal"
+	"github.com/kadenza-dht/kadenza/internal/journal/digest"
 	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 )

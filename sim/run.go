@@ -53,7 +53,7 @@ func Run(ctx context.Context, s Scenario) (result *Result, err error) {
 	n := newNetwork(ctx, s.World)
 	r.net, n.journal, n.journalNode, n.window = n, s.Journal, s.JournalNode, newWindow(n, s.Cores)
 	if n.window != nil {
-		defer n.window.crew.Close()
+		defer n.window.workers.Close()
 	}
 	n.build()
 	if err := r.prepare(); err != nil {

@@ -16,7 +16,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/internal/journal"
-	"github.com/kadenza-dht/kadenza/internal/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
 	"github.com/kadenza-dht/kadenza/sim"

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/crew"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim/internal/workers"
 )
 
 // minShared is the size from which a world has enough going on at once to be worth sharing out.
@@ -22,7 +22,7 @@ const maxShare = 16
 type window struct {
 	net       *Network
 	lookahead time.Duration
-	crew      *crew.Crew
+	workers   *workers.Pool
 	lanes     []*lane
 
 	actions []member
@@ -42,16 +42,16 @@ type member struct {
 
 // newWindow returns nil for a world that has to run on one core: attackers share their state, and
 // so do nodes without upkeep, which take turns to be awake.
-func newWindow(n *Network, workers int) *window {
+func newWindow(n *Network, cores int) *window {
 	w := &window{net: n, lookahead: time.Hour}
 	for _, region := range n.world.Regions {
 		w.lookahead = min(w.lookahead, time.Duration(min(n.world.Handshake, 0.5)*float64(slices.Min(region.RoundTrips))))
 	}
-	if workers < 2 || w.lookahead == 0 || n.world.NoUpkeep || n.world.Attack.Kind != "" || n.world.Nodes < minShared {
+	if cores < 2 || w.lookahead == 0 || n.world.NoUpkeep || n.world.Attack.Kind != "" || n.world.Nodes < minShared {
 		return nil
 	}
-	w.crew = crew.New(workers)
-	for range workers {
+	w.workers = workers.New(cores)
+	for range cores {
 		w.lanes = append(w.lanes, new(lane))
 	}
 	return w
@@ -65,7 +65,7 @@ func (w *window) run(end kadt.Time) {
 	for taken := 0; taken < len(w.groups); w.shares = append(w.shares, taken) {
 		taken += min(max((len(w.groups)-taken)/(3*len(w.lanes)), 1), maxShare) // small at the end, so that all finish together
 	}
-	w.crew.Run(len(w.shares)-1, func(worker, share int) {
+	w.workers.Run(len(w.shares)-1, func(worker, share int) {
 		w.runGroups(w.lanes[worker], w.groups[w.shares[share]:w.shares[share+1]], horizon)
 	})
 	for _, l := range w.lanes {

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 )
 
 var one, two = cid.NewCidV1(cid.DagProtobuf, testnet.Content("one").Hash()), testnet.Content("two")

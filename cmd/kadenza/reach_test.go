@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 )
 
 func listening(addr string, args ...string) []string {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 )
 
 type keysJSON struct {

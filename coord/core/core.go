@@ -7,10 +7,12 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/kadenza-dht/kadenza/internal/cache"
-	"github.com/kadenza-dht/kadenza/internal/handon"
+	"github.com/kadenza-dht/kadenza/internal/peers"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/handon"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/housekeeping"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/republish"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/survey"
 	"github.com/kadenza-dht/kadenza/kadt"
-	"github.com/kadenza-dht/kadenza/query"
 	"github.com/kadenza-dht/kadenza/routing"
 )
 
@@ -43,11 +45,11 @@ type Core struct {
 	bootstrap routing.Bootstrap
 	refresh   routing.Refresh
 	mode      routing.ModeSwitch
-	sweep     query.Sweep
-	store     housekeeping
+	sweep     republish.Sweep
+	store     housekeeping.Schedule
 	handOn    handon.Upkeep
-	cache     cache.Cache
-	surveyor  cache.Surveyor
+	cache     peers.Cache
+	surveyor  survey.Surveyor
 	// upkeep has a process for each of them, and upkeepDue their first deadline.
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
@@ -108,11 +110,11 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.bootstrap = *routing.NewBootstrap(now, &c.table, c.rng)
 	c.refresh = *routing.NewRefresh(&c.table, c.rng)
 	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
-	c.sweep = *query.NewSweep(cfg, c.sizeOnceJoined)
-	c.store = newHousekeeping(cfg, &c.table)
+	c.sweep = *republish.NewSweep(cfg, c.sizeOnceJoined)
+	c.store = housekeeping.New(cfg, &c.table)
 	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Mode: &c.mode, Random: c.rng})
-	c.cache = *cache.New(c.self.Key, &c.params.Swarm, cfg)
-	c.surveyor = *cache.NewSurveyor(&c.cache, surveyorView{c}, c.rng)
+	c.cache = *peers.NewCache(c.self.Key, &c.params.Swarm, cfg)
+	c.surveyor = *survey.NewSurveyor(cfg, &c.cache, surveyorView{c}, c.rng)
 	machines := [upkeepMachines]kadt.Machine{
 		&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
 	}

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/kadenza-dht/kadenza/internal/referral"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -136,7 +136,7 @@ func (c *Core) whyNotJoined() string {
 	}
 	why = fmt.Sprintf("%s; no peer is a server that may enter the table (%s)", why, strings.Join(counts, ", "))
 	if turnedAway["no address in scope"] > 0 {
-		why += referral.ScopeHint(&c.params.Swarm)
+		why += peers.ScopeHint(&c.params.Swarm)
 	}
 	return why
 }

@@ -1,7 +1,7 @@
 package core
 
 import (
-	"github.com/kadenza-dht/kadenza/internal/flat"
+	"github.com/kadenza-dht/kadenza/internal/basic/flat"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

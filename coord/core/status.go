@@ -3,7 +3,7 @@ package core
 import (
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/referral"
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -75,7 +75,7 @@ func (c *Core) Status(now kadt.Time) Status {
 		s.Reason = c.whyNotJoined()
 		s.PendingReason = "the node has not joined: " + s.Reason
 	case s.Unaddressed:
-		s.PendingReason = "the host has no address within the swarm's scope to announce" + referral.ScopeHint(&c.params.Swarm)
+		s.PendingReason = "the host has no address within the swarm's scope to announce" + peers.ScopeHint(&c.params.Swarm)
 	case c.sweep.Trouble() != nil:
 		s.PendingReason = c.sweep.Trouble().Error()
 	}

@@ -11,8 +11,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/kadenza-dht/kadenza/coord/serve"
-	"github.com/kadenza-dht/kadenza/internal/kadtest"
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter/pb"
 	"github.com/kadenza-dht/kadenza/record"

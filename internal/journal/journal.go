@@ -8,7 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/kadenza-dht/kadenza/internal/digest"
+	"github.com/kadenza-dht/kadenza/internal/journal/digest"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 

@@ -23,7 +23,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/encoding/protodelim"
 
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/interop/internal/world"
 	"github.com/kadenza-dht/kadenza/netadapter/pb"
 	"github.com/kadenza-dht/kadenza/sim"

@@ -20,7 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/coord"
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/interop/internal/world"
 	"github.com/kadenza-dht/kadenza/kadt"
 )

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/trace"
+	"github.com/kadenza-dht/kadenza/internal/journal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
 )

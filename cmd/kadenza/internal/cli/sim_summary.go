@@ -15,7 +15,7 @@ import (
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 )
 
 // outputs is what sim and merge make of an experiment.

@@ -19,7 +19,7 @@ import (
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/report"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 )
 
 // hostAndPort completes an HTTP address. Without a host it is on loopback.

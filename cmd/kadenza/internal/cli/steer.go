@@ -15,7 +15,7 @@ import (
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/control"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/keylist"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 )
 
 const listForms = "Each argument is a CID or a file that lists some. With none, or -, the list is standard input.\n" +

@@ -11,7 +11,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/crawl"
 	"github.com/kadenza-dht/kadenza/coord"
-	"github.com/kadenza-dht/kadenza/internal/testnet"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
 )

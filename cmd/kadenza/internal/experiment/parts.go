@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 )
 
 const (

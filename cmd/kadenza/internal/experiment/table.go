@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 )
 
 // Table returns a row of headings, and one for each variant.

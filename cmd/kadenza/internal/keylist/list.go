@@ -14,7 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
 )

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/kadenza-dht/kadenza/coord"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
 )

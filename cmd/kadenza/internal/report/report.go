@@ -16,7 +16,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/kadenza-dht/kadenza/internal/words"
+	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 

@@ -1,0 +1,80 @@
+package replica
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Mark is sixteen bits that stand for one holder of one item. A publisher stores the marks
+// with the item, and so knows after any change which of the closest servers lack it. One
+// newcomer in 3,000 has the mark of a holder, and gets that item only with the next cycle.
+type Mark uint16
+
+// MarkOf mixes both keys, so that two servers which share a mark do so for one item only.
+func MarkOf(server, item kadt.Key) Mark {
+	return Mark((binary.BigEndian.Uint64(server[8:]) * (item.Head() | 1)) >> 48)
+}
+
+// EncodeMarks sorts marks, so that the same holders always give the same bytes.
+func EncodeMarks(marks []Mark) (encoded []byte) {
+	slices.Sort(marks)
+	for _, m := range marks {
+		encoded = binary.BigEndian.AppendUint16(encoded, uint16(m))
+	}
+	return encoded
+}
+
+// Marked reports whether a server is among an item's holders.
+func Marked(item *kadt.Item, server *kadt.Peer) bool {
+	want := MarkOf(server.Key(), item.Target.Key)
+	for rest := item.Marks; len(rest) >= 2; rest = rest[2:] {
+		if Mark(binary.BigEndian.Uint16(rest)) == want {
+			return true
+		}
+	}
+	return false
+}
+
+// SpotCheck returns the question that shows whether a server still has an item.
+func SpotCheck(item *kadt.Item, tag kadt.Tag) *kadt.Message {
+	question := &kadt.Message{Type: kadt.GetProviders, Key: item.Target.Preimage, Tag: tag}
+	if item.Value != nil {
+		question.Type = kadt.GetValue
+	}
+	return question
+}
+
+// Finding is what the reply to a spot check shows.
+type Finding uint8
+
+// The findings.
+const (
+	StillHeld Finding = iota
+	Lost
+	Unclear // the reply has so many providers that it may have had no room for us
+)
+
+// FindingOf takes the reply to a spot check.
+func FindingOf(reply *kadt.Message, self kadt.Key, cfg *kadt.Config) Finding {
+	const overhead = 4 // of a field on the wire
+	size := 0
+	for _, p := range reply.Providers {
+		if p.Key() == self {
+			return StillHeld
+		}
+		size += len(p.ID()) + 2*overhead
+		for _, addr := range p.Addrs() {
+			size += len(addr.Raw()) + overhead
+		}
+	}
+	switch {
+	case reply.Type == kadt.GetValue && reply.Record != nil:
+		return StillHeld
+	case size >= cfg.MaxProviderReply/3: // providers get half of a reply at least
+		return Unclear
+	default:
+		return Lost
+	}
+}

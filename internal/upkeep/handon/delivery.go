@@ -1,0 +1,166 @@
+package handon
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// A sample is one value in sampleShare, and minSample at least. Each value that proves to
+	// be missing adds missBonus more, so the sample takes in all values if many are.
+	sampleShare, minSample, missBonus = 32, 2, 8
+	// minLookups is the least sample of the values that are looked up, since no other holder
+	// may know of their closest servers.
+	minLookups = 8
+	// maxRefusals in a row end a delivery. The server is full, or takes no such values.
+	maxRefusals = 8
+	// A delivery that fails is tried again after firstRetry, doubling, maxAttempts times in all.
+	firstRetry  = 15 * time.Second
+	maxAttempts = 8
+)
+
+// delivery carries out one duty.
+type delivery struct {
+	duty
+	// job names its Fetch commands.
+	job int
+	// due is when it may begin, or go on after a failure.
+	due kadt.Time
+	// keys are the values that are still to be fetched, in random order, and items those
+	// that have been. asked are those of a Fetch that is out.
+	keys, asked []uint64
+	items       []kadt.Item
+	// sample is how many more values to check, unless the duty is thorough.
+	sample int
+	// open has the keys of its transfers.
+	open []uint64
+	// refusals and failures count those in a row.
+	refusals, failures int
+	abandoned          bool
+	// keeps says that its server has shown a value that we wrote to it.
+	keeps bool
+	// misdirected says that its server has proved to be far from the keys.
+	misdirected bool
+}
+
+// sampleOf returns how many of so many values a duty begins with, unless it is thorough.
+func (d duty) sampleOf(values int) int {
+	switch {
+	case d.unlikely:
+		return minSample
+	case d.to == nil:
+		return max(values/sampleShare, minLookups)
+	default:
+		return max(values/sampleShare, minSample)
+	}
+}
+
+// wants returns how many more values the delivery would check now.
+func (d *delivery) wants() int {
+	left := len(d.keys) + len(d.asked) + len(d.items)
+	switch {
+	case d.abandoned:
+		return 0
+	case d.thorough:
+		return left
+	default:
+		return min(left, d.sample)
+	}
+}
+
+func (d *delivery) busy() bool { return len(d.open) > 0 || d.asked != nil }
+
+func (d *delivery) over() bool { return !d.busy() && d.wants() == 0 }
+
+// unfinished returns the keys that it is not through with.
+func (d *delivery) unfinished() []uint64 {
+	keys := slices.Concat(d.keys, d.asked, d.open)
+	for _, item := range d.items {
+		keys = append(keys, item.Target.Key.Head())
+	}
+	return keys
+}
+
+// postpone rests the delivery after a failure. Transfers that fail together count once.
+func (d *delivery) postpone(now kadt.Time, attempts int) {
+	if d.due > now {
+		return
+	}
+	d.due = now.Add(firstRetry << d.failures)
+	d.failures++
+	d.abandoned = d.abandoned || d.failures >= attempts
+}
+
+// transfer is one value on its way to a server. It asks before it writes, because a server
+// of another implementation would take an old copy for a new write.
+//
+//	GET_VALUE ──► nothing, or a copy that ends sooner ──────────► PUT_VALUE
+//	          ──► another version ──► Judge ──► ours is later ──► PUT_VALUE
+type transfer struct {
+	delivery *delivery
+	item     kadt.Item
+	// index is that of its requests' tags.
+	index int
+	// theirs is when the life began of another version that the server holds, or kadt.Never
+	// if it has not said.
+	theirs kadt.Time
+	// written says that the server has confirmed the value.
+	written bool
+}
+
+func (t *transfer) record() *kadt.Record {
+	return &kadt.Record{Key: t.item.Target.Preimage, Value: t.item.Value}
+}
+
+// check returns the transfer's first step. Without a server to go to, that is a read, which
+// finds the closest servers and repairs them.
+func (t *transfer) check() kadt.Command {
+	tag := kadt.Tag{Purpose: forCheck, Index: t.index}
+	if t.delivery.to == nil {
+		read := &kadt.Task{Kind: kadt.TaskGetValue, Target: t.item.Target, Value: t.item.Value, Written: t.item.Published, Tag: tag}
+		return kadt.Command{Kind: kadt.Run, Task: read}
+	}
+	question := &kadt.Message{Type: kadt.GetValue, Key: t.item.Target.Preimage, Tag: tag}
+	return kadt.Command{Kind: kadt.Send, Peer: t.delivery.to, Request: question, Record: t.record()}
+}
+
+func (t *transfer) write() kadt.Command {
+	put := lifetime.Copy(t.item.Target.Preimage, t.item.Value, t.item.Published)
+	put.Tag = kadt.Tag{Purpose: forWrite, Index: t.index}
+	return kadt.NewSend(t.delivery.to, &put)
+}
+
+// holding is what a server has under a value's key.
+type holding uint8
+
+const (
+	nothing holding = iota // or a copy that has missed a renewal
+	sameValue
+	otherVersion
+)
+
+// compare takes the record that the server has answered with, which may be nil.
+func (t *transfer) compare(now kadt.Time, r *kadt.Record, cfg *kadt.Config) holding {
+	if r == nil || r.Key != t.item.Target.Preimage {
+		return nothing
+	}
+	t.theirs = cmp.Or(r.Received, kadt.Never)
+	if r.TTL > 0 {
+		t.theirs = lifetime.Start(now, r, cfg)
+	}
+	// One write reaches its servers at different times.
+	missedRenewal := r.TTL > 0 && t.theirs < t.item.Published.Add(-cfg.RequestTimeout)
+	switch {
+	case !bytes.Equal(r.Value, t.item.Value):
+		return otherVersion
+	case missedRenewal:
+		return nothing
+	default:
+		return sameValue
+	}
+}

@@ -1,0 +1,104 @@
+package republish
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// followDelay lets a change settle, and several share one round.
+	followDelay = 5 * time.Second
+	// While the swarm keeps changing, the gaps between rounds grow from minFollowGap to a
+	// quarter of the refresh interval for each followServers servers.
+	minFollowGap  = 10 * time.Second
+	followServers = 250
+	// restFactor is how many times a round's duration passes before the next.
+	restFactor = 4
+)
+
+// follow is the schedule that keeps keys on their closest servers between two cycles. A round
+// goes through all keys, and writes each to those of its closest that lack it.
+//
+// Rounds cost a survey of every region, so a swarm that stays the same gets none. One is due
+// when the table changes, which is a sample of the swarm; when the [patrol] notices a change;
+// and when some servers have not taken a key.
+type follow struct {
+	// enabled says that records follow in this swarm, as the first kadt.Churned shows.
+	enabled bool
+	round   pass
+	// due is when the next round is wanted, and rested when it may begin.
+	due, rested kadt.Time
+	// began is when the round under way did, or zero.
+	began            kadt.Time
+	changes, retries backoff.Gate
+	// retried says that the round under way, or the last one, has had its retry scheduled.
+	retried bool
+}
+
+// churned asks for a round because servers have changed.
+func (s *Sweep) churned(now kadt.Time) {
+	f := &s.follow
+	if f.enabled && s.hasKeys() {
+		f.due = min(f.due, max(now.Add(followDelay), f.changes.Opens()))
+	}
+}
+
+// fellShort asks for a round because some servers still lack a key.
+func (s *Sweep) fellShort(now kadt.Time) {
+	f := &s.follow
+	if !f.enabled || f.retried {
+		return
+	}
+	f.retried = true
+	f.retries.Pass(now, minFollowGap, 4*s.maxFollowGap())
+	f.due = min(f.due, f.retries.Opens())
+}
+
+func (s *Sweep) maxFollowGap() time.Duration {
+	gap := float64(s.cfg.RefreshInterval/4) * max(s.size()/followServers, 1)
+	return time.Duration(min(gap, float64(s.cfg.RepublishInterval/16)))
+}
+
+// followTime is when the next round begins. It waits for a pass, which may do its work.
+func (s *Sweep) followTime() kadt.Time {
+	f := &s.follow
+	if f.due == kadt.Never || f.began != 0 || s.pass.active || s.working(byPass) || !s.joined() {
+		return kadt.Never
+	}
+	return max(f.due, f.rested)
+}
+
+// stepFollow ends a round that is through, and begins one that is due.
+func (s *Sweep) stepFollow(now kadt.Time) {
+	f := &s.follow
+	if f.began != 0 && !f.round.active && !s.working(byFollow) {
+		f.began, f.rested = 0, now.Add(restFactor*now.Sub(f.began))
+	}
+	if now >= s.followTime() {
+		f.round = pass{before: kadt.Never}
+		f.round.begin()
+		f.due, f.began, f.retried = kadt.Never, now, false
+		f.changes.Pass(now, minFollowGap, s.maxFollowGap())
+	}
+}
+
+// followedItems returns the items that a round has changed. Saving the others could undo
+// what another job has saved since they were loaded.
+func followedItems(before, after []kadt.Item) (changed []kadt.Item) {
+	for i, item := range after {
+		old := &before[i]
+		same := item.Holders == old.Holders && item.Lacking == old.Lacking && item.Pending == old.Pending
+		if !same || !bytes.Equal(item.Marks, old.Marks) || item.Successor != nil {
+			changed = append(changed, item)
+		}
+	}
+	return changed
+}
+
+func anyLacking(items []kadt.Item) bool {
+	return slices.ContainsFunc(items, func(item kadt.Item) bool { return item.Lacking > 0 && !item.Pending })
+}

@@ -1,0 +1,129 @@
+package republish
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/internal/basic/region"
+	"github.com/kadenza-dht/kadenza/internal/replica"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// A region has four watches, and the keyspace 2^maxWatchDepth at most.
+	watchBits, maxWatchDepth = 2, 10
+	// maxExcused bounds the sets of servers that are known to be no news.
+	maxExcused = 64
+)
+
+// patrol notices the changes that the table cannot see, because they lie in full buckets.
+// Now and then it asks one holder about one key. The reply shows whether it still has the
+// record, and whether servers have come that lack it.
+type patrol struct {
+	// watches is sorted by key, and next is the position from which the next one is taken.
+	watches []watch
+	next    uint64
+	// last is when the last question went out, and asked is what it was about, until its
+	// outcome has come.
+	last  kadt.Time
+	asked *watch
+	// excused holds fingerprints of the sets of unmarked servers that have led to a round
+	// already. If they are still unmarked they are dead, or we may not use them.
+	excused []uint64
+}
+
+// watch is a key that all its closest servers have, and the closest of those.
+type watch struct {
+	item   kadt.Item
+	server *kadt.Peer
+	// radius is the distance within which a server should have it.
+	radius uint64
+}
+
+func (w *watch) position() uint64 { return w.item.Target.Key.Head() }
+
+func (p *patrol) search(position uint64) int {
+	i, _ := slices.BinarySearchFunc(p.watches, position, func(w watch, position uint64) int { return cmp.Compare(w.position(), position) })
+	return i
+}
+
+// watchSome takes the first complete item in each part of a region that has just been published.
+func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer) {
+	p, depth := &s.patrol, min(s.regionDepth()+watchBits, maxWatchDepth)
+	p.last = cmp.Or(p.last, now)
+	var taken *watch
+	for _, item := range items {
+		end := region.End(item.Target.Key.Head(), depth)
+		if item.Pending || item.Lacking > 0 || (taken != nil && region.End(taken.position(), depth) == end) {
+			continue
+		}
+		holders := slices.DeleteFunc(slices.Clone(servers), func(server *kadt.Peer) bool { return !replica.Marked(&item, server) })
+		if len(holders) == 0 {
+			continue
+		}
+		slices.SortFunc(holders, func(a, b *kadt.Peer) int { return item.Target.Key.CompareDistance(a.Key(), b.Key()) })
+		taken = &watch{item: item, server: holders[0], radius: math.MaxUint64}
+		if k := s.cfg.BucketSize; len(holders) >= k {
+			taken.radius = holders[k-1].Key().Head() ^ taken.position()
+		}
+		if item.Value != nil {
+			taken.item.Value = []byte{} // that it is a value is all that counts
+		}
+		p.watches = slices.DeleteFunc(p.watches, func(w watch) bool { return region.End(w.position(), depth) == end })
+		p.watches = slices.Insert(p.watches, p.search(taken.position()), *taken)
+	}
+}
+
+// patrolTime is when the next question is due. In a refresh interval there is one for each
+// watch, up to two fifths of k, which is a twentieth of what refreshing costs. A swarm that
+// fits in one bucket needs none.
+func (s *Sweep) patrolTime() kadt.Time {
+	p, k := &s.patrol, s.cfg.BucketSize
+	if len(p.watches) == 0 || p.asked != nil || s.size() <= float64(k) {
+		return kadt.Never
+	}
+	questions := min(len(p.watches), max(2*k/5, 1))
+	return p.last.Add(s.cfg.RefreshInterval / time.Duration(questions))
+}
+
+func (p *patrol) ask(now kadt.Time, out []kadt.Command) []kadt.Command {
+	w := p.watches[p.search(p.next)%len(p.watches)]
+	p.last, p.asked, p.next = now, &w, w.position()+1
+	return append(out, kadt.NewSend(w.server, replica.SpotCheck(&w.item, kadt.Tag{Purpose: forPatrol})))
+}
+
+// noticed takes the outcome of a question, and reports whether it calls for a round. That
+// sets the watch anew, if its key is still kept.
+func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool {
+	w := p.asked
+	if w == nil || ev.Tag().Purpose != forPatrol {
+		return false
+	}
+	p.asked = nil
+	changed := !ev.Cause.IsLocal()
+	if ev.Kind == kadt.Replied {
+		changed = replica.FindingOf(ev.Reply, self.Key(), cfg) == replica.Lost || p.newcomers(w, ev.Reply.Closer, self)
+	}
+	if changed {
+		p.watches = slices.DeleteFunc(p.watches, func(other watch) bool { return other.position() == w.position() })
+	}
+	return changed
+}
+
+// newcomers reports whether some servers should have a watched key, and are not known to lack it.
+func (p *patrol) newcomers(w *watch, servers []*kadt.Peer, self *kadt.Peer) bool {
+	var fingerprint uint64
+	for _, server := range servers {
+		head := server.Key().Head()
+		if head^w.position() <= w.radius && !replica.Marked(&w.item, server) && server.Key() != self.Key() {
+			fingerprint += head
+		}
+	}
+	if fingerprint == 0 || slices.Contains(p.excused, fingerprint) {
+		return false
+	}
+	p.excused = append(p.excused[max(len(p.excused)-maxExcused+1, 0):], fingerprint)
+	return true
+}
