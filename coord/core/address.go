@@ -2,6 +2,7 @@ package core
 
 import (
 	"slices"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -15,6 +16,8 @@ type ownAddress struct {
 	listens bool
 	// moves counts the times that the host has spoken.
 	moves int
+	// wait is how long an announcement waits for an address. It leaves the call time to say why it failed.
+	wait time.Duration
 }
 
 func (a *ownAddress) moved(ev *kadt.Event) {
@@ -27,13 +30,12 @@ func (a *ownAddress) moved(ev *kadt.Event) {
 // missing reports whether the host listens, but at no address that we can announce.
 func (a *ownAddress) missing() bool { return a.listens && len(a.self.Addrs()) == 0 }
 
-// lacksAddress reports whether an operation would announce us without an address,
+// lacking reports whether a task would announce us without an address,
 // although the host may get one.
-func (c *Core) lacksAddress(p *process) bool {
-	task := p.task
+func (a *ownAddress) lacking(task *kadt.Task) bool {
 	isProviderRecord := func(item kadt.Item) bool { return item.Value == nil }
 	switch {
-	case !c.address.missing():
+	case !a.missing():
 		return false
 	case len(task.Peers) > 0 && len(task.Peers[0].Addrs()) > 0:
 		return false // the task is newer than the host's last word
@@ -44,8 +46,9 @@ func (c *Core) lacksAddress(p *process) bool {
 	}
 }
 
-func (c *Core) awaitsAddress(p *process) bool {
-	return c.lacksAddress(p) && c.now.Sub(p.since) < c.hostWait()
+// awaited reports whether an operation should wait for an address.
+func (a *ownAddress) awaited(now kadt.Time, p *process) bool {
+	return a.lacking(p.Task) && now.Sub(p.since) < a.wait
 }
 
 // update makes an announcement state our present addresses, if those of the

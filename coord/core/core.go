@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/kadenza-dht/kadenza/internal/peers"
+	"github.com/kadenza-dht/kadenza/internal/sends"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/handon"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/housekeeping"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/republish"
@@ -37,6 +38,8 @@ type Core struct {
 	// inbox holds the events that machines have caused for each other, so that
 	// no machine is entered twice. It is empty between steps.
 	inbox []delivery
+	// introduction is for admission, once an outcome has been posted to its sender.
+	introduction []kadt.Event
 
 	// The table and the machines are held by value, because every step looks at all of them.
 	table     routing.Table
@@ -48,22 +51,20 @@ type Core struct {
 	sweep     republish.Sweep
 	store     housekeeping.Schedule
 	handOn    handon.Upkeep
-	cache     peers.Cache
 	surveyor  survey.Surveyor
 	// upkeep has a process for each of them, and upkeepDue their first deadline.
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
-	// joins and rounds are the bootstrap's and the refresh's counts, as far as we
-	// have acted on them.
-	joins, rounds int
+	// rounds is the refresh's count, as far as we have acted on it.
+	rounds int
 	// refreshes is rounds as of when the refresh last had nothing left to do.
 	refreshes int
-	solitude  solitude
+	join      joining
 
-	operations  operations
-	requests    requests
-	connections connections
-	address     ownAddress
+	operations operations
+	sends      sends.Machine
+	book       peers.Book
+	address    ownAddress
 
 	params Params
 	self   kadt.Target
@@ -98,7 +99,6 @@ func New(now kadt.Time, params Params) (*Core, error) {
 		return nil, err
 	}
 	c := &Core{params: params, self: kadt.NewTarget(string(params.Self)), now: now, upkeepDue: now}
-	c.solitude.graceEnds = now.Add(params.Config.JoinGrace)
 	if params.Swarm.Mode != kadt.ModeClient && !params.Swarm.Worked(c.self.Key) {
 		return nil, errors.New("this identity lacks the proof of work that Swarm.Difficulty asks of a server: make one with `kadenza keygen --difficulty`")
 	}
@@ -110,18 +110,26 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.bootstrap = *routing.NewBootstrap(now, &c.table, c.rng)
 	c.refresh = *routing.NewRefresh(&c.table, c.rng)
 	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
-	c.sweep = *republish.NewSweep(cfg, c.sizeOnceJoined)
+	c.sweep = *republish.NewSweep(cfg, upkeepView{c}.SwarmSize)
 	c.store = housekeeping.New(cfg, &c.table)
 	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Mode: &c.mode, Random: c.rng})
-	c.cache = *peers.NewCache(c.self.Key, &c.params.Swarm, cfg)
-	c.surveyor = *survey.NewSurveyor(cfg, &c.cache, surveyorView{c}, c.rng)
+	c.book = peers.NewBook(c.self.Key, &c.params.Swarm, cfg, c.rng.Uint64())
+	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)
 	machines := [upkeepMachines]kadt.Machine{
 		&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
 	}
 	for i, m := range machines {
-		c.upkeep[i] = process{machine: m, priority: background, timer: -1}
+		c.upkeep[i] = process{machine: m, core: c, timer: -1}
+		c.upkeep[i].Sender = sends.Sender{Owner: &c.upkeep[i], Overhears: i == admission || i == probe}
 	}
-	c.requests.slow, c.requests.salt = newSlowThresholds(cfg), c.rng.Uint64()|1
+	c.sends = sends.New(sends.Params{
+		Self: c.self.Key, Config: cfg, HostConnections: params.HostConnections, Book: &c.book, Table: &c.table, Overhear: c.overhear,
+	})
+	c.join = joining{
+		graceEnds: now.Add(cfg.JoinGrace), cfg: cfg, swarm: &c.params.Swarm, table: &c.table,
+		admission: &c.admission, probe: &c.probe, bootstrap: &c.bootstrap, book: &c.book, sends: &c.sends,
+	}
+	c.address.wait = cfg.OperationTimeout / 2
 	return c, nil
 }
 
@@ -134,7 +142,7 @@ func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	for {
 		c.deliver()
 		c.followJoin()
-		c.dispatch()
+		c.out = c.sends.Flush(c.now, c.out)
 		if len(c.inbox) > 0 {
 			continue
 		}
@@ -149,7 +157,8 @@ func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 
 // Deadline implements [kadt.Machine].
 func (c *Core) Deadline() (kadt.Time, bool) {
-	return min(c.upkeepDue, c.operationsDue(), c.requestsDue()).Due()
+	sendsDue, _ := c.sends.Deadline()
+	return min(c.upkeepDue, c.operationsDue(), sendsDue).Due()
 }
 
 // Snapshot returns the live peers of the table, for answering requests. It is
@@ -160,7 +169,7 @@ func (c *Core) Snapshot() *routing.Snapshot { return c.table.Snapshot() }
 func (c *Core) route(ev *kadt.Event) {
 	switch ev.Kind {
 	case kadt.Tick:
-		c.expireRequests()
+		c.out = c.sends.Step(c.now, *ev, c.out)
 		c.expireOperations()
 	case kadt.Start:
 		c.start(ev)
@@ -168,10 +177,12 @@ func (c *Core) route(ev *kadt.Event) {
 		c.cancel(ev.Op)
 	case kadt.Judged:
 		c.judged(ev)
-	case kadt.Progressed:
-		c.progressed(ev.ID)
-	case kadt.Replied, kadt.Failed:
-		c.outcome(ev)
+	case kadt.Replied, kadt.Failed, kadt.Progressed:
+		c.out = c.sends.Step(c.now, *ev, c.out)
+		for _, server := range c.introduction {
+			c.upkeep[admission].Post(server)
+		}
+		c.introduction = nil
 	case kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Heard:
 		if ev.Peer != nil {
 			c.observe(ev)
@@ -206,13 +217,13 @@ func (c *Core) route(ev *kadt.Event) {
 
 func (c *Core) broadcast(ev *kadt.Event) {
 	for i := range c.upkeep {
-		nothingToRefresh := i == refresh && ev.Kind == kadt.Rejoin && c.joins == 0
+		nothingToRefresh := i == refresh && ev.Kind == kadt.Rejoin && c.join.joins == 0
 		if !nothingToRefresh {
 			c.feed(&c.upkeep[i], ev)
 		}
 	}
 	if ev.KnownAlive() {
-		c.joins = c.bootstrap.Joins() // such a table needs no first refresh
+		c.join.joins = c.bootstrap.Joins() // such a table needs no first refresh
 	}
 }
 
@@ -232,8 +243,28 @@ func (c *Core) tickUpkeep() (ticked bool) {
 	return ticked
 }
 
-// post queues an event for a machine.
-func (c *Core) post(to *process, ev kadt.Event) { c.inbox = append(c.inbox, delivery{to, ev}) }
+// followJoin acts on the progress of the bootstrap: it starts the refresh, and starts or fails
+// the operations that wait.
+func (c *Core) followJoin() {
+	if joins := c.bootstrap.Joins(); joins != c.join.joins {
+		c.join.joins = joins
+		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Rejoin})
+	}
+	if rounds := c.refresh.Rounds(); rounds != c.rounds {
+		c.rounds = rounds
+		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Refreshed})
+		if c.bootstrap.Vouched() {
+			c.table.SetExplored()
+		}
+	}
+	if !c.refresh.Busy() {
+		c.refreshes = c.rounds
+	}
+	c.join.follow()
+	if len(c.operations.waiting) > 0 {
+		c.operations.waiting = slices.DeleteFunc(c.operations.waiting, c.endWait)
+	}
+}
 
 func (c *Core) deliver() {
 	for i := 0; i < len(c.inbox); i++ {
@@ -258,14 +289,14 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 		cmd.Op = p.id
 		switch {
 		case cmd.Kind == kadt.Send:
-			c.submit(p, cmd)
+			c.sends.Submit(c.now, &p.Sender, cmd)
 		case cmd.Kind == kadt.Run:
 			c.run(p, cmd.Task)
 		case cmd.Kind == kadt.Done:
 			c.finish(p, cmd.Result)
 		case cmd.Kind == kadt.Return && p.parent != nil:
-			p.returned = true
-			c.post(p.parent, kadt.NewFinished(p.task, cmd.Result, false))
+			p.Awaited = false
+			p.parent.Post(kadt.NewFinished(p.Task, cmd.Result, false))
 		case cmd.Kind == kadt.Judge && p.id == 0:
 			c.judgeForUpkeep(p, *cmd)
 		case (cmd.Kind == kadt.Found || cmd.Kind == kadt.Settled) && p.parent != nil:
@@ -274,13 +305,13 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 			c.out[kept] = c.tableChanged(cmd)
 			kept++
 		default:
-			p.returned = p.returned || cmd.Kind == kadt.Return
+			p.Awaited = p.Awaited && cmd.Kind != kadt.Return
 			c.out[kept] = *cmd
 			kept++
 		}
 	}
 	c.out = slices.Delete(c.out, kept, end)
-	if p.task != nil && !p.done {
-		c.schedule(p)
+	if p.Task != nil && !p.done {
+		c.operations.timers.follow(p)
 	}
 }

@@ -9,7 +9,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 func (c *Core) tableChanged(cmd *kadt.Command) kadt.Command {
 	c.tellSweep()
 	if cmd.Kind == kadt.Added {
-		return kadt.NewAdded(cmd.Peer, c.protects(cmd.Peer))
+		return kadt.NewAdded(cmd.Peer, c.self.Key.CommonPrefixLength(cmd.Peer.Key()) < protectedBuckets)
 	}
 	return *cmd
 }
@@ -35,7 +35,7 @@ func (c *Core) readHeld(ev *kadt.Event) {
 	case ev.Page == nil:
 	case ev.Op == 0:
 		c.feed(&c.upkeep[handOn], ev)
-	case p != nil && p.task.Kind == kadt.TaskHandOver:
+	case p != nil && p.Task.Kind == kadt.TaskHandOver:
 		c.feed(p, ev)
 	}
 }
@@ -44,6 +44,10 @@ func (c *Core) readHeld(ev *kadt.Event) {
 func (c *Core) tellSweep() {
 	told := len(c.inbox) > 0 && c.inbox[len(c.inbox)-1].ev.Kind == kadt.Churned
 	if c.params.Swarm.RecordsFollow && !told {
-		c.post(&c.upkeep[sweep], kadt.Event{Kind: kadt.Churned})
+		c.upkeep[sweep].Post(kadt.Event{Kind: kadt.Churned})
 	}
 }
+
+// protectedBuckets is how many of the widest buckets have their connections protected
+// from the host's connection manager. Three lookups in four start there.
+const protectedBuckets = 2

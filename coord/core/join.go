@@ -5,128 +5,160 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/internal/peers"
+	"github.com/kadenza-dht/kadenza/internal/sends"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/routing"
 )
 
-// ready reports whether an operation can start. After an outage the table holds
-// only suspects, and trying them is the quickest way back, until they have failed again and again.
-func (c *Core) ready(p *process) bool {
-	switch p.task.Kind {
+// joining says whether the node has joined its swarm, and whether a call should wait for that.
+// It only reads the machines.
+type joining struct {
+	// joins is the bootstrap's count, as far as the core has acted on it.
+	joins  int
+	search search
+	// graceEnds is Config.JoinGrace after the start. Until then the application may still be
+	// connecting its host.
+	graceEnds kadt.Time
+
+	cfg       *kadt.Config
+	swarm     *kadt.Swarm
+	table     *routing.Table
+	admission *routing.Admission
+	probe     *routing.Probe
+	bootstrap *routing.Bootstrap
+	book      *peers.Book
+	sends     *sends.Machine
+}
+
+// search is how the node's search for servers stands.
+type search uint8
+
+const (
+	notBegun  search = iota
+	underWay         // or it has found some
+	exhausted        // it has tried all that it had, and has heard of no server since
+)
+
+// follow comes after each change of the machines.
+func (j *joining) follow() {
+	switch {
+	case j.search == notBegun && j.trying(), j.search == exhausted && j.table.Live() > 0:
+		j.search = underWay
+	case j.search == underWay && j.table.Live() == 0 && !j.trying():
+		j.search = exhausted
+	}
+}
+
+// serverSeen takes the news that a connected peer says that it is a server.
+func (j *joining) serverSeen() { j.search = min(j.search, underWay) }
+
+// trying reports whether something under way may yet bring us a first server.
+func (j *joining) trying() bool { return j.bootstrap.Busy() || j.sends.Busy() }
+
+func (j *joining) hasServers() bool { return j.table.Live() > 0 && !j.probe.Offline() }
+
+func (j *joining) joined() bool { return j.joins > 0 && j.hasServers() }
+
+// deserted reports whether all servers that the node knew have left, or stay silent.
+func (j *joining) deserted() bool {
+	allEvicted := j.joins > 0 && j.table.Len() == 0
+	return j.table.Live() == 0 && (allEvicted || j.probe.Silent())
+}
+
+// worthAsking reports whether the table has peers that may answer. After an outage it holds only
+// suspects, and trying them is the quickest way back.
+func (j *joining) worthAsking() bool { return j.table.Len() > 0 && !j.deserted() }
+
+// ready reports whether a task can begin.
+func (j *joining) ready(task *kadt.Task) bool {
+	switch task.Kind {
 	case kadt.TaskJoin:
-		return c.joined()
+		return j.joined()
 	case kadt.TaskHandOver:
 		return true // a server that is stopping waits for nobody
 	default:
-		return c.joins > 0 && c.table.Len() > 0 && !c.deserted()
+		return j.joins > 0 && j.worthAsking()
 	}
 }
 
-func (c *Core) joined() bool { return c.joins > 0 && c.table.Live() > 0 && !c.probe.Offline() }
+// decision is what becomes of an operation that waits to join.
+type decision uint8
 
-// sizeOnceJoined estimates the size of the swarm, and is zero until it is joined.
-func (c *Core) sizeOnceJoined() float64 {
-	if !c.joined() {
-		return 0
-	}
-	return c.refresh.Size()
-}
+const (
+	keepWaiting decision = iota
+	begin
+	giveUp
+)
 
-// followJoin acts on the progress of the bootstrap: it starts the refresh, and
-// starts or fails the operations that wait.
-func (c *Core) followJoin() {
-	if joins := c.bootstrap.Joins(); joins != c.joins {
-		c.joins = joins
-		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Rejoin})
-	}
-	if rounds := c.refresh.Rounds(); rounds != c.rounds {
-		c.rounds = rounds
-		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Refreshed})
-		if c.bootstrap.Vouched() {
-			c.table.SetExplored()
-		}
-	}
-	if !c.refresh.Busy() {
-		c.refreshes = c.rounds
-	}
-	c.solitude.follow(c.table.Live() > 0, c.trying())
-	if len(c.operations.waiting) > 0 {
-		c.operations.waiting = slices.DeleteFunc(c.operations.waiting, c.endWait)
-	}
-}
-
-// endWait starts or fails an operation if its wait is over, and says so.
-func (c *Core) endWait(p *process) bool {
-	cfg, waited := &c.params.Config, c.now.Sub(p.since)
-	// The first lookup may be held up, and the table has servers to start from meanwhile.
-	joinIsSlow := waited >= cfg.JoinGrace && c.table.Live() > 0 && !c.probe.Offline()
-	hopeful := c.hopeful(waited)
-	// A node that has nobody to talk to will learn no address either.
-	mayJoin := (c.table.Len() > 0 && !c.deserted()) || hopeful
+func (j *joining) decide(now kadt.Time, task *kadt.Task, waited time.Duration) decision {
 	switch {
-	case c.awaitsAddress(p) && mayJoin:
-		return false
-	case c.ready(p):
-		c.launch(p)
-	case p.task.Kind == kadt.TaskJoin:
-		return false // it waits until it is canceled
-	case joinIsSlow:
-		c.launch(p)
-	case waited < cfg.OperationTimeout && hopeful:
-		return false
-	case p.task.Kind == kadt.TaskGetValue && p.task.Value != nil,
-		p.task.Kind == kadt.TaskFindProviders && len(p.task.Peers) > 0:
-		p.alone = true
-		c.launch(p) // our own store has an answer
+	case j.ready(task):
+		return begin
+	case task.Kind == kadt.TaskJoin:
+		return keepWaiting // until it is canceled
+	case waited >= j.cfg.JoinGrace && j.hasServers():
+		return begin // the first lookup is held up, and the table has servers to start from
+	case waited < j.cfg.OperationTimeout && j.hopeful(now, waited):
+		return keepWaiting
 	default:
-		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w: %s", kadt.ErrNoPeers, c.whyNotJoined())})
+		return giveUp
 	}
-	return true
 }
 
-func (c *Core) stopWaiting(p *process) {
-	c.operations.waiting = slices.DeleteFunc(c.operations.waiting, func(other *process) bool { return other == p })
-}
-
-func (c *Core) waitDue() kadt.Time {
-	cfg, due := &c.params.Config, kadt.Never
-	for _, p := range c.operations.waiting {
-		if p.task.Kind == kadt.TaskJoin {
-			continue
-		}
-		due = min(due, p.since.Add(cfg.OperationTimeout))
-		if c.awaitsAddress(p) {
-			due = min(due, p.since.Add(c.hostWait()))
-		}
-		for _, hopeEnds := range [...]kadt.Time{c.solitude.graceEnds, p.since.Add(cfg.JoinGrace), p.since.Add(c.lastHope())} {
-			if hopeEnds > c.now {
-				due = min(due, hopeEnds)
-			}
+// nextDecision is when the time alone may change that about an operation.
+func (j *joining) nextDecision(now, arrived kadt.Time) kadt.Time {
+	due := arrived.Add(j.cfg.OperationTimeout)
+	for _, hopeEnds := range [...]kadt.Time{j.graceEnds, arrived.Add(j.cfg.JoinGrace), arrived.Add(j.lastHope())} {
+		if hopeEnds > now {
+			due = min(due, hopeEnds)
 		}
 	}
 	return due
 }
 
-// whyWaiting completes the phrase "while waiting …".
-func (c *Core) whyWaiting(p *process) string {
-	if c.ready(p) && c.lacksAddress(p) {
-		return "for an address within the swarm's scope to announce"
-	}
-	return "to join: " + c.whyNotJoined()
+// possible reports whether the node has servers to ask, or may get some.
+func (j *joining) possible(now kadt.Time, waited time.Duration) bool {
+	return j.worthAsking() || j.hopeful(now, waited)
 }
 
-func (c *Core) whyNotJoined() string {
-	if c.table.Live() > 0 && !c.probe.Offline() {
+// hopeful reports whether an operation that has waited so long has a reason to expect a server.
+func (j *joining) hopeful(now kadt.Time, waited time.Duration) bool {
+	switch {
+	case now < j.graceEnds:
+		return true
+	case waited < j.cfg.JoinGrace && (j.book.Strangers() > 0 || j.table.Live() > 0):
+		return true
+	case j.search == exhausted:
+		// The call has made the node try again. Only a server that is back answers that soon.
+		return waited < j.lastHope() && j.trying()
+	default:
+		return j.trying()
+	}
+}
+
+// lastHope is how long a call waits for servers that have failed before.
+func (j *joining) lastHope() time.Duration {
+	if j.joins == 0 {
+		return j.cfg.MinPatience // there is no reply to go by
+	}
+	return j.sends.Pace().Slow
+}
+
+// whyNot says why the node has not joined.
+func (j *joining) whyNot() string {
+	if j.hasServers() {
 		return "the first lookup is under way"
 	}
-	why := c.bootstrap.Explain()
-	if n := c.table.Len(); n > 0 {
+	why := j.bootstrap.Explain()
+	if n := j.table.Len(); n > 0 {
 		silence := words.Pick(n, "the one known server does not answer", fmt.Sprintf("none of the %d known servers answers", n))
 		return fmt.Sprintf("%s, so our own link may be down; %s", silence, why)
 	}
-	turnedAway := c.admission.TurnedAway()
+	turnedAway := j.admission.TurnedAway()
 	if len(turnedAway) == 0 {
 		return why + "; no connected peer is a server"
 	}
@@ -136,7 +168,7 @@ func (c *Core) whyNotJoined() string {
 	}
 	why = fmt.Sprintf("%s; no peer is a server that may enter the table (%s)", why, strings.Join(counts, ", "))
 	if turnedAway["no address in scope"] > 0 {
-		why += peers.ScopeHint(&c.params.Swarm)
+		why += peers.ScopeHint(j.swarm)
 	}
 	return why
 }

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"slices"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/peers"
@@ -56,23 +57,20 @@ type Status struct {
 
 // Status describes the core at the time now.
 func (c *Core) Status(now kadt.Time) Status {
+	load := c.sends.Load()
 	s := Status{
-		Joined: c.joined(), Serving: c.mode.Serving(),
+		Joined: c.join.joined(), Serving: c.mode.Serving(),
 		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
 		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
-		InFlight: c.requests.byID.Len(), Queued: c.requests.open - c.requests.byID.Len(), Tracked: c.requests.remotes.Len(),
-		Behind: c.sweep.Behind(now), DialTrouble: c.requests.dialLog.trouble(now), Unaddressed: c.address.missing(),
+		InFlight: load.InFlight, Queued: load.Queued, Connections: load.Connections, ConnectionBudget: load.Budget, Tracked: c.book.Tracked(),
+		Behind: c.sweep.Behind(now), DialTrouble: c.book.DialTrouble(now), Unaddressed: c.address.missing(),
 	}
-	s.Known, s.CacheBytes = c.cache.Size(now)
-	s.Coverage = c.cache.Coverage(now)
-	s.Deserted = c.deserted()
-	if c.limitsConnections() {
-		room := c.connectionRoom()
-		s.Connections, s.ConnectionBudget = room.used, room.budget
-	}
+	s.Known, s.CacheBytes = c.book.Cache.Size(now)
+	s.Coverage = c.book.Cache.Coverage(now)
+	s.Deserted = c.join.deserted()
 	switch {
 	case !s.Joined:
-		s.Reason = c.whyNotJoined()
+		s.Reason = c.join.whyNot()
 		s.PendingReason = "the node has not joined: " + s.Reason
 	case s.Unaddressed:
 		s.PendingReason = "the host has no address within the swarm's scope to announce" + peers.ScopeHint(&c.params.Swarm)
@@ -80,10 +78,6 @@ func (c *Core) Status(now kadt.Time) Status {
 		s.PendingReason = c.sweep.Trouble().Error()
 	}
 	return s
-}
-
-func (c *Core) deserted() bool {
-	return c.table.Live() == 0 && (c.probe.Silent() || (c.joins > 0 && c.table.Len() == 0))
 }
 
 // Standing is the part of a core's view that is cheap enough to look at after every step.
@@ -100,7 +94,27 @@ type Standing struct {
 // Standing returns the core's.
 func (c *Core) Standing() Standing {
 	return Standing{
-		Joined: c.joined(), Serving: c.mode.Serving(), Deserted: c.deserted(),
-		Seated: c.table.Len() > 0, Alone: c.solitude.inVain, Refreshes: c.refreshes,
+		Joined: c.join.joined(), Serving: c.mode.Serving(), Deserted: c.join.deserted(),
+		Seated: c.table.Len() > 0, Alone: c.join.search == exhausted, Refreshes: c.refreshes,
 	}
+}
+
+// Known returns the n servers of the cache that are closest to key, closest first. It leaves
+// out those that are known to be dead.
+func (c *Core) Known(now kadt.Time, key kadt.Key, n int) []kadt.Server {
+	return c.book.Cache.Nearest(now, key, n)
+}
+
+// upkeepView is what the sweep and the surveyor know of the core.
+type upkeepView struct{ *Core }
+
+func (v upkeepView) SwarmSize() float64 {
+	if !v.join.joined() {
+		return 0
+	}
+	return v.refresh.Size()
+}
+
+func (v upkeepView) Calling() bool {
+	return slices.ContainsFunc(v.operations.timers, func(p *process) bool { return p.parent == nil && p.Awaited })
 }

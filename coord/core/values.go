@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -16,58 +15,19 @@ func (c *Core) supersede(put *kadt.Task) {
 	older := func(item kadt.Item) bool { return item.Target.Preimage == key && !bytes.Equal(item.Value, put.Value) }
 	for _, p := range slices.Concat([]*process(c.operations.timers), c.operations.waiting) {
 		var affected bool
-		switch task := p.task; task.Kind {
+		switch task := p.Task; task.Kind {
 		case kadt.TaskGetValue:
 			affected = task.Target.Preimage == key
 		case kadt.TaskPutValue:
-			unattended := p.returned || p.parent != nil
+			unattended := !p.Awaited || p.parent != nil
 			affected = unattended && older(kadt.Item{Target: task.Target, Value: task.Value})
 		case kadt.TaskPublish:
 			affected = slices.ContainsFunc(task.Items, older)
 		default:
 		}
-		if affected && !slices.Contains(p.superseded, key) {
-			p.superseded = append(p.superseded, key)
+		if affected && !slices.Contains(p.Superseded, key) {
+			p.Superseded = append(p.Superseded, key)
 		}
-	}
-}
-
-func (r *request) superseded() bool {
-	return r.putsValue() && slices.Contains(r.owner.superseded, r.message.Key)
-}
-
-// overtakes reports whether a PUT_VALUE could arrive before another value that is on
-// its way to the same peer under the same key. Each request has a stream of its own.
-func (c *Core) overtakes(r *request) bool {
-	return r.putsValue() && slices.ContainsFunc(c.requests.puts, func(earlier *request) bool {
-		sameRecord := earlier.remote == r.remote && earlier.message.Key == r.message.Key
-		return sameRecord && !bytes.Equal(earlier.message.Record.Value, r.message.Record.Value)
-	})
-}
-
-func (r *request) putsValue() bool { return r.message != nil && r.message.Type == kadt.PutValue }
-
-// stampTTL makes a PUT_VALUE that passes on a copy state what is left of its life, now that it
-// has waited for the budget. Messages are shared, so it copies them.
-func (c *Core) stampTTL(cmd *kadt.Command) {
-	m := cmd.Request
-	if m == nil || m.Type != kadt.PutValue || m.Record.Received == 0 {
-		return
-	}
-	cmd.Request = new(lifetime.Copy(m.Key, m.Record.Value, m.Record.Received))
-	cmd.Request.Record.TTL = lifetime.Left(c.now, m.Record.Received, &c.params.Config)
-}
-
-// endPut readies the writes that may have waited for r.
-func (c *Core) endPut(r *request) {
-	rs := &c.requests
-	rs.puts = slices.DeleteFunc(rs.puts, func(other *request) bool { return other == r })
-	for later := rs.laterPuts.head; later != nil; {
-		next := later.next
-		if later.remote == r.remote {
-			rs.ready.queues[later.priority].push(later)
-		}
-		later = next
 	}
 }
 

@@ -44,6 +44,7 @@ var rules = map[string]rule{
 	"internal/replica":             {pure, "kadt internal/replica/lifetime"},
 	"internal/replica/lifetime":    {pure, "kadt"},
 	"routing":                      {pure, "kadt internal/peers"},
+	"internal/sends":               {pure, "kadt routing internal/peers"},
 	"internal/upkeep/handon":       {pure, "kadt routing internal/peers internal/replica internal/replica/lifetime"},
 	"internal/upkeep/housekeeping": {pure, "kadt routing"},
 	"internal/upkeep/republish":    {pure, "kadt internal/peers internal/replica"},

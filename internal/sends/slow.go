@@ -1,4 +1,4 @@
-package core
+package sends
 
 import (
 	"math/bits"

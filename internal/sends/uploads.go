@@ -1,4 +1,4 @@
-package core
+package sends
 
 import (
 	"time"
@@ -31,14 +31,14 @@ type uploadWindow struct {
 // to matter. A machine that expects a value in reply names it as the Record.
 func uploadSize(cmd *kadt.Command) int {
 	size := 0
-	switch m := cmd.Request; {
+	switch message := cmd.Request; {
 	case cmd.Record != nil:
 		size = len(cmd.Record.Value)
-	case m != nil && m.Record != nil:
-		size = len(m.Record.Value)
+	case message != nil && message.Record != nil:
+		size = len(message.Record.Value)
 	case len(cmd.Batch) > 0:
-		size = recordOverhead + len(m.Key)
-		for _, p := range m.Providers {
+		size = recordOverhead + len(message.Key)
+		for _, p := range message.Providers {
 			for _, addr := range p.Addrs() {
 				size += len(addr.Raw())
 			}

@@ -1,4 +1,4 @@
-package core
+package sends
 
 // queue is a list of requests in order of arrival. A request is in one queue at
 // most and carries its own links, so moving it allocates nothing.

@@ -1,4 +1,4 @@
-package core
+package peers
 
 import (
 	"fmt"
@@ -47,16 +47,16 @@ type loggedDial struct {
 }
 
 // note takes the outcome of any request.
-func (d *dialLog) note(now kadt.Time, r *request, ev *kadt.Event) {
+func (d *dialLog) note(now kadt.Time, r *Record, a Attempt, ev *kadt.Event) {
 	failed := ev.Kind == kadt.Failed
 	unanswered := failed && (ev.Cause == kadt.Unreachable || ev.Cause == kadt.TimedOut)
 	refusedByHost := failed && ev.Cause == kadt.Limited
 	switch {
-	case !failed && r.message != nil:
+	case !failed && ev.Request != nil:
 		d.lastReply, d.silent = now, 0
 	case refusedByHost:
 		d.doubtUntil = max(d.doubtUntil, now.Add(firstBackoff))
-	case unanswered && r.sentAt >= d.lastReply:
+	case unanswered && a.SentAt >= d.lastReply:
 		d.silent++
 		if d.silent >= outageFailures {
 			d.doubtUntil = now.Add(maxBackoff)
@@ -64,12 +64,12 @@ func (d *dialLog) note(now kadt.Time, r *request, ev *kadt.Event) {
 	}
 
 	givenUp := failed && (ev.Cause == kadt.Aborted || ev.Cause == kadt.Barred)
-	refusedAgain := refusedByHost && r.refusals.delay > 0
-	if !r.dialed || givenUp || refusedAgain {
+	refusedAgain := refusedByHost && a.Retried
+	if !a.Dialed || givenUp || refusedAgain {
 		return
 	}
-	neverConnected := unanswered && !r.remote.connected
-	dial := loggedDial{at: now, peer: uint32(r.remote.key.Head()), failed: refusedByHost || neverConnected}
+	neverConnected := unanswered && !r.connected
+	dial := loggedDial{at: now, peer: uint32(r.key.Head()), failed: refusedByHost || neverConnected}
 	if dial.failed {
 		d.cause, d.detail = ev.Cause, ev.Detail
 	}

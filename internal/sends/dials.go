@@ -1,4 +1,4 @@
-package core
+package sends
 
 import (
 	"slices"
@@ -33,44 +33,39 @@ func (d *dialRate) count(now kadt.Time) {
 }
 
 // needsDial is false while a dial is under way, since requests to one peer share it.
-func (rp *remotePeer) needsDial() bool { return !rp.connected && rp.sent == 0 }
+func (l *line) needsDial() bool { return !l.peer.Connected() && l.sent == 0 }
 
-func (c *Core) mayDial(p priority) bool {
-	return c.requests.dials.next(c.params.Config.DialsPerSecond) <= c.now && c.hasConnectionFor(p)
-}
-
-func (c *Core) beginDial() {
-	c.requests.dials.count(c.now)
-	c.makeRoomInBudget()
+func (m *Machine) mayDial(p priority) bool {
+	return m.dials.next(m.cfg.DialsPerSecond) <= m.now && m.hasConnectionFor(p)
 }
 
 // awaitDial queues a request until it may dial, or until another does that for it.
-func (c *Core) awaitDial(r *request) {
-	rp := r.remote
-	rp.undialed = slices.DeleteFunc(rp.undialed, func(other *request) bool { return !c.awaitsDial(other, rp) })
-	rp.undialed = append(rp.undialed, r)
-	c.requests.dialing.queues[r.priority].insert(r, r.seniority())
+func (m *Machine) awaitDial(r *request) {
+	l := r.line
+	l.undialed = slices.DeleteFunc(l.undialed, func(other *request) bool { return !m.awaitsDial(other, l) })
+	l.undialed = append(l.undialed, r)
+	m.dialing.queues[r.priority].insert(r, r.seniority())
 }
 
-func (c *Core) awaitsDial(r *request, rp *remotePeer) bool {
-	return r.remote == rp && r.queue == &c.requests.dialing.queues[r.priority]
+func (m *Machine) awaitsDial(r *request, l *line) bool {
+	return r.line == l && r.queue == &m.dialing.queues[r.priority]
 }
 
 // shareDial lets the requests go that no longer need a dial of their own.
-func (c *Core) shareDial(rp *remotePeer) {
-	for _, r := range rp.undialed {
-		if c.awaitsDial(r, rp) {
-			c.requests.ready.queues[r.priority].push(r)
+func (m *Machine) shareDial(l *line) {
+	for _, r := range l.undialed {
+		if m.awaitsDial(r, l) {
+			m.ready.queues[r.priority].push(r)
 		}
 	}
-	rp.undialed = nil
+	l.undialed = nil
 }
 
 // dialDue is when the limit on the rate of dials next lets a waiting request go.
 // Whatever else holds one back ends with an outcome.
-func (c *Core) dialDue() kadt.Time {
-	next := c.requests.dials.next(c.params.Config.DialsPerSecond)
-	if c.requests.dialing.empty() || next <= c.now {
+func (m *Machine) dialDue() kadt.Time {
+	next := m.dials.next(m.cfg.DialsPerSecond)
+	if m.dialing.empty() || next <= m.now {
 		return kadt.Never
 	}
 	return next
@@ -79,6 +74,11 @@ func (c *Core) dialDue() kadt.Time {
 // overridesBackoff reports whether a dial should go out although the host has
 // recently failed to reach the peer. The table's peers are the core's to give up
 // on, and a failure that may have been our own says nothing of anybody.
-func (c *Core) overridesBackoff(rp *remotePeer) bool {
-	return c.now < c.requests.dialLog.doubtUntil || c.seated(rp.key)
+func (m *Machine) overridesBackoff(l *line) bool {
+	return m.book.InDoubt(m.now) || m.seated(l.peer.Key())
+}
+
+func (m *Machine) seated(key kadt.Key) bool {
+	_, ok := m.table.GetNode(key)
+	return ok
 }

@@ -1,4 +1,4 @@
-package core
+package sends
 
 import (
 	"time"
@@ -26,41 +26,40 @@ type hostRefusals struct {
 	nextRoom kadt.Time
 }
 
-// hostWait bounds a wait for our own host: to take a send, or to learn its address.
+// hostWait bounds a wait for our own host or link.
 // It leaves an operation the time to say why it failed.
-func (c *Core) hostWait() time.Duration { return c.params.Config.OperationTimeout / 2 }
+func (m *Machine) hostWait() time.Duration { return m.cfg.OperationTimeout / 2 }
 
 // mayRetry reports whether a request that our own host has refused is still wanted,
 // and has not waited for too long.
-func (c *Core) mayRetry(r *request) bool {
+func (m *Machine) mayRetry(r *request) bool {
 	h := &r.refusals
-	waitedOut := h.delay > 0 && c.now.Sub(h.first) >= c.hostWait()
-	if r.owner == nil || r.aborted || waitedOut {
+	waitedOut := h.delay > 0 && m.now.Sub(h.first) >= m.hostWait()
+	if r.sender == nil || r.aborted || waitedOut {
 		return false
 	}
 	// It may have waited for its peer's slots first, behind others that were refused.
-	callEndsSoon := r.priority == foreground && c.now.Sub(r.owner.since) >= c.hostWait()*3/2
-	return !callEndsSoon
+	return r.sender.RetryUntil == 0 || m.now < r.sender.RetryUntil
 }
 
 // retry queues such a request to go again. It keeps its slot at the peer.
-func (c *Core) retry(r *request, ev *kadt.Event) {
+func (m *Machine) retry(r *request, ev *kadt.Event) {
 	h := &r.refusals
 	if h.delay == 0 {
-		h.first = c.now
+		h.first = m.now
 	}
-	if r.dialed && c.now >= h.nextRoom {
+	if r.dialed && m.now >= h.nextRoom {
 		// The first refusal is often one of a burst, which passes by itself.
-		if rp := c.blocking(ev.Peer, h.delay > 0); rp != nil {
-			c.disconnect(rp)
-			h.nextRoom = c.now.Add(roomGap)
+		if l := m.blocking(ev.Peer, h.delay > 0); l != nil {
+			m.disconnect(l)
+			h.nextRoom = m.now.Add(roomGap)
 		}
 	}
 	h.delay = min(max(2*h.delay, firstRetry), lastRetry)
 	// The host has counted its own refusal as a failed dial.
 	r.withoutBackoff = true
-	c.endAttempt(r)
-	c.track(r.remote)
-	c.requests.retrying.insert(r, int64(c.now.Add(h.delay)))
-	c.reportOverdue(r, true)
+	m.endAttempt(r)
+	m.track(r.line)
+	m.retrying.insert(r, int64(m.now.Add(h.delay)))
+	m.reportOverdue(r, true)
 }

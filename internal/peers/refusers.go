@@ -1,4 +1,4 @@
-package core
+package peers
 
 import (
 	"time"
@@ -84,19 +84,15 @@ func (rs *refusers) offersProtocol(key kadt.Key, inbound bool) {
 	}
 }
 
-// skips reports whether a lookup's request should fail at once, and with which cause.
-func (c *Core) skips(p *process, cmd *kadt.Command) (kadt.Cause, bool) {
-	if p.task == nil || cmd.Request == nil || c.requests.refusers.count == 0 {
-		return 0, false
-	}
-	last := c.requests.refusers.byKey[cmd.Peer.Key()]
-	if last.strikes == 0 || c.seated(cmd.Peer.Key()) {
+// Refusal reports whether a peer is to be left alone, and why.
+func (b *Book) Refusal(now kadt.Time, key kadt.Key, forUpkeep bool) (kadt.Cause, bool) {
+	last := b.refusers.byKey[key]
+	if last.strikes == 0 {
 		return 0, false
 	}
 	backoff := callBackoff
-	if p.parent != nil && !p.writes() {
-		// Peers that refused together should not all be due together.
-		backoff = upkeepBackoff + upkeepBackoff/128*time.Duration(cmd.Peer.Key()[31])
+	if forUpkeep {
+		backoff = upkeepBackoff + upkeepBackoff/128*time.Duration(key[31])
 	}
-	return last.cause, c.now.Sub(last.at) < backoff<<(last.strikes-1)
+	return last.cause, now.Sub(last.at) < backoff<<(last.strikes-1)
 }

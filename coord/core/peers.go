@@ -1,0 +1,52 @@
+package core
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// observe takes what the host says about a peer.
+func (c *Core) observe(ev *kadt.Event) {
+	key := ev.Peer.Key()
+	if ev.Kind != kadt.Heard {
+		c.book.Observe(ev)
+	}
+	if ev.IsServer() {
+		c.join.serverSeen()
+	}
+	switch ev.Kind {
+	case kadt.Heard:
+		c.feed(&c.upkeep[probe], ev)
+		// A server that was turned away, or missed its check, gets another try.
+		if server, ok := c.book.Server(key); ok && !c.sends.Wanted(key) && !c.seated(key) {
+			c.upkeep[admission].Post(server)
+		}
+	case kadt.Identified:
+		// A request that is on its way may do as the check that admission would send.
+		later := ev.IsServer() && c.sends.Asking(key) && !c.seated(key)
+		c.book.SetUnintroduced(key, later)
+		if !later {
+			c.upkeep[admission].Post(kadt.NewIdentified(ev.Peer, ev.IsServer(), ev.Inbound))
+		}
+	default:
+		c.out = c.sends.Step(c.now, *ev, c.out)
+	}
+}
+
+// overhear shows the machines that keep the table the outcome of anybody's request.
+func (c *Core) overhear(ev kadt.Event, showsHealth bool) {
+	if showsHealth {
+		c.upkeep[admission].Post(ev)
+		c.upkeep[probe].Post(ev)
+	}
+	// Admission decides on the answer to a FIND_NODE, or on a failure. After any other outcome
+	// it has to ask the peer itself.
+	decides := ev.Kind == kadt.Failed || (showsHealth && ev.Request.Type == kadt.FindNode)
+	key := ev.Peer.Key()
+	wasDue := c.book.SetUnintroduced(key, false)
+	if server, ok := c.book.Server(key); ok && wasDue && !decides {
+		c.introduction = append(c.introduction, server)
+	}
+}
+
+func (c *Core) seated(key kadt.Key) bool {
+	_, ok := c.table.GetNode(key)
+	return ok
+}

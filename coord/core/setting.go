@@ -1,0 +1,59 @@
+package core
+
+import (
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/query"
+)
+
+// maxSilence is how many of a lookup's requests in a row may go unanswered before
+// it doubts our own link. Where 15% of peers are dead, chance hardly ever does that.
+const maxSilence = 10
+
+// surveyInFlight bounds the requests of one of the surveyor's surveys. Each takes a connection,
+// and the open ones should not all have to make room.
+const surveyInFlight = 24
+
+// settingFor gathers what the node knows that an operation begins with.
+func (c *Core) settingFor(p *process) query.Setting {
+	cfg, pace := &c.params.Config, c.sends.Pace()
+	s := query.Setting{
+		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: p.Task.Via, Size: c.refresh.Size(), Spares: pace.Spares,
+		Salt: c.rng.Uint64(), MaxSilence: maxSilence, Unaddressed: c.address.lacking(p.Task), Dialing: c.book.Unconnected,
+	}
+	if p.Task.Via == nil && !p.alone {
+		s.Table = func() []*kadt.Peer { return slices.Concat(c.table.Snapshot().Buckets()...) }
+		// A crowd around the key can fill one bucket, so the seeds go beyond that.
+		s.Seeds = c.table.NearestNodes(p.Task.Target.Key, cfg.BucketSize*max(cfg.Paths, 2))
+	}
+	switch {
+	case p.parent == nil:
+		s.Quick = c.book.Quickest(s.Seeds[:min(len(s.Seeds), cfg.BucketSize)], cfg.Alpha/3)
+		s.WriteQuorum = cfg.WriteQuorum // nobody waits for republishing, which keeps to a majority
+	case p.Task.Kind == kadt.TaskSurvey:
+		s.Config = new(*cfg)
+		s.Config.LookupInFlight = min(cfg.LookupInFlight, surveyInFlight)
+	}
+	if !p.usesCache() || p.alone {
+		return s
+	}
+	s.ReplyTime = pace.Usual
+	if p.Task.Via != nil || p.Task.Kind == kadt.TaskSurvey {
+		return s
+	}
+	seeds := c.book.Cache.Seeds(c.now, p.Task.Target.Key, s.Size)
+	s.Cached = seeds.Peers
+	if seeds.Dense {
+		s.Coverage = query.Dense
+		c.book.SortByReplyTime(s.Cached[:min(len(s.Cached), cfg.BucketSize)])
+	}
+	if seeds.Surveyed {
+		s.Coverage = query.Surveyed
+	}
+	return s
+}
+
+// usesCache is false for the lookups that keep the table and measure the swarm. Hearsay must
+// steer neither.
+func (p *process) usesCache() bool { return p.parent == nil || p.Task.Kind != kadt.TaskClosest }

@@ -1,0 +1,93 @@
+package sends
+
+import (
+	"time"
+
+	"github.com/kadenza-dht/kadenza/internal/peers"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// outcome tells the table's machines and the sender what became of a request.
+func (m *Machine) outcome(from *kadt.Event) {
+	r := m.byID.Get(uint64(from.ID))
+	if r == nil {
+		return
+	}
+	ev := r.interpret(from)
+	m.learnFrom(r, &ev)
+	refusedByHost := ev.Kind == kadt.Failed && ev.Cause == kadt.Limited
+	if refusedByHost && m.mayRetry(r) {
+		m.retry(r, &ev)
+		return
+	}
+
+	// A large transfer can fail for its size alone, and a bare dial proves nothing.
+	showsHealth := r.class < large && r.message != nil
+	sender := r.sender
+	m.overhear(ev, showsHealth)
+	m.free(r)
+	if sender != nil && !sender.Overhears {
+		sender.Owner.Post(ev)
+	}
+}
+
+// interpret turns the driver's outcome into the event that machines take.
+func (r *request) interpret(from *kadt.Event) kadt.Event {
+	ev := kadt.Event{
+		Kind: from.Kind, Cause: from.Cause, Detail: from.Detail, Reply: from.Reply,
+		Peer: r.peer, Request: r.message, Late: r.late,
+	}
+	switch {
+	case ev.Kind == kadt.Failed && r.timedOut && ev.Cause == kadt.Aborted:
+		ev.Cause, ev.Detail = kadt.TimedOut, ""
+	case ev.Kind == kadt.Replied && !answers(ev.Reply, r.message):
+		ev.Kind, ev.Cause, ev.Reply = kadt.Failed, kadt.Malformed, nil
+	case ev.Kind == kadt.Replied && r.line.peer.Identity() != nil:
+		ev.Peer = r.line.peer.Identity()
+	case ev.Kind == kadt.Replied && from.Peer != nil && from.Peer.Key() == r.line.peer.Key():
+		ev.Peer = from.Peer
+	}
+	return ev
+}
+
+// learnFrom updates all that the core measures with a request's outcome.
+func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
+	took := m.now.Sub(r.sentAt)
+	var roundTrip time.Duration
+	if ev.Kind == kadt.Replied && r.class < large && r.message != nil {
+		m.slow.sample(r.class, took)
+		roundTrip = took
+		if r.class == cold {
+			roundTrip /= 2 // the handshake took the other half
+		}
+	}
+	if r.sender != nil && r.sender.Task != nil && !r.overdue && r.class < large {
+		m.slow.count(false)
+	}
+	if ev.Kind == kadt.Replied {
+		m.uploads.delivered(r, took, m.cfg)
+	}
+	m.book.Note(m.now, r.line.peer, ev, peers.Attempt{
+		Peer: r.peer, SentAt: r.sentAt, RoundTrip: roundTrip, Large: r.class >= large, Dialed: r.dialed, Retried: r.refusals.delay > 0,
+	})
+}
+
+// withdraw fails a request that the driver does not have.
+func (m *Machine) withdraw(r *request, cause kadt.Cause, detail string) {
+	r.sender.Owner.Post(kadt.Event{Kind: kadt.Failed, Cause: cause, Detail: detail, Peer: r.peer, Request: r.message, Late: r.late})
+	m.free(r)
+}
+
+// answers reports whether reply is the kind that request calls for.
+func answers(reply, request *kadt.Message) bool {
+	switch {
+	case request == nil || request.Type == kadt.AddProvider:
+		return true
+	case reply == nil || reply.Type != request.Type:
+		return false
+	case request.Type == kadt.PutValue:
+		return reply.Record != nil && string(reply.Record.Value) == string(request.Record.Value)
+	default:
+		return true
+	}
+}

@@ -1,0 +1,140 @@
+package sends
+
+import (
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// request is one send, from the command that asked for it to its outcome.
+type request struct {
+	// sender is nil once the operation has ended. slot indexes sender.requests.
+	sender *Sender
+	slot   int
+	line   *line
+
+	peer           *kadt.Peer
+	message        *kadt.Message
+	batch          []*kadt.Message
+	withoutBackoff bool
+	// upload is its size in bytes if that is large enough to be paced, or else zero.
+	upload int
+
+	priority priority
+	attempt
+	refusals hostRefusals
+	// late says that the sender was told that the request is overdue, and withheld
+	// that it was last told that the delay is ours.
+	late, withheld bool
+	// presumedDead says that it was overdue from the start, so that its delay is no news.
+	presumedDead bool
+
+	queue          *queue
+	previous, next *request
+	// rank is its place in a queue that is sorted.
+	rank int64
+}
+
+// attempt is a request's time with the driver. It is zero before and between those.
+type attempt struct {
+	id     kadt.RequestID
+	sentAt kadt.Time
+	// timedFrom is when its time limits start. Progress moves it on.
+	timedFrom kadt.Time
+	class     class
+	// dialed says that it began a dial, rather than sharing one.
+	dialed bool
+	// paced says that its bytes count against the upload window.
+	paced bool
+	// overdue and aborted say that the peer's counters of those names include it.
+	overdue, aborted bool
+	timedOut         bool
+}
+
+// class groups the requests that should take about equally long.
+type class uint8
+
+const (
+	warm  class = iota // on an open connection
+	cold               // after a dial
+	large              // a large value, in either direction
+	bulk               // a batch
+	classes
+)
+
+// send hands a request that the budget allows to the driver.
+func (m *Machine) send(r *request) {
+	l := r.line
+	m.lastID++
+	r.attempt = attempt{id: m.lastID, sentAt: m.now, timedFrom: m.now, dialed: l.needsDial()}
+	switch {
+	case r.batch != nil:
+		r.class = bulk
+	case r.upload > 0:
+		r.class = large
+	case !l.peer.Connected():
+		r.class = cold
+	}
+	if r.dialed {
+		m.dials.count(m.now)
+		m.shed(1)
+	}
+	m.byID.Put(uint64(r.id), r)
+	m.timely[r.class].push(r)
+	m.uploads.begin(m.now, r)
+	m.inFlight[r.priority]++
+	l.sent++
+	if r.putsValue() {
+		m.puts = append(m.puts, r)
+	}
+	m.use(r)
+	m.shareDial(l)
+
+	cmd := kadt.Command{Kind: kadt.Send, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch}
+	backoffMisleads := r.class != warm && m.overridesBackoff(l)
+	if r.withoutBackoff || backoffMisleads {
+		cmd = cmd.WithoutBackoff()
+	}
+	m.out = append(m.out, cmd)
+	r.sender.Owner.Complete(&m.out[len(m.out)-1])
+}
+
+// free lets go of all that a request holds.
+func (m *Machine) free(r *request) {
+	if s := r.sender; s != nil {
+		last := len(s.requests) - 1
+		s.requests[r.slot], s.requests[last].slot = s.requests[last], r.slot
+		s.requests[last], s.requests = nil, s.requests[:last]
+	}
+	m.endAttempt(r)
+	m.open--
+	m.dequeue(r)
+	m.requestPool.Give(r)
+}
+
+// endAttempt frees what a request holds while the driver has it.
+func (m *Machine) endAttempt(r *request) {
+	if r.id == 0 {
+		return
+	}
+	l := r.line
+	m.byID.Delete(uint64(r.id))
+	m.inFlight[r.priority]--
+	m.uploads.end(m.now, r)
+	l.sent--
+	if r.putsValue() {
+		m.endPut(r)
+	}
+	if r.overdue {
+		l.overdue--
+	}
+	if r.aborted {
+		l.aborted--
+	}
+	r.attempt = attempt{}
+}
+
+func (m *Machine) abort(r *request) {
+	r.leave()
+	r.aborted = true
+	r.line.aborted++
+	m.out = append(m.out, kadt.Command{Kind: kadt.Abort, ID: r.id})
+}

@@ -1,0 +1,47 @@
+package sends
+
+import "github.com/kadenza-dht/kadenza/kadt"
+
+// Owner is the machine behind a [Sender].
+type Owner interface {
+	// Post queues an outcome or a [kadt.Overdue] for it.
+	Post(ev kadt.Event)
+	// Complete fills in the parts of a Send that depend on when it goes out.
+	Complete(cmd *kadt.Command)
+}
+
+// Sender is an operation or an upkeep machine, as far as its requests go.
+type Sender struct {
+	Owner Owner
+	// Task is nil unless it is an operation. Order is its place among all that have arrived.
+	Task  *kadt.Task
+	Order uint64
+	// Urgent requests go first. They are those of the caller's own operations.
+	Urgent bool
+	// Awaited says that somebody still waits for the operation's result.
+	Awaited bool
+	// Overhears says that Params.Overhear gives it its outcomes already.
+	Overhears bool
+	// RetryUntil, if set, is when it must learn of our host's refusals, to say so in time.
+	RetryUntil kadt.Time
+	// Superseded holds the keys under which it may write no value any longer.
+	Superseded []string
+	// UsesCache says that it is told of the peers that are known to be dead.
+	UsesCache    bool
+	sends        int
+	presumedDead []kadt.Key
+
+	// requests are those that have no outcome yet.
+	requests []*request
+}
+
+func (s *Sender) priority() priority {
+	if s.Urgent {
+		return foreground
+	}
+	return background
+}
+
+func (s *Sender) writes() bool {
+	return s.Task != nil && (s.Task.Kind == kadt.TaskPutValue || s.Task.Kind == kadt.TaskProvide || s.Task.Kind == kadt.TaskPublish)
+}
