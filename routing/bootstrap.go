@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -42,9 +43,10 @@ type Bootstrap struct {
 	// contacts that we then wait for.
 	supplying   bool
 	outstanding int
-	// lastRound is when the last round ended, and retry the back-off from there.
+	// lastRound is when the last round ended, and fruitless counts those in a row that reached
+	// nobody, besides the first.
 	lastRound, nextRound kadt.Time
-	retry                time.Duration
+	fruitless            int
 
 	// looking is set while our lookup runs. via is where to start the next.
 	looking bool
@@ -63,7 +65,7 @@ type contact struct {
 
 // NewBootstrap returns the machine that joins. Its first round is due at once.
 func NewBootstrap(now kadt.Time, table *Table, rng *rand.Rand) *Bootstrap {
-	return &Bootstrap{table: table, rng: rng, question: table.findSelf(forBootstrap), nextRound: now, retry: minRetry}
+	return &Bootstrap{table: table, rng: rng, question: table.findSelf(forBootstrap), nextRound: now}
 }
 
 // Joins counts the times that the node has joined: once at first, and again
@@ -111,7 +113,7 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 		if len(ev.Result.Peers) > 0 && b.table.Live() > 0 {
 			b.joins++
 		} else {
-			b.nextLookup = now.Add(b.retry)
+			b.nextLookup = now.Add(b.retryGap())
 		}
 	case kadt.Restored:
 		if ev.KnownAlive() && b.table.Live() > 0 {
@@ -140,10 +142,14 @@ func (b *Bootstrap) roundTime() kadt.Time {
 	case b.supplying || b.outstanding > 0:
 		return kadt.Never
 	case b.table.Live() == 0:
-		return min(b.nextRound, b.lastRound.Add(b.retry))
+		return min(b.nextRound, b.lastRound.Add(b.retryGap()))
 	default:
 		return b.nextRound
 	}
+}
+
+func (b *Bootstrap) retryGap() time.Duration {
+	return backoff.Policy{First: minRetry, Most: maxRetry}.Gap(b.fruitless)
 }
 
 func (b *Bootstrap) lookupTime() kadt.Time {
@@ -229,9 +235,9 @@ func (b *Bootstrap) joinThrough(ev kadt.Event) {
 
 func (b *Bootstrap) endRound(now kadt.Time) {
 	if b.table.Live() > 0 {
-		b.retry = minRetry
+		b.fruitless = 0
 	} else if b.lastRound != 0 {
-		b.retry = min(2*b.retry, maxRetry)
+		b.fruitless++
 	}
 	b.lastRound, b.nextRound = now, now.Add(jitter(b.rng, b.table.cfg.RefreshInterval))
 }

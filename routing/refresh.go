@@ -53,8 +53,11 @@ type Refresh struct {
 	stratum uint64
 
 	// known is how many peers the table had when our own ID was last looked up.
-	known      int
-	settle     time.Duration
+	known int
+	// settling says that it is looked up again until the neighbours stay the same, and repeats
+	// counts those lookups.
+	settling   bool
+	repeats    int
 	nextSettle kadt.Time
 
 	// present is ourselves at the host's addresses, and introduced at those that we had when
@@ -91,7 +94,7 @@ func (r *Refresh) Size() float64 {
 func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch ev.Kind {
 	case kadt.Rejoin:
-		r.settle = minSettle
+		r.settling, r.repeats = true, 0
 		if r.self {
 			r.nextBucket = 0 // the round under way will do
 		} else {
@@ -122,8 +125,8 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		r.self = true
 	case now >= r.moveTime():
 		// The first lookup may fail while the new link comes up, so it is repeated as at the start.
-		r.self, r.settle = true, minSettle
-		r.moves.Pass(now, minRoundGap, r.table.cfg.RefreshInterval)
+		r.self, r.settling, r.repeats = true, true, 0
+		r.moves.Pass(now, backoff.Policy{First: minRoundGap, Most: r.table.cfg.RefreshInterval, Factor: 4})
 	}
 	r.running = r.next()
 	if r.running != nil {
@@ -236,12 +239,13 @@ func (r *Refresh) finished(now kadt.Time, result *kadt.Result) {
 	if result.Err == nil {
 		r.rounds++
 	}
-	unsettled := r.settle == minSettle || len(result.Peers) < k || r.table.Len() > r.known
-	if unsettled && r.settle > 0 && r.settle < r.table.cfg.RefreshInterval {
-		r.nextSettle = now.Add(jitter(r.rng, r.settle))
-		r.settle *= 3
-	} else {
-		r.settle = 0
+	interval := r.table.cfg.RefreshInterval
+	gap := backoff.Policy{First: minSettle, Most: interval, Factor: 3}.Gap(r.repeats)
+	unsettled := r.repeats == 0 || len(result.Peers) < k || r.table.Len() > r.known
+	r.settling = r.settling && unsettled && gap < interval // or else the next round is as soon
+	if r.settling {
+		r.nextSettle = now.Add(jitter(r.rng, gap))
+		r.repeats++
 	}
 }
 

@@ -68,7 +68,7 @@ func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
 		m.uploads.delivered(r, took, m.cfg)
 	}
 	m.book.Note(m.now, r.line.peer, ev, peers.Attempt{
-		Peer: r.peer, SentAt: r.sentAt, RoundTrip: roundTrip, Large: r.class >= large, Dialed: r.dialed, Retried: r.refusals.delay > 0,
+		Peer: r.peer, SentAt: r.sentAt, RoundTrip: roundTrip, Large: r.class >= large, Dialed: r.dialed, Retried: r.refusals.count > 0,
 	})
 }
 

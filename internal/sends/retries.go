@@ -3,6 +3,7 @@ package sends
 import (
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -20,8 +21,7 @@ const (
 type hostRefusals struct {
 	// first is when it was first refused.
 	first kadt.Time
-	// delay is the last wait, and zero if it has never been refused.
-	delay time.Duration
+	count int
 	// nextRoom is the earliest time at which another connection is given up for it.
 	nextRoom kadt.Time
 }
@@ -34,7 +34,7 @@ func (m *Machine) hostWait() time.Duration { return m.cfg.OperationTimeout / 2 }
 // and has not waited for too long.
 func (m *Machine) mayRetry(r *request) bool {
 	h := &r.refusals
-	waitedOut := h.delay > 0 && m.now.Sub(h.first) >= m.hostWait()
+	waitedOut := h.count > 0 && m.now.Sub(h.first) >= m.hostWait()
 	if r.sender == nil || r.aborted || waitedOut {
 		return false
 	}
@@ -45,21 +45,22 @@ func (m *Machine) mayRetry(r *request) bool {
 // retry queues such a request to go again. It keeps its slot at the peer.
 func (m *Machine) retry(r *request, ev *kadt.Event) {
 	h := &r.refusals
-	if h.delay == 0 {
+	if h.count == 0 {
 		h.first = m.now
 	}
 	if r.dialed && m.now >= h.nextRoom {
 		// The first refusal is often one of a burst, which passes by itself.
-		if l := m.blocking(ev.Peer, h.delay > 0); l != nil {
+		if l := m.blocking(ev.Peer, h.count > 0); l != nil {
 			m.disconnect(l)
 			h.nextRoom = m.now.Add(roomGap)
 		}
 	}
-	h.delay = min(max(2*h.delay, firstRetry), lastRetry)
+	delay := backoff.Policy{First: firstRetry, Most: lastRetry}.Gap(h.count)
+	h.count++
 	// The host has counted its own refusal as a failed dial.
 	r.withoutBackoff = true
 	m.endAttempt(r)
 	m.track(r.line)
-	m.retrying.insert(r, int64(m.now.Add(h.delay)))
+	m.retrying.insert(r, int64(m.now.Add(delay)))
 	m.reportOverdue(r, true)
 }

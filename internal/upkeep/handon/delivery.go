@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
 	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -91,7 +92,7 @@ func (d *delivery) postpone(now kadt.Time, attempts int) {
 	if d.due > now {
 		return
 	}
-	d.due = now.Add(firstRetry << d.failures)
+	d.due = now.Add(backoff.Policy{First: firstRetry, Most: time.Hour}.Gap(d.failures))
 	d.failures++
 	d.abandoned = d.abandoned || d.failures >= attempts
 }

@@ -95,7 +95,7 @@ func (ms *members) leave(now kadt.Time, m *member, k int) {
 
 func (ms *members) probation(now kadt.Time) time.Duration {
 	strikes := int((ms.forgiven.Sub(now) + maxProbation - 1) / maxProbation)
-	return min(minProbation<<(2*max(strikes-freeStrikes, 0)), maxProbation)
+	return backoff.Policy{First: minProbation, Most: maxProbation, Factor: 4}.Gap(strikes - freeStrikes)
 }
 
 // due returns when a member next calls for a plan.
@@ -131,7 +131,7 @@ func (ms *members) advance(now kadt.Time) (v view, returned []*kadt.Peer) {
 		if now >= m.due(probation) {
 			if m.admitted {
 				returned = append(returned, m.peer)
-				m.returns.Pass(now, 2*minProbation, maxProbation)
+				m.returns.Pass(now, backoff.Policy{First: 2 * minProbation, Most: maxProbation, Factor: 4})
 			}
 			m.admitted, m.returned = true, 0
 		}

@@ -54,7 +54,7 @@ func (s *Sweep) fellShort(now kadt.Time) {
 		return
 	}
 	f.retried = true
-	f.retries.Pass(now, minFollowGap, 4*s.maxFollowGap())
+	f.retries.Pass(now, backoff.Policy{First: minFollowGap, Most: 4 * s.maxFollowGap(), Factor: 4})
 	f.due = min(f.due, f.retries.Opens())
 }
 
@@ -82,7 +82,7 @@ func (s *Sweep) stepFollow(now kadt.Time) {
 		f.round = pass{before: kadt.Never}
 		f.round.begin()
 		f.due, f.began, f.retried = kadt.Never, now, false
-		f.changes.Pass(now, minFollowGap, s.maxFollowGap())
+		f.changes.Pass(now, backoff.Policy{First: minFollowGap, Most: s.maxFollowGap(), Factor: 4})
 	}
 }
 

@@ -79,7 +79,7 @@ func (s *Sweep) followMove(now kadt.Time) {
 	s.pass.before = now
 	m.announcing, m.given, m.owed = m.self, nil, false
 	longest := s.cfg.RepublishInterval / movesPerInterval
-	m.gate.Pass(now, min(minMoveGap, longest), longest)
+	m.gate.Pass(now, backoff.Policy{First: minMoveGap, Most: longest, Factor: 4})
 }
 
 // completeMove saves the new addresses once the pass for a move is through.

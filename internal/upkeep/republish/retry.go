@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -20,20 +21,20 @@ type retry struct {
 	failingSince kadt.Time
 	// due is kadt.Never unless a key has failed since the last retry began.
 	due kadt.Time
-	// delay is the wait after the next failure.
-	delay time.Duration
+	// tries counts the retries since all keys were last published.
+	tries int
 	// cause is that of the last failure, if it is known.
 	cause error
 }
 
-func noRetry() retry { return retry{due: kadt.Never, delay: minRetry} }
+func noRetry() retry { return retry{due: kadt.Never} }
 
 // failed schedules a retry, unless one is due already.
 func (r *retry) failed(now kadt.Time, interval time.Duration) {
 	r.failingSince = cmp.Or(r.failingSince, now)
 	if r.due == kadt.Never {
-		r.due = now.Add(min(r.delay, interval/4))
-		r.delay = min(2*r.delay, maxRetry)
+		r.due = now.Add(backoff.Policy{First: minRetry, Most: min(maxRetry, interval/4)}.Gap(r.tries))
+		r.tries++
 	}
 }
 

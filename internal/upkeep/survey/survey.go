@@ -167,7 +167,7 @@ func (s *Surveyor) finished(now kadt.Time, ev *kadt.Event, out []kadt.Command) [
 	}
 	j, last := &s.jobs[i], len(s.jobs[i].parts)-1
 	if ev.Result.Err != nil {
-		s.retries.Pass(now, minRetry, maxRetry)
+		s.retries.Pass(now, backoff.Policy{First: minRetry, Most: maxRetry, Factor: 4})
 		s.jobs = slices.Delete(s.jobs, i, i+1)
 		return out
 	}
