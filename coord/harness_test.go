@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/coord"
@@ -161,4 +162,12 @@ func (b *sharedBuffer) String() string {
 
 func (b *sharedBuffer) logger() coord.Option {
 	return coord.WithLogger(slog.New(slog.NewTextHandler(b, nil)))
+}
+
+// addrs returns n new addresses.
+func (w *world) addrs(n int) (addrs []ma.Multiaddr) {
+	for range n {
+		addrs = append(addrs, w.Addr())
+	}
+	return addrs
 }

@@ -64,7 +64,7 @@ type candidate struct {
 	// hop is 1 for a peer that we began with, and one more for each referral.
 	hop    uint8
 	origin origin
-	// knownDead says that it is overdue because the cache knows it to be dead.
+	// knownDead says that it is overdue because it is known to be dead.
 	knownDead bool
 	// untriedAddrs says that it has addresses that no request has used.
 	untriedAddrs bool
@@ -156,7 +156,9 @@ func (l *lookup) update(c *candidate, ev *kadt.Event) {
 	}
 
 	c.withheld = ev.Cause.IsLocal()
-	c.knownDead = c.knownDead || ev.KnownDead()
+	if ev.Kind == kadt.Overdue {
+		c.knownDead = ev.KnownDead()
+	}
 	if c.origin == fromHearsay && !ev.Late && !c.withheld && !c.knownDead {
 		l.failedFromCache++
 	}
@@ -308,13 +310,24 @@ func (l *lookup) finished() bool {
 	switch {
 	case n[waiting] > 0 || n[asked] > 0 || !l.checked():
 		return false
-	case n[overdue] == 0:
+	case n[overdue] == 0, n[answered] > 0 && l.slow() == 0:
 		return true
 	default:
 		// It goes on without slow peers if enough others have answered, but never
 		// without a peer that we ourselves are keeping from answering.
 		return n[answered] >= l.beta() && !l.withheld(overdue)
 	}
+}
+
+// slow counts the overdue candidates of the front that are not known to be dead.
+func (l *lookup) slow() (n int) {
+	front := l.front()
+	for i := range front {
+		if front[i].state == overdue && !front[i].knownDead {
+			n++
+		}
+	}
+	return n
 }
 
 // withheld reports whether a limit of ours has put a candidate of the front in state s.

@@ -104,8 +104,7 @@ type operation struct {
 	graceEnds kadt.Time
 	// returned says that the caller has its result, and can no longer cancel.
 	returned, done bool
-	// heard says that some peer has answered. Until then, failures tell why.
-	heard    bool
+	// failures tell why, if no peer answers.
 	failures reasons
 	// limits holds the failures that were our own doing.
 	limits reasons
@@ -150,9 +149,7 @@ func (o *operation) interrupted(now kadt.Time, ev *kadt.Event) error {
 
 // advance hands ev to the walk.
 func (o *operation) advance(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
-	if isAbout(ev, forLookup) && ev.Kind == kadt.Replied {
-		o.heard = true
-	} else if isAbout(ev, forLookup) && ev.Kind == kadt.Failed {
+	if isAbout(ev, forLookup) && ev.Kind == kadt.Failed {
 		o.failures.add(ev)
 	}
 	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() {
@@ -178,7 +175,7 @@ func (o *operation) incomplete() error {
 	switch {
 	case o.walk.passedOver():
 		return o.limits.explain(kadt.ErrLimited)
-	case o.walk.link.state == linkDown:
+	case o.walk.linkState() == peers.LinkDown:
 		return fmt.Errorf("%w: all replies stopped during the lookup, so our own link may be down", kadt.ErrNoPeers)
 	default:
 		return nil
@@ -191,7 +188,7 @@ func (o *operation) finalError(err error) error {
 	if incomplete := o.incomplete(); incomplete != nil {
 		return incomplete
 	}
-	if !o.heard {
+	if !o.walk.heard {
 		return o.failures.explain(kadt.ErrNoPeers)
 	}
 	return err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ipfs/go-libdht/kad/trie"
 
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -85,7 +86,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		}
 		// A survey that has missed servers would pass for the loss of their records.
 		misleading := p.task.Follow && p.finalError(nil) != nil
-		if misleading || p.walk.link.state == linkDown {
+		if misleading || p.walk.linkState() == peers.LinkDown {
 			return p.end(p.finalError(nil), out)
 		}
 		p.place()

@@ -238,8 +238,21 @@ func (s *store) count() (confirmed, failed int) {
 }
 
 // ofMembers is how many of the members must confirm.
-func (s *store) ofMembers() int {
-	majority := majorityOf(len(s.members), s.walk.setting.Config)
+func (s *store) ofMembers() int { return s.needed(len(s.members)) }
+
+// mayBeMembers counts the peers that are known to be dead and may yet prove to be back. Leaving
+// them out makes a small swarm's majority smaller, so they get the time of a live peer's reply.
+// If they are the greater part, the verdict on them must be a new one.
+func (s *store) mayBeMembers() int {
+	if probed := s.walk.probed(); s.walk.lastChance != 0 || probed > len(s.members) {
+		return probed
+	}
+	return 0
+}
+
+// needed is how many confirmations a write to so many of the closest needs.
+func (s *store) needed(closest int) int {
+	majority := majorityOf(closest, s.walk.setting.Config)
 	return min(cmp.Or(s.walk.setting.WriteQuorum, majority), majority)
 }
 
@@ -271,6 +284,8 @@ func (s *store) mayReturn() bool {
 	widened := len(s.members) > s.walk.setting.Config.BucketSize
 	switch {
 	case !s.quorate() || s.withheld || !s.walk.sure() || !s.walk.checked():
+		return false
+	case confirmed < s.needed(len(s.members)+s.mayBeMembers()):
 		return false
 	case !s.walk.surelySurrounded() && (!widened || 2*confirmed > len(s.members)):
 		return true

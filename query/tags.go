@@ -7,7 +7,6 @@ import "github.com/kadenza-dht/kadenza/kadt"
 const (
 	forLookup    = "lookup"     // the question about the target
 	forRegion    = "region"     // a question about another key nearby
-	forLinkCheck = "link check" // a question to a peer that is known to be alive
 	forWrite     = "write"      // a value or a provider record
 	forInquiry   = "inquiry"    // a question about the value that a server holds instead of ours
 	forSpotCheck = "spot check" // a question to a holder about a record that it was given

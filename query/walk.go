@@ -21,7 +21,7 @@ const (
 //   - hearsay.go lets it start from the cache, and checks that against the table.
 //   - region.go finds the peers that dead entries hide.
 //   - crowd.go widens the lookup if attackers surround the key.
-//   - linkcheck.go tells an outage of ours from dead peers.
+//   - outage.go keeps an outage of ours from passing for dead peers.
 //   - With Config.Paths above 1 there are several lookups, which share no peer
 //     (S/Kademlia's disjoint paths). results.go merges what they find.
 type walk struct {
@@ -44,11 +44,14 @@ type walk struct {
 	span uint64
 	// rules says who may be asked.
 	rules peers.Rules
-	link  linkCheck
+	// link may be nil. outages is its count as far as the walk has acted on it.
+	link    *peers.Link
+	outages int
 	// lastChance is when the peers that are known to be dead have had as long to answer as a live
 	// one needs. It is zero once they have.
 	lastChance kadt.Time
-	started    bool
+	// heard says that some peer has answered the question.
+	started, heard bool
 
 	// near holds the viable candidates of the fronts, closest first. Each step
 	// rebuilds it.
@@ -94,6 +97,9 @@ func (w *walk) begin(s Setting, target kadt.Key, question *kadt.Message, width i
 		minSubtree := radius / uint64(8*k)
 		p.region = regionSearch{lookup: &p.lookup, salt: s.Salt, minSubtree: minSubtree, firstTag: i * maxRegionQueries}
 	}
+	if s.MaxSilence > 0 {
+		w.link = peers.NewLink(question.Key, s.MaxSilence)
+	}
 	w.addSeeds(s.Seeds)
 	w.addCached()
 }
@@ -123,13 +129,13 @@ func (w *walk) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 		// We take k referrals and the target at most.
 		ev.Peers = w.rules.Many(w.referrals[:0], ev.Reply.Closer[:min(len(ev.Reply.Closer), kadt.MaxCloser)])
 	}
-	if ev.KnownDead() {
+	if ev.KnownDead() && !ev.Late {
 		w.lastChance = now.Add(w.setting.ReplyTime)
 	}
 	if now >= w.lastChance {
 		w.lastChance = 0
 	}
-	out = w.checkLink(&ev, out)
+	out = w.followLink(now, &ev, out)
 	for i := range w.paths {
 		p := &w.paths[i]
 		if isAbout(&ev, forRegion) {
@@ -218,14 +224,13 @@ func (w *walk) tally(s state) (n int) {
 // slow counts the overdue candidates of all fronts that may well be alive.
 func (w *walk) slow() (n int) {
 	for i := range w.paths {
-		for _, c := range w.paths[i].lookup.front() {
-			if c.state == overdue && !c.knownDead {
-				n++
-			}
-		}
+		n += w.paths[i].lookup.slow()
 	}
 	return n
 }
+
+// probed counts the others, which are known to be dead and are asked in case they are back.
+func (w *walk) probed() int { return w.tally(overdue) - w.slow() }
 
 // closedIn reports whether every path has reached the neighbourhood or its end.
 func (w *walk) closedIn() bool {
@@ -244,8 +249,8 @@ func (w *walk) finished() bool {
 			return false
 		}
 	}
-	mayBeBack := w.lastChance != 0 && w.tally(overdue) > w.slow()
-	return !w.link.outstanding() && !mayBeBack
+	mayBeBack := w.lastChance != 0 && w.probed() > 0
+	return w.linkState() != peers.LinkDoubtful && !mayBeBack
 }
 
 // heldUp reports whether a limit of ours is delaying the request to a peer of the fronts.
@@ -269,7 +274,7 @@ func (w *walk) passedOver() bool {
 }
 
 // sure reports whether nothing on our side keeps the walk from its closest peers.
-func (w *walk) sure() bool { return w.link.state == linkUp && !w.heldUp() && !w.passedOver() }
+func (w *walk) sure() bool { return w.linkState() == peers.LinkUp && !w.heldUp() && !w.passedOver() }
 
 // sameKey settles nearly every case on the first word.
 func sameKey(a, b kadt.Key) bool { return a.Head() == b.Head() && a == b }

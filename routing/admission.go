@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -166,7 +167,7 @@ func (a *Admission) refuse(p *kadt.Peer, why refusal, out []kadt.Command) []kadt
 func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	e := entry{since: now}
 	if !ev.KnownAlive() {
-		e = entry{since: now.Add(-recheckDelay), suspect: true} // due for a recheck at once
+		e = entry{since: now.Add(-peers.Grace), suspect: true} // due for a recheck at once
 	}
 	for _, p := range ev.Peers {
 		if cfg := a.table.cfg; cfg.OnlyProbesEvict && ev.KnownAlive() {

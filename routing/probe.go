@@ -3,59 +3,55 @@ package routing
 import (
 	"math/rand/v2"
 	"slices"
-	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-const (
-	// maxProbes bounds the probes that are out at once.
-	maxProbes = 16
-	// recheckDelay is the time that a suspect gets to come back.
-	recheckDelay = 5 * time.Second
-	// proofLifetime is how long a reply proves that our own link is up.
-	proofLifetime = time.Second
-	// maxWitnessDelay caps the back-off between rounds of witnesses.
-	maxWitnessDelay = 8 * time.Second
-	// witnessesPerRound is how many peers are asked once a first one has failed.
-	witnessesPerRound = 4
-)
+// maxProbes bounds the probes that are out at once.
+const maxProbes = 16
 
 // Probe finds out which peers of the table have left. It wants every outcome,
 // whoever sent the request, and a [kadt.Refreshed] after each refresh. It then probes
 // the peers that are still unheard, or failing that once every refresh interval.
 //
-// A peer that fails becomes a suspect. It is evicted only if it also fails a
-// recheck, and a recheck goes out only just after some other peer has replied.
-// If nobody has, a witness is asked first. So when our own link is down, no
-// witness answers, nobody is rechecked and the table is kept.
+// A peer that fails becomes a suspect. It is evicted only if it also fails a recheck by its
+// own fault, and a recheck goes out only just after some other peer has answered. So when our
+// own link is down, nobody is rechecked and the table is kept.
 type Probe struct {
 	table *Table
 	rng   *rand.Rand
-	// The three requests differ only in their tags.
-	probe, recheck, witness *kadt.Message
+	// book has the verdicts. Unless it is shared, the probe keeps it up and checks its link.
+	book   *peers.Book
+	shared bool
+	// The two requests differ only in their tags.
+	probe, recheck *kadt.Message
 
-	// inFlight counts our requests without an outcome, and witnesses those of them that
-	// have gone to witnesses.
-	inFlight, witnesses int
-	// provenUntil is when the last reply stops proving our link.
-	provenUntil kadt.Time
-	// silentRounds counts the rounds of witnesses since the last reply.
-	silentRounds int
-
+	// inFlight counts our requests without an outcome.
+	inFlight  int
 	nextRound kadt.Time
 	// nextRecheck is at or before the time when the first suspect is due.
 	nextRecheck kadt.Time
-	nextWitness kadt.Time
 }
 
 // NewProbe returns the machine that prunes table.
 func NewProbe(now kadt.Time, table *Table, rng *rand.Rand) *Probe {
-	return &Probe{
-		table: table, rng: rng,
-		probe: table.findSelf(forProbe), recheck: table.findSelf(forRecheck), witness: table.findSelf(forWitness),
+	p := &Probe{
+		table: table, rng: rng, book: new(peers.Book), probe: table.findSelf(forProbe), recheck: table.findSelf(forRecheck),
 		nextRound: now.Add(table.cfg.RefreshInterval), nextRecheck: kadt.Never,
 	}
+	uncached := *table.cfg
+	uncached.CacheEntries = 0
+	p.book.Init(table.self, &table.swarm, &uncached, table.self.Key.Head())
+	p.book.Link.Witnesses = p.witnesses
+	return p
+}
+
+// Consult is for package core, whose book judges the outcomes for all its machines. A probe that
+// is driven by hand needs none.
+func (p *Probe) Consult(book *peers.Book) {
+	p.book, p.shared = book, true
+	book.Link.Witnesses = p.witnesses
 }
 
 // Offline reports whether no peer of the table answers, which most likely
@@ -65,7 +61,7 @@ func (p *Probe) Offline() bool {
 }
 
 // Silent reports whether several rounds of witnesses in a row have gone unanswered.
-func (p *Probe) Silent() bool { return p.silentRounds > 2 }
+func (p *Probe) Silent() bool { return p.book.Link.State() == peers.LinkDown }
 
 // Step implements [kadt.Machine].
 func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
@@ -76,16 +72,14 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		}
 	case kadt.Refreshed, kadt.Finished: // a driver of its own may send either
 		p.startRound(now)
-	case kadt.Replied:
-		p.replied(now, ev)
-	case kadt.Failed:
-		out = p.failed(now, ev, out)
+	case kadt.Replied, kadt.Failed:
+		out = p.outcome(now, &ev, out)
 	case kadt.Heard:
 		if e := p.table.entry(ev.Peer.Key()); e != nil && !e.suspect {
 			e.since = now
 		}
 	case kadt.Rejoin:
-		p.nextWitness, p.witnesses = now, 0 // those that are out may be hanging
+		p.book.Link.Hurry()
 	case kadt.Restored:
 		p.nextRecheck = now
 	default:
@@ -96,18 +90,26 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	if p.table.wanted > 0 && !p.Offline() {
 		out = p.probeWanted(out)
 	}
+	if !p.shared {
+		out = p.book.Link.Step(now, ev, out)
+	}
 	return out
 }
 
 // Deadline implements [kadt.Machine].
-func (p *Probe) Deadline() (kadt.Time, bool) { return min(p.nextRound, p.recheckTime()).Due() }
+func (p *Probe) Deadline() (kadt.Time, bool) {
+	due := min(p.nextRound, p.recheckTime())
+	if witnessDue, ok := p.book.Link.Deadline(); ok && !p.shared {
+		due = min(due, witnessDue)
+	}
+	return due.Due()
+}
 
 func (p *Probe) recheckTime() kadt.Time {
-	awaitsWitness := p.witnesses > 0 && p.silentRounds > 0
-	if awaitsWitness || p.inFlight >= maxProbes {
-		return kadt.Never // an outcome is to come, and will wake us
+	if p.book.Link.Checking() || p.inFlight >= maxProbes {
+		return kadt.Never // an outcome is to come
 	}
-	return max(p.nextRecheck, p.nextWitness)
+	return p.nextRecheck
 }
 
 func (p *Probe) startRound(now kadt.Time) {
@@ -119,67 +121,50 @@ func (p *Probe) startRound(now kadt.Time) {
 	}
 }
 
-func (p *Probe) replied(now kadt.Time, ev kadt.Event) {
-	e := p.settle(ev)
-	if ev.Request == nil {
-		return // a bare connection may be an old one, and proves nothing
+func (p *Probe) outcome(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
+	own, e := isAbout(ev, forProbe) || isAbout(ev, forRecheck), p.table.entry(ev.Peer.Key())
+	if !p.shared {
+		r, telling := p.book.Hold(ev.Peer.Key()), own || !p.table.cfg.OnlyProbesEvict
+		p.book.Judge(now, r, ev, &peers.Attempt{Peer: ev.Peer, Sent: p.book.Link.Moment(), Telling: e != nil && telling})
+		p.book.Release(r)
 	}
-	p.provenUntil, p.silentRounds, p.nextWitness = now.Add(proofLifetime), 0, 0
-	if e != nil {
-		e.since = now
-		p.table.setSuspect(e, false)
-		p.table.setWanted(e, false)
+	if own && p.inFlight > 0 {
+		p.inFlight--
 	}
+	if e == nil || ev.Request == nil {
+		return out
+	}
+	e.probing = e.probing && !own
+	if ev.Kind == kadt.Failed {
+		return p.failed(now, e, ev, own, out)
+	}
+	p.mark(now, e, false)
+	return out
 }
 
-func (p *Probe) failed(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
-	e := p.settle(ev)
-	switch {
-	case e == nil:
-	case ev.Cause.IsLocal():
-		// Our own doing. A suspect waits its turn again.
-		if e.suspect {
-			e.since = now
-		}
-	case ev.Cause == kadt.Refused && !p.owns(&ev):
-		// It is alive, and may have had a reason. Only a probe must be answered.
-	case p.table.cfg.OnlyProbesEvict && !p.owns(&ev):
-	case isAbout(&ev, forRecheck) && e.suspect && now > p.provenUntil.Add(p.table.cfg.RequestTimeout):
-		// The recheck waited for the budget, and went out when our link was no longer proven.
-		e.since = now
-	case isAbout(&ev, forRecheck) && e.suspect:
+func (p *Probe) failed(now kadt.Time, e *entry, ev *kadt.Event, own bool, out []kadt.Command) []kadt.Command {
+	seated, _ := p.table.GetNode(ev.Peer.Key())
+	switch verdict, rechecked := p.book.Verdict(seated), e.suspect && isAbout(ev, forRecheck); {
+	case rechecked && verdict == peers.TheirFault:
 		return p.table.evict(ev.Peer, out)
-	case !e.suspect:
-		e.since = now
-		p.table.setSuspect(e, true)
-		p.table.setWanted(e, false)
+	case rechecked:
+		e.since = now // it waits its turn again
+	case ev.Cause == kadt.Refused && !own:
+		// It is alive, and may have had a reason. Only a probe must be answered.
+	case !e.suspect && verdict != peers.OurFault:
+		p.mark(now, e, true)
 	}
-	if e != nil && e.suspect {
-		p.nextRecheck = min(p.nextRecheck, e.since.Add(recheckDelay))
-	}
-	if isAbout(&ev, forWitness) && p.witnesses == 0 && p.silentRounds > 0 {
-		p.nextWitness = now.Add(min(time.Second<<min(p.silentRounds-1, 8), maxWitnessDelay))
+	if e.suspect {
+		p.nextRecheck = min(p.nextRecheck, e.since.Add(peers.Grace))
 	}
 	return out
 }
 
-func (p *Probe) owns(ev *kadt.Event) bool {
-	return isAbout(ev, forProbe) || isAbout(ev, forRecheck) || isAbout(ev, forWitness)
-}
-
-// settle notes that a request has had its outcome, and returns the peer's entry if it has one.
-func (p *Probe) settle(ev kadt.Event) *entry {
-	e := p.table.entry(ev.Peer.Key())
-	if p.owns(&ev) && p.inFlight > 0 {
-		p.inFlight--
-		if isAbout(&ev, forWitness) && p.witnesses > 0 {
-			p.witnesses--
-		}
-		if e != nil {
-			e.probing = false
-		}
-	}
-	return e
+// mark notes that a peer has answered or failed, which makes any probe of it needless.
+func (p *Probe) mark(now kadt.Time, e *entry, suspect bool) {
+	e.since = now
+	p.table.setSuspect(e, suspect)
+	p.table.setWanted(e, false)
 }
 
 func (p *Probe) probeWanted(out []kadt.Command) []kadt.Command {
@@ -204,48 +189,37 @@ func (p *Probe) recheckSuspects(now kadt.Time, out []kadt.Command) []kadt.Comman
 		if !e.suspect || e.probing {
 			continue
 		}
-		due := e.since.Add(recheckDelay)
-		if now >= due && now < p.provenUntil && p.inFlight < maxProbes {
+		due := e.since.Add(peers.Grace)
+		if now >= due && p.book.Link.Fresh(now) && p.inFlight < maxProbes {
 			out = p.send(peer, e, p.recheck, out)
 		} else {
 			p.nextRecheck = min(p.nextRecheck, due)
 		}
 	}
 	if now >= p.recheckTime() {
-		out = p.askWitnesses(now, out)
+		p.book.Link.Prove(now)
 	}
 	return out
 }
 
-// askWitnesses asks random peers, the live before the suspects, only to learn
-// whether our link is up.
-func (p *Probe) askWitnesses(now kadt.Time, out []kadt.Command) []kadt.Command {
-	var room [256]*kadt.Peer
-	live, suspects := room[:0], []*kadt.Peer(nil)
+// witnesses picks n random peers, the live before the suspects.
+func (p *Probe) witnesses(n int) (picked []*kadt.Peer) {
+	var live, suspects []*kadt.Peer
 	for peer, e := range p.table.all() {
-		switch {
-		case e.probing:
-		case e.suspect:
+		if e.suspect {
 			suspects = append(suspects, peer)
-		default:
+		} else {
 			live = append(live, peer)
 		}
 	}
-	count := witnessesPerRound
-	if p.silentRounds == 0 && len(live) > 0 {
-		count = 1
-	}
-	p.silentRounds++
-	p.nextWitness = now.Add(time.Second)
 	for _, pool := range [][]*kadt.Peer{live, suspects} {
-		for ; count > 0 && len(pool) > 0 && p.inFlight < maxProbes; count-- {
+		for len(picked) < n && len(pool) > 0 {
 			i := p.rng.IntN(len(pool))
-			out = p.send(pool[i], p.table.entry(pool[i].Key()), p.witness, out)
-			p.witnesses++
+			picked = append(picked, pool[i])
 			pool = slices.Delete(pool, i, i+1)
 		}
 	}
-	return out
+	return picked
 }
 
 func (p *Probe) send(peer *kadt.Peer, e *entry, request *kadt.Message, out []kadt.Command) []kadt.Command {

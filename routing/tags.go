@@ -9,7 +9,6 @@ const (
 	forBootstrap = "bootstrap" // a question to a bootstrap peer
 	forProbe     = "probe"     // a question to a peer that has long been unheard
 	forRecheck   = "recheck"   // a suspect's second chance
-	forWitness   = "witness"   // a question that only shows whether our own link is up
 	forRefresh   = "refresh"   // a lookup of a refresh round
 )
 

@@ -38,8 +38,6 @@ type Core struct {
 	// inbox holds the events that machines have caused for each other, so that
 	// no machine is entered twice. It is empty between steps.
 	inbox []delivery
-	// introduction is for admission, once an outcome has been posted to its sender.
-	introduction []kadt.Event
 
 	// The table and the machines are held by value, because every step looks at all of them.
 	table     routing.Table
@@ -55,8 +53,8 @@ type Core struct {
 	// upkeep has a process for each of them, and upkeepDue their first deadline.
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
-	// rounds is the refresh's count, as far as we have acted on it.
-	rounds int
+	// rounds and linkChanges are the refresh's and the link's counts, as far as we have acted on them.
+	rounds, linkChanges int
 	// refreshes is rounds as of when the refresh last had nothing left to do.
 	refreshes int
 	join      joining
@@ -71,9 +69,10 @@ type Core struct {
 	rng    *rand.Rand
 }
 
-// The indices of Core.upkeep.
+// The indices of Core.upkeep. Those up to bootstrap ask only to learn who is alive.
 const (
-	admission = iota
+	link = iota // before the probe, which waits for it
+	admission
 	probe
 	bootstrap
 	refresh
@@ -113,14 +112,15 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.sweep = *republish.NewSweep(cfg, upkeepView{c}.SwarmSize)
 	c.store = housekeeping.New(cfg, &c.table)
 	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Mode: &c.mode, Random: c.rng})
-	c.book = peers.NewBook(c.self.Key, &c.params.Swarm, cfg, c.rng.Uint64())
+	c.book.Init(c.self, &c.params.Swarm, cfg, c.rng.Uint64())
+	c.probe.Consult(&c.book)
 	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)
 	machines := [upkeepMachines]kadt.Machine{
-		&c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
+		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
 	}
 	for i, m := range machines {
 		c.upkeep[i] = process{machine: m, core: c, timer: -1}
-		c.upkeep[i].Sender = sends.Sender{Owner: &c.upkeep[i], Overhears: i == admission || i == probe}
+		c.upkeep[i].Sender = sends.Sender{Owner: &c.upkeep[i], Urgent: i == link, Insists: i <= bootstrap, Overhears: i == admission || i == probe}
 	}
 	c.sends = sends.New(sends.Params{
 		Self: c.self.Key, Config: cfg, HostConnections: params.HostConnections, Book: &c.book, Table: &c.table, Overhear: c.overhear,
@@ -141,6 +141,7 @@ func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	// Machines cause events for each other, so this goes on until all are at rest.
 	for {
 		c.deliver()
+		c.followLink()
 		c.followJoin()
 		c.out = c.sends.Flush(c.now, c.out)
 		if len(c.inbox) > 0 {
@@ -179,10 +180,6 @@ func (c *Core) route(ev *kadt.Event) {
 		c.judged(ev)
 	case kadt.Replied, kadt.Failed, kadt.Progressed:
 		c.out = c.sends.Step(c.now, *ev, c.out)
-		for _, server := range c.introduction {
-			c.upkeep[admission].Post(server)
-		}
-		c.introduction = nil
 	case kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Heard:
 		if ev.Peer != nil {
 			c.observe(ev)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/internal/sends"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/query"
@@ -77,7 +78,9 @@ func (c *Core) launch(p *process) {
 	} else {
 		p.machine = query.New(c.now, p.Task, c.settingFor(p))
 	}
-	p.UsesCache = p.usesCache()
+	if walker, ok := p.machine.(interface{ Consult(*peers.Book) }); ok {
+		walker.Consult(&c.book)
+	}
 	c.operations.timers.follow(p)
 	p.Post(kadt.Event{Kind: kadt.Start})
 }

@@ -6,7 +6,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 func (c *Core) observe(ev *kadt.Event) {
 	key := ev.Peer.Key()
 	if ev.Kind != kadt.Heard {
-		c.book.Observe(ev)
+		c.book.Observe(c.now, ev)
 	}
 	if ev.IsServer() {
 		c.join.serverSeen()
@@ -42,7 +42,17 @@ func (c *Core) overhear(ev kadt.Event, showsHealth bool) {
 	key := ev.Peer.Key()
 	wasDue := c.book.SetUnintroduced(key, false)
 	if server, ok := c.book.Server(key); ok && wasDue && !decides {
-		c.introduction = append(c.introduction, server)
+		c.upkeep[admission].Post(server)
+	}
+}
+
+// followLink wakes the operations when the state of our link changes, which they may be waiting for.
+func (c *Core) followLink() {
+	if changes := c.book.Link.Changes(); changes != c.linkChanges {
+		c.linkChanges = changes
+		for _, p := range c.operations.timers {
+			p.Post(kadt.Event{Kind: kadt.Tick})
+		}
 	}
 }
 

@@ -7,10 +7,6 @@ import (
 	"github.com/kadenza-dht/kadenza/query"
 )
 
-// maxSilence is how many of a lookup's requests in a row may go unanswered before
-// it doubts our own link. Where 15% of peers are dead, chance hardly ever does that.
-const maxSilence = 10
-
 // surveyInFlight bounds the requests of one of the surveyor's surveys. Each takes a connection,
 // and the open ones should not all have to make room.
 const surveyInFlight = 24
@@ -20,7 +16,7 @@ func (c *Core) settingFor(p *process) query.Setting {
 	cfg, pace := &c.params.Config, c.sends.Pace()
 	s := query.Setting{
 		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: p.Task.Via, Size: c.refresh.Size(), Spares: pace.Spares,
-		Salt: c.rng.Uint64(), MaxSilence: maxSilence, Unaddressed: c.address.lacking(p.Task), Dialing: c.book.Unconnected,
+		Salt: c.rng.Uint64(), ReplyTime: pace.Usual, Unaddressed: c.address.lacking(p.Task), Dialing: c.book.Unconnected,
 	}
 	if p.Task.Via == nil && !p.alone {
 		s.Table = func() []*kadt.Peer { return slices.Concat(c.table.Snapshot().Buckets()...) }
@@ -35,11 +31,9 @@ func (c *Core) settingFor(p *process) query.Setting {
 		s.Config = new(*cfg)
 		s.Config.LookupInFlight = min(cfg.LookupInFlight, surveyInFlight)
 	}
-	if !p.usesCache() || p.alone {
-		return s
-	}
-	s.ReplyTime = pace.Usual
-	if p.Task.Via != nil || p.Task.Kind == kadt.TaskSurvey {
+	// Hearsay must steer neither the lookups that keep the table nor those that measure the swarm.
+	keepsTable := p.parent != nil && p.Task.Kind == kadt.TaskClosest
+	if keepsTable || p.alone || p.Task.Via != nil || p.Task.Kind == kadt.TaskSurvey {
 		return s
 	}
 	seeds := c.book.Cache.Seeds(c.now, p.Task.Target.Key, s.Size)
@@ -53,7 +47,3 @@ func (c *Core) settingFor(p *process) query.Setting {
 	}
 	return s
 }
-
-// usesCache is false for the lookups that keep the table and measure the swarm. Hearsay must
-// steer neither.
-func (p *process) usesCache() bool { return p.parent == nil || p.Task.Kind != kadt.TaskClosest }

@@ -63,7 +63,7 @@ func (c *Core) Status(now kadt.Time) Status {
 		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
 		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
 		InFlight: load.InFlight, Queued: load.Queued, Connections: load.Connections, ConnectionBudget: load.Budget, Tracked: c.book.Tracked(),
-		Behind: c.sweep.Behind(now), DialTrouble: c.book.DialTrouble(now), Unaddressed: c.address.missing(),
+		Behind: c.sweep.Behind(now), DialTrouble: c.book.Dials.Trouble(now), Unaddressed: c.address.missing(),
 	}
 	s.Known, s.CacheBytes = c.book.Cache.Size(now)
 	s.Coverage = c.book.Cache.Coverage(now)

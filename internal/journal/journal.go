@@ -22,7 +22,7 @@ const (
 // CoreVersion numbers the core's ways of deciding. It goes up with every change after
 // which a journal no longer replays identically, and a test in package sim notices those.
 // A journal that states none is of version 1.
-const CoreVersion = 3
+const CoreVersion = 4
 
 // The kinds of frame.
 const (

@@ -2,7 +2,6 @@ package peers
 
 import (
 	"encoding/binary"
-	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/basic/flat"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -14,7 +13,8 @@ const MaxConnected = 1 << 15
 
 // Book is all that a node knows of its peers.
 type Book struct {
-	// records is by fingerprint, and salt is its secret. A peer has one while it is connected or held.
+	// records is by fingerprint, and salt is its secret. A peer has one while it is connected,
+	// held or troubled.
 	records flat.Map[Record]
 	salt    uint64
 	pool    flat.Pool[Record]
@@ -22,15 +22,23 @@ type Book struct {
 	// whether they are servers.
 	connections, strangers int
 
-	dials    dialLog
-	refusers refusers
-	// Cache is what the node has heard of the rest of the swarm.
+	// inUse counts the peers that are connected or held.
+	inUse int
+	// troubled has the records that are kept for a failure, oldest first, and suspects those of
+	// them whose health is Suspect.
+	troubled, suspects []*Record
+
+	cfg   *kadt.Config
+	Link  Link
 	Cache Cache
+	Dials DialLog
 }
 
-// NewBook returns an empty book. The salt must be secret.
-func NewBook(self kadt.Key, swarm *kadt.Swarm, cfg *kadt.Config, salt uint64) Book {
-	return Book{salt: salt | 1, Cache: *NewCache(self, swarm, cfg)}
+// Init readies an empty book, which must not be copied afterwards. The salt must be secret.
+func (b *Book) Init(self kadt.Target, swarm *kadt.Swarm, cfg *kadt.Config, salt uint64) {
+	b.cfg, b.salt = cfg, salt|1
+	b.Link = Link{key: self.Preimage, checkAt: checkSilence, doubtAt: doubtSilence}
+	b.Cache = Cache{cfg: cfg, book: b, rules: Rules{Swarm: swarm, Self: self.Key}}
 }
 
 // Fingerprint returns a key that maps handle much faster. Without the salt, nobody can make two
@@ -54,7 +62,7 @@ func (b *Book) open(key kadt.Key) *Record {
 
 // prune forgets a record that has nothing to remember.
 func (b *Book) prune(r *Record) {
-	if !r.connected && !r.held {
+	if r.inUse() == 0 && r.trouble == nil {
 		b.records.Delete(b.Fingerprint(r.key))
 		b.pool.Give(r)
 	}
@@ -63,6 +71,7 @@ func (b *Book) prune(r *Record) {
 // Hold returns a peer's record, which lasts until [Book.Release] at least.
 func (b *Book) Hold(key kadt.Key) *Record {
 	r := b.open(key)
+	b.inUse += 1 - r.inUse()
 	r.held = true
 	return r
 }
@@ -70,11 +79,15 @@ func (b *Book) Hold(key kadt.Key) *Record {
 // Release undoes [Book.Hold].
 func (b *Book) Release(r *Record) {
 	r.held = false
+	b.inUse -= 1 - r.inUse()
+	if !r.connected {
+		r.identity, r.server, r.unintroduced = nil, false, false
+	}
 	b.prune(r)
 }
 
 // Tracked counts the peers that are connected or held.
-func (b *Book) Tracked() int { return b.records.Len() }
+func (b *Book) Tracked() int { return b.inUse }
 
 // Connections counts the connected peers.
 func (b *Book) Connections() int { return b.connections }
@@ -89,14 +102,12 @@ func (b *Book) Unconnected(p *kadt.Peer) bool {
 }
 
 // Observe takes what the host says about a peer.
-func (b *Book) Observe(ev *kadt.Event) {
-	key := ev.Peer.Key()
+func (b *Book) Observe(now kadt.Time, ev *kadt.Event) {
+	r := b.open(ev.Peer.Key())
 	if ev.IsServer() {
-		b.refusers.offersProtocol(key, ev.Inbound)
-		b.Cache.Returned(ev.Peer)
+		b.believe(now, r, ev.Inbound)
 	}
-	r := b.open(key)
-	b.strangers -= r.stranger()
+	b.strangers, b.inUse = b.strangers-r.stranger(), b.inUse-r.inUse()
 	switch {
 	case ev.Kind == kadt.Connected && !r.connected && b.connections < MaxConnected:
 		r.connected = true
@@ -104,10 +115,10 @@ func (b *Book) Observe(ev *kadt.Event) {
 	case ev.Kind == kadt.Disconnected && r.connected:
 		r.connected, r.identity, r.server, r.unintroduced = false, nil, false, false
 		b.connections--
-	case ev.Kind == kadt.Identified:
+	case ev.Kind == kadt.Identified && r.inUse() > 0:
 		r.identity, r.server, r.inbound = ev.Peer, ev.IsServer(), ev.Inbound
 	}
-	b.strangers += r.stranger()
+	b.strangers, b.inUse = b.strangers+r.stranger(), b.inUse+r.inUse()
 	b.prune(r)
 }
 
@@ -127,43 +138,3 @@ func (b *Book) SetUnintroduced(key kadt.Key, is bool) (was bool) {
 	}
 	return was
 }
-
-// Attempt is how a request went out.
-type Attempt struct {
-	// Peer has the addresses that were tried.
-	Peer   *kadt.Peer
-	SentAt kadt.Time
-	// RoundTrip is that of its reply, or zero.
-	RoundTrip time.Duration
-	// Large says that it may have failed for its size alone. Dialed says that it began a dial,
-	// and Retried that our own host had refused it before.
-	Large, Dialed, Retried bool
-}
-
-// Note takes a request's outcome.
-func (b *Book) Note(now kadt.Time, r *Record, ev *kadt.Event, a Attempt) {
-	if ev.Kind == kadt.Replied && !a.Large && ev.Request != nil {
-		r.roundTrip = a.RoundTrip
-	}
-	switch {
-	case ev.Request == nil:
-		// A bare dial is for a peer that may be a client.
-	case ev.Kind == kadt.Replied:
-		b.Cache.Answered(now, ev.Peer, r.roundTrip)
-		if ev.Reply != nil {
-			b.Cache.Learn(now, ev.Request, ev.Reply)
-		}
-	case ev.Cause == kadt.NotServer || ev.Cause == kadt.Barred:
-		b.Cache.Failed(now, a.Peer, ev.Cause)
-	case !a.Large && b.dials.lastReply > a.SentAt:
-		b.Cache.Failed(now, a.Peer, ev.Cause)
-	}
-	b.dials.note(now, r, a, ev)
-	b.refusers.note(now, ev)
-}
-
-// InDoubt reports whether the host may hold failures against peers that were our own.
-func (b *Book) InDoubt(now kadt.Time) bool { return now < b.dials.doubtUntil }
-
-// DialTrouble says in words that most recent dials have failed, if they have.
-func (b *Book) DialTrouble(now kadt.Time) string { return b.dials.trouble(now) }

@@ -16,9 +16,14 @@ const (
 	memoryIntervals = 3
 )
 
-// Cache is what a node has heard of the swarm's servers.
+// Cache remembers the servers of the swarm, so that an operation can begin where it will end (as
+// in Storj's overlay cache, and Accordion). It stays empty if the configuration gives it no room.
+//
+// All of it is hearsay, or old news. It never enters the routing table and is never served, and a
+// lookup that starts from it checks it against a path from the table.
 type Cache struct {
 	cfg   *kadt.Config
+	book  *Book
 	rules Rules
 	// cells is nil until something has been learnt. The peers of one reply lie close together,
 	// so they are found in the same few.
@@ -45,25 +50,13 @@ type cell struct {
 type entry struct {
 	head uint64
 	peer *kadt.Peer
-	// named is when a reply last named it, and asked is when we got its verdict. Either may
-	// be zero.
-	named, asked second
+	// named is when a reply last named it, and answered when it last did. Either may be zero.
+	named, answered second
 	// roundTrip is in milliseconds, and zero until it has answered.
 	roundTrip uint16
-	verdict   verdict
 	// listed says that the last survey of its cell has come to it, starting from the table.
 	listed bool
 }
-
-// verdict is what came of our last request to a server.
-type verdict uint8
-
-const (
-	untried  verdict = iota
-	alive            // it has answered
-	dead             // it could not be reached at any address of its entry
-	unusable         // it is no server, or the application's vetting bars it
-)
 
 // second is a time in whole seconds, which keeps an entry small.
 type second uint32
@@ -72,34 +65,27 @@ func secondOf(t kadt.Time) second { return second(t / kadt.Time(time.Second)) }
 
 func (s second) time() kadt.Time { return kadt.Time(s) * kadt.Time(time.Second) }
 
-// NewCache returns an empty cache. It stays empty if the configuration gives it no room.
-func NewCache(self kadt.Key, swarm *kadt.Swarm, cfg *kadt.Config) *Cache {
-	return &Cache{cfg: cfg, rules: Rules{Swarm: swarm, Self: self}}
-}
-
 // Interval is the time from one survey of a cell to the next.
 func (c *Cache) Interval() time.Duration {
 	return cmp.Or(c.cfg.SurveyInterval, kadt.DefaultConfig().SurveyInterval)
 }
 
+// memory is how long any news of a server counts.
+func (c *Cache) memory() time.Duration { return memoryIntervals * c.Interval() }
+
 // horizon returns the time up to which news is forgotten.
-func (c *Cache) horizon(now kadt.Time) second {
-	return secondOf(max(now.Add(-memoryIntervals*c.Interval()), 0))
+func (c *Cache) horizon(now kadt.Time) second { return secondOf(max(now.Add(-c.memory()), 0)) }
+
+func (e *entry) expired(horizon second) bool { return max(e.named, e.answered) <= horizon }
+
+// usable reports whether an entry may well be a live server.
+func (c *Cache) usable(now kadt.Time, e *entry, horizon second) bool {
+	return !e.expired(horizon) && c.book.Health(now, e.peer) < Dead
 }
 
-func (e *entry) expired(horizon second) bool { return max(e.named, e.asked) <= horizon }
-
-// standing is the entry's verdict, unless that is too old to go by.
-func (e *entry) standing(horizon second) verdict {
-	if e.asked <= horizon {
-		return untried
-	}
-	return e.verdict
-}
-
-// usable reports whether the entry may well be a live server.
-func (e *entry) usable(horizon second) bool {
-	return !e.expired(horizon) && e.standing(horizon) <= alive
+// proven reports whether a server has answered, and has not failed since.
+func (c *Cache) proven(now kadt.Time, e *entry, horizon second) bool {
+	return e.answered > horizon && c.book.Health(now, e.peer) < Dead
 }
 
 // CellOf returns the cell of a position.
@@ -135,14 +121,8 @@ func (c *Cache) find(p *kadt.Peer) *entry {
 	return nil
 }
 
-// KnownDead reports whether we have failed to reach p at all of its addresses.
-func (c *Cache) KnownDead(now kadt.Time, p *kadt.Peer) bool {
-	e := c.find(p)
-	return e != nil && e.standing(c.horizon(now)) == dead && e.peer.Covers(p)
-}
-
-// RoundTrip returns that of p's last reply, or zero.
-func (c *Cache) RoundTrip(p *kadt.Peer) time.Duration {
+// roundTrip returns that of p's last reply, or zero.
+func (c *Cache) roundTrip(p *kadt.Peer) time.Duration {
 	if e := c.find(p); e != nil {
 		return time.Duration(e.roundTrip) * time.Millisecond
 	}
@@ -157,7 +137,7 @@ func (c *Cache) nearest(now kadt.Time, key uint64, n int, onlyListed bool) (foun
 		i := CellOf(key) ^ distance
 		strict := onlyListed && c.complete(now, i)
 		for _, e := range c.cells[i].entries {
-			if e.usable(horizon) && (e.listed || !strict) {
+			if (e.listed || !strict) && c.usable(now, &e, horizon) {
 				found = append(found, e)
 			}
 		}
@@ -169,7 +149,7 @@ func (c *Cache) nearest(now kadt.Time, key uint64, n int, onlyListed bool) (foun
 // Nearest returns the n servers closest to a key that are not known to be dead, closest first.
 func (c *Cache) Nearest(now kadt.Time, key kadt.Key, n int) (servers []kadt.Server) {
 	for _, e := range c.nearest(now, key.Head(), n, false) {
-		servers = append(servers, e.server())
+		servers = append(servers, c.server(now, &e))
 	}
 	return servers
 }
@@ -179,7 +159,7 @@ func (c *Cache) Size(now kadt.Time) (servers, bytes int) {
 	horizon := c.horizon(now)
 	for i := 0; c.cells != nil && i < Cells; i++ {
 		for _, e := range c.cells[i].entries {
-			if e.usable(horizon) {
+			if c.usable(now, &e, horizon) {
 				servers++
 			}
 		}

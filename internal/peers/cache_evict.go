@@ -24,23 +24,18 @@ func sizeOf(p *kadt.Peer) int {
 
 func (c *Cache) off() bool { return c.cfg.CacheEntries == 0 || c.cfg.CacheBytes == 0 }
 
-// worth ranks entries, from the first to go to the last. Anybody can name a server, so no name
-// displaces one that has answered.
-func (e *entry) worth(horizon second) (rank int, since second) {
+// rank orders entries from the first to go to the last: the expired, then names, then servers that
+// have answered, and the oldest of each first. Anybody can name a server, so no name displaces an answer.
+func (c *Cache) rank(now kadt.Time, e *entry, horizon second) uint64 {
+	const named, proven = 1 << 32, 2 << 32
 	switch {
 	case e.expired(horizon):
-		return 0, 0
-	case e.standing(horizon) == alive:
-		return 2, e.asked
+		return 0
+	case c.proven(now, e, horizon):
+		return proven | uint64(e.answered)
 	default:
-		return 1, max(e.named, e.asked)
+		return named | uint64(max(e.named, e.answered))
 	}
-}
-
-func (e *entry) worthLess(other *entry, horizon second) bool {
-	rank, since := e.worth(horizon)
-	otherRank, otherSince := other.worth(horizon)
-	return rank < otherRank || (rank == otherRank && since < otherSince)
 }
 
 // insert adds a stranger's entry, if there is room or it can make some.
@@ -53,8 +48,8 @@ func (c *Cache) insert(now kadt.Time, e entry) {
 		c.purge(cl, horizon)
 	}
 	for c.entries >= c.cfg.CacheEntries || c.bytes+size > c.cfg.CacheBytes {
-		if !c.evictFor(&e, horizon) {
-			cl.cramped = cl.cramped || e.verdict == alive
+		if !c.evictFor(now, &e, horizon) {
+			cl.cramped = cl.cramped || c.proven(now, &e, horizon)
 			return
 		}
 	}
@@ -97,17 +92,17 @@ func (c *Cache) purge(cl *cell, horizon second) {
 	}
 }
 
-// evictFor removes the entry that is worth least among a sample, unless a newcomer is worth less
+// evictFor removes the entry that ranks lowest among a sample, unless a newcomer ranks lower
 // still. It reports whether it has.
-func (c *Cache) evictFor(newcomer *entry, horizon second) bool {
+func (c *Cache) evictFor(now kadt.Time, newcomer *entry, horizon second) bool {
 	var from *cell
-	victim, seen := 0, 0
+	victim, lowest, seen := 0, uint64(0), 0
 	for range Cells {
 		cl := &c.cells[c.hand]
 		c.hand++
 		for i := range cl.entries {
-			if from == nil || cl.entries[i].worthLess(&from.entries[victim], horizon) {
-				from, victim = cl, i
+			if rank := c.rank(now, &cl.entries[i], horizon); from == nil || rank < lowest {
+				from, victim, lowest = cl, i, rank
 			}
 		}
 		seen += len(cl.entries)
@@ -115,10 +110,10 @@ func (c *Cache) evictFor(newcomer *entry, horizon second) bool {
 			break
 		}
 	}
-	if from == nil || newcomer.worthLess(&from.entries[victim], horizon) {
+	if from == nil || c.rank(now, newcomer, horizon) < lowest {
 		return false
 	}
-	from.cramped = from.cramped || from.entries[victim].standing(horizon) == alive
+	from.cramped = from.cramped || c.proven(now, &from.entries[victim], horizon)
 	c.remove(from, victim)
 	return true
 }

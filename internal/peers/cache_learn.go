@@ -8,8 +8,8 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// Learn takes the peers that a reply names.
-func (c *Cache) Learn(now kadt.Time, request, reply *kadt.Message) {
+// learn takes the peers that a reply names.
+func (c *Cache) learn(now kadt.Time, request, reply *kadt.Message) {
 	if c.off() {
 		return
 	}
@@ -42,24 +42,25 @@ func (c *Cache) named(now kadt.Time, p *kadt.Peer) {
 		return
 	}
 	e.named = secondOf(now)
-	standing := e.standing(c.horizon(now))
 	// Nobody's word replaces the address at which a server has answered.
-	if standing == alive || standing == unusable || e.peer.Covers(p) {
+	if e.peer.Covers(p) || c.proven(now, e, c.horizon(now)) {
 		return
 	}
-	e.verdict = untried // at its new address
 	c.readdress(now, e, e.peer.Merge(p))
 }
 
-// Answered takes a server at the addresses that it has answered at, or states. A round trip of
+// answered takes a server at the addresses that it has answered at, or states. A round trip of
 // zero is unknown.
-func (c *Cache) Answered(now kadt.Time, p *kadt.Peer, roundTrip time.Duration) {
+func (c *Cache) answered(now kadt.Time, p *kadt.Peer, roundTrip time.Duration) {
+	if c.off() {
+		return
+	}
 	p = c.rules.One(p)
-	if p == nil || c.off() {
+	if p == nil {
 		return
 	}
 	e := c.find(p)
-	next := entry{head: p.Key().Head(), peer: p, asked: secondOf(now), verdict: alive}
+	next := entry{head: p.Key().Head(), peer: p, answered: secondOf(now)}
 	if roundTrip > 0 {
 		next.roundTrip = uint16(min(max(roundTrip.Milliseconds(), 1), math.MaxUint16))
 	}
@@ -67,37 +68,6 @@ func (c *Cache) Answered(now kadt.Time, p *kadt.Peer, roundTrip time.Duration) {
 		c.insert(now, next)
 		return
 	}
-	c.judge(now, e, alive)
-	e.roundTrip = cmp.Or(next.roundTrip, e.roundTrip)
+	e.answered, e.roundTrip = next.answered, cmp.Or(next.roundTrip, e.roundTrip)
 	c.readdress(now, e, p)
-}
-
-// Failed takes a peer, at the addresses that were tried, whose request has failed by its own
-// fault.
-func (c *Cache) Failed(now kadt.Time, p *kadt.Peer, cause kadt.Cause) {
-	e := c.find(p)
-	switch {
-	case e == nil:
-	case cause == kadt.NotServer || cause == kadt.Barred:
-		c.judge(now, e, unusable)
-	case !p.Covers(e.peer):
-		// Somebody may have given us a false address for it.
-	case cause == kadt.Unreachable || cause == kadt.TimedOut:
-		c.judge(now, e, dead)
-	}
-}
-
-// judge gives an entry its verdict.
-func (c *Cache) judge(now kadt.Time, e *entry, v verdict) {
-	if cl := &c.cells[CellOf(e.head)]; cl.surveyed != 0 && (v <= alive) != (e.verdict <= alive) {
-		cl.changed, c.saveAt = true, cmp.Or(c.saveAt, now.Add(saveDelay))
-	}
-	e.asked, e.verdict = secondOf(now), v
-}
-
-// Returned takes a peer that is connected to us, and says that it is a server.
-func (c *Cache) Returned(p *kadt.Peer) {
-	if e := c.find(p); e != nil && e.verdict == dead {
-		e.verdict = untried
-	}
 }

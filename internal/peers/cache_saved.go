@@ -13,16 +13,25 @@ import (
 // saveDelay is how long a change waits, so that others can share its write.
 const saveDelay = 10 * time.Second
 
-func (e *entry) server() kadt.Server {
+func (c *Cache) server(now kadt.Time, e *entry) kadt.Server {
 	s := kadt.Server{Peer: e.peer, Named: e.named.time(), Listed: e.listed, RoundTrip: time.Duration(e.roundTrip) * time.Millisecond}
-	switch e.verdict {
-	case alive:
-		s.Answered = e.asked.time()
-	case dead, unusable:
-		s.Failed = e.asked.time()
-	case untried:
+	if r := c.book.find(e.peer.Key()); c.book.HealthOf(now, r, e.peer) >= Dead {
+		s.Failed = secondOf(r.trouble.at).time()
+	} else {
+		s.Answered = e.answered.time()
 	}
 	return s
+}
+
+// changed takes the news that a server has died or come back. Only surveyed cells are saved.
+func (c *Cache) changed(now kadt.Time, key kadt.Key) {
+	if c.cells == nil {
+		return
+	}
+	cl := &c.cells[CellOf(key.Head())]
+	if _, cached := cl.search(key.Head()); cached && cl.surveyed != 0 {
+		cl.changed, c.saveAt = true, cmp.Or(c.saveAt, now.Add(saveDelay))
+	}
 }
 
 // Surveyed takes the servers of a region, which must be made of whole cells. It returns the
@@ -40,7 +49,7 @@ func (c *Cache) Surveyed(now kadt.Time, r region.Region, servers []uint64, out [
 			e := &cl.entries[i]
 			_, e.listed = slices.BinarySearch(servers, e.head)
 		}
-		out = append(out, c.save(CellOf(part.From)))
+		out = append(out, c.save(now, CellOf(part.From)))
 	}
 	return out
 }
@@ -56,18 +65,18 @@ func (c *Cache) SaveChanges(now kadt.Time, out []kadt.Command) []kadt.Command {
 	c.saveAt = 0
 	for i := range c.cells {
 		if c.cells[i].changed {
-			out = append(out, c.save(i))
+			out = append(out, c.save(now, i))
 		}
 	}
 	return out
 }
 
-func (c *Cache) save(cell int) kadt.Command {
+func (c *Cache) save(now kadt.Time, cell int) kadt.Command {
 	cl, r := &c.cells[cell], region.Around(uint64(cell)<<(64-CellBits), CellBits)
 	cl.changed = false
 	page := &kadt.Page{From: r.From, To: r.To(), Before: cl.surveyed.time()}
 	for i := range cl.entries {
-		page.Servers = append(page.Servers, cl.entries[i].server())
+		page.Servers = append(page.Servers, c.server(now, &cl.entries[i]))
 	}
 	return kadt.Command{Kind: kadt.SaveServers, Page: page}
 }
@@ -92,13 +101,11 @@ func (c *Cache) Recall(now kadt.Time, page *kadt.Page) kadt.Time {
 		if p == nil || c.find(p) != nil {
 			continue
 		}
-		e := entry{head: p.Key().Head(), peer: p, named: past(s.Named), asked: past(max(s.Answered, s.Failed)), listed: s.Listed}
+		e := entry{head: p.Key().Head(), peer: p, named: past(s.Named), answered: past(s.Answered), listed: s.Listed}
 		e.roundTrip = uint16(min(max(s.RoundTrip.Milliseconds(), 0), math.MaxUint16))
-		switch {
-		case s.Failed > s.Answered:
-			e.verdict = dead
-		case s.Answered > 0:
-			e.verdict = alive
+		if s.Failed > s.Answered {
+			e.named = max(e.named, past(s.Failed))
+			c.book.recallDead(now, p, past(s.Failed).time())
 		}
 		c.insert(now, e)
 	}

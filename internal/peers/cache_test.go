@@ -20,12 +20,20 @@ func newCache(swarm kadt.Swarm, change func(*kadt.Config)) *Cache {
 	if change != nil {
 		change(&cfg)
 	}
-	return NewCache(kadtest.Peer(0).Key(), &swarm, &cfg)
+	b := new(Book)
+	b.Init(kadtest.Peer(0).Target(), &swarm, &cfg, 1)
+	return &b.Cache
+}
+
+// fail has a request to p fail, and another peer answer one that goes out after that.
+func (c *Cache) fail(at kadt.Time, p *kadt.Peer, cause kadt.Cause) {
+	c.book.settle(at, c.book.ask(p), kadt.Failed, cause)
+	c.book.settle(at, c.book.ask(kadtest.Peer(0)), kadt.Replied, 0)
 }
 
 func (c *Cache) hear(at kadt.Time, peers ...*kadt.Peer) {
 	for some := range slices.Chunk(peers, 20) {
-		c.Learn(at, &kadt.Message{Type: kadt.FindNode, Key: "key"}, &kadt.Message{Closer: some})
+		c.learn(at, &kadt.Message{Type: kadt.FindNode, Key: "key"}, &kadt.Message{Closer: some})
 	}
 }
 
@@ -70,7 +78,7 @@ func TestAFloodOfNamesStaysWithinBothBoundsAndDisplacesNobodyWhoHasAnswered(t *t
 	} {
 		c, answered := newCache(kadt.Private("/test"), bound), peers(100)
 		for _, p := range answered {
-			c.Answered(now, p, time.Millisecond)
+			c.answered(now, p, time.Millisecond)
 		}
 		for i := 100; i < 5000; i++ {
 			c.hear(now.Add(time.Duration(i)*time.Second), wordy(i), kadtest.At(answered[i%99], "/ip4/90.0.0.1/tcp/1"))
@@ -102,7 +110,7 @@ func TestItTakesOnlyWhatALookupMay(t *testing.T) {
 	require.ElementsMatch(t, slices.DeleteFunc(peers(100), func(p *kadt.Peer) bool { return !priced.Worked(p.Key()) }), c.all(now))
 
 	barred := c.all(now)[0]
-	c.Failed(now, barred, kadt.Barred)
+	c.fail(now, barred, kadt.Barred)
 	c.hear(now, barred, kadtest.At(barred, "/ip4/90.0.0.1/tcp/1"))
 	require.NotContains(t, kadtest.IDs(c.all(now)), barred.ID())
 }
@@ -111,17 +119,18 @@ func TestAPeerIsDeadOnlyAtTheAddressesThatFailedAndAllIsForgottenInTime(t *testi
 	c, p := newCache(kadt.Private("/test"), nil), kadtest.Peer(1)
 	elsewhere := kadtest.At(p, "/ip4/90.0.0.1/tcp/1")
 	c.hear(now, p)
-	c.Failed(now, elsewhere, kadt.Unreachable)
-	require.False(t, c.KnownDead(now, p))
+	c.fail(now, elsewhere, kadt.Unreachable)
+	require.Equal(t, Healthy, c.book.Health(now, p))
 
-	c.Failed(now, p, kadt.Unreachable)
+	c.fail(now, p, kadt.Unreachable)
 	c.hear(now, p)
-	require.True(t, c.KnownDead(now, p))
-	require.False(t, c.KnownDead(now, elsewhere))
+	require.Equal(t, Dead, c.book.Health(now, p))
+	untried := kadtest.At(p, "/ip4/90.0.0.2/tcp/1")
+	require.Equal(t, Healthy, c.book.Health(now, untried))
 	require.Empty(t, c.all(now))
-	require.False(t, c.KnownDead(now.Add(150*time.Minute), p))
+	require.Equal(t, Healthy, c.book.Health(now.Add(150*time.Minute), p))
 
-	c.hear(now, elsewhere)
+	c.hear(now, untried)
 	require.Len(t, c.all(now.Add(149*time.Minute)), 1)
 	require.Empty(t, c.all(now.Add(150*time.Minute)))
 }

@@ -14,29 +14,16 @@ const (
 	dialMemory  = 15 * time.Minute
 	// minDialed is the fewest peers from which the log concludes anything.
 	minDialed = 16
-	// outageFailures in a row, with no reply while they were out, suggest an outage.
-	outageFailures = 3
-	// go-libp2p does not dial a peer for firstBackoff after one failed dial, and for
-	// up to maxBackoff after many.
-	firstBackoff = 6 * time.Second
-	maxBackoff   = 5 * time.Minute
 )
 
-// dialLog remembers how recent dials went.
-type dialLog struct {
+// DialLog remembers how recent dials went, to warn the operator. It decides nothing.
+type DialLog struct {
 	// dials is a ring, in which the next entry goes at count modulo loggedDials.
 	dials []loggedDial
 	count int
 	// cause and detail are those of the last failure.
 	cause  kadt.Cause
 	detail string
-
-	lastReply kadt.Time
-	// silent counts the failures of requests that were sent since lastReply.
-	silent int
-	// doubtUntil is when the host's back-off has forgotten all failures that may
-	// have been ours.
-	doubtUntil kadt.Time
 }
 
 type loggedDial struct {
@@ -46,30 +33,14 @@ type loggedDial struct {
 	failed bool
 }
 
-// note takes the outcome of any request.
-func (d *dialLog) note(now kadt.Time, r *Record, a Attempt, ev *kadt.Event) {
+// Note takes the outcome of a request that has begun a dial.
+func (d *DialLog) Note(now kadt.Time, r *Record, ev *kadt.Event) {
 	failed := ev.Kind == kadt.Failed
-	unanswered := failed && (ev.Cause == kadt.Unreachable || ev.Cause == kadt.TimedOut)
-	refusedByHost := failed && ev.Cause == kadt.Limited
-	switch {
-	case !failed && ev.Request != nil:
-		d.lastReply, d.silent = now, 0
-	case refusedByHost:
-		d.doubtUntil = max(d.doubtUntil, now.Add(firstBackoff))
-	case unanswered && a.SentAt >= d.lastReply:
-		d.silent++
-		if d.silent >= outageFailures {
-			d.doubtUntil = now.Add(maxBackoff)
-		}
+	if failed && (ev.Cause == kadt.Aborted || ev.Cause == kadt.Barred) {
+		return // it was given up
 	}
-
-	givenUp := failed && (ev.Cause == kadt.Aborted || ev.Cause == kadt.Barred)
-	refusedAgain := refusedByHost && a.Retried
-	if !a.Dialed || givenUp || refusedAgain {
-		return
-	}
-	neverConnected := unanswered && !r.connected
-	dial := loggedDial{at: now, peer: uint32(r.key.Head()), failed: refusedByHost || neverConnected}
+	neverConnected := !r.connected && !answered(ev)
+	dial := loggedDial{at: now, peer: uint32(r.key.Head()), failed: failed && (neverConnected || ev.Cause == kadt.Limited)}
 	if dial.failed {
 		d.cause, d.detail = ev.Cause, ev.Detail
 	}
@@ -81,10 +52,10 @@ func (d *dialLog) note(now kadt.Time, r *Record, a Attempt, ev *kadt.Event) {
 	d.count++
 }
 
-// trouble describes the failures if most of the peers that were dialled of
+// Trouble describes the failures if most of the peers that were dialled of
 // late could not be reached. Each peer counts once, so that a few dead ones which
 // are tried again and again raise no alarm.
-func (d *dialLog) trouble(now kadt.Time) string {
+func (d *DialLog) Trouble(now kadt.Time) string {
 	var peers []uint32
 	failures := 0
 	for age := range len(d.dials) {

@@ -1,12 +1,12 @@
-// Package cache remembers the servers of the swarm, so that an operation can begin where it
-// will end (as in Storj's overlay cache, and Accordion).
+// Package peers owns all that a node knows of other peers, and of its own link to them. It
+// judges the outcome of each request once, and the table, the cache, the lookups and sending
+// read its verdict.
 //
-// All of it is hearsay, or old news. It never enters the routing table and is never served,
-// and a lookup that starts from it checks it against a path from the table.
-//
-//   - A [Cache] (cache.go) learns from all traffic (learn.go), within bounds (evict.go).
-//   - seeds.go says where an operation starts.
-//   - A [Surveyor] (surveyor.go) keeps the cache complete, and saved.go lets it resume.
+//   - The [Book] (book.go) has a [Record] of each peer that is in use or in trouble.
+//   - verdict.go says whose fault a failure is, and health.go what follows for the peer.
+//   - The [Link] (link.go) tells an outage of ours from dead peers.
+//   - The [Cache] (cache*.go) has the servers that replies have named.
+//   - referrals.go says which names may be used, and move.go which of our own addresses matter.
 //
 // It is pure.
 package peers

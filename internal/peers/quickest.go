@@ -27,7 +27,7 @@ func (b *Book) Quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 // SortByReplyTime orders cached servers by how long a request should take, with its dial.
 func (b *Book) SortByReplyTime(servers []*kadt.Peer) {
 	replyTime := func(p *kadt.Peer) time.Duration {
-		roundTrip := cmp.Or(b.Cache.RoundTrip(p), unknownRoundTrip)
+		roundTrip := cmp.Or(b.Cache.roundTrip(p), unknownRoundTrip)
 		if b.Unconnected(p) {
 			return 2 * roundTrip
 		}

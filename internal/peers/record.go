@@ -14,6 +14,10 @@ type Record struct {
 	identity *kadt.Peer
 	// roundTrip is about how long the last reply took, less its dial, or zero.
 	roundTrip time.Duration
+	// answered is when the latest request went out that it has replied to.
+	answered Moment
+	// trouble is nil unless the record is in Book.troubled.
+	trouble *trouble
 	// held says that a request or a connection's budget points to the record.
 	held, connected bool
 	// server and inbound came with the identity.
@@ -33,6 +37,14 @@ func (r *Record) Identity() *kadt.Peer { return r.identity }
 
 // RoundTrip returns that of the peer's last reply, or zero.
 func (r *Record) RoundTrip() time.Duration { return r.roundTrip }
+
+// inUse is 1 for a peer that is connected or held, and otherwise 0.
+func (r *Record) inUse() int {
+	if r.connected || r.held {
+		return 1
+	}
+	return 0
+}
 
 // stranger is 1 for a peer that is connected and has not been identified, and otherwise 0.
 func (r *Record) stranger() int {

@@ -60,6 +60,7 @@ func (m *Machine) connectionChanged(ev *kadt.Event) {
 	}
 	if ev.Kind == kadt.Connected {
 		m.shareDial(l)
+		m.revive(l)
 	}
 	m.prune(l)
 }
@@ -176,50 +177,26 @@ func (m *Machine) hasConnectionFor(p priority) bool {
 	if p == background {
 		r.budget -= r.budget / 4
 	}
-	return r.busy < r.budget || r.busy-m.abandonedWidth() < r.budget
+	return r.busy < r.budget || r.busy-m.hangingWidth(yieldsTo(p)) < r.budget
 }
 
-// shed gives up what it can until the budget has so many connections free.
-func (m *Machine) shed(free int) {
+// shed gives up what it can until the budget has so many connections free, for the sake of
+// requests of some priority.
+func (m *Machine) shed(free int, p priority) {
 	for m.limitsConnections() {
 		if r := m.connectionRoom(); r.used+free <= r.budget {
 			return
 		}
-		if r := m.abandonedDial(); r != nil {
-			m.abort(r)
-			continue
-		}
-		l := m.leastUseful(m.idle)
-		if l == nil {
+		if l := m.newestHanging(abandoned); l != nil {
+			m.cutShort(l)
+		} else if l := m.leastUseful(m.idle); l != nil {
+			m.disconnect(l)
+		} else if l := m.newestHanging(yieldsTo(p)); l != nil {
+			m.cutShort(l)
+		} else {
 			return
 		}
-		m.disconnect(l)
 	}
-}
-
-// abandoned reports whether a request is a slow dial that no operation waits for.
-// It runs on only to show whether its peer is dead.
-func (r *request) abandoned() bool {
-	return r.sender == nil && !r.line.peer.Connected() && r.line.sent-r.line.aborted == 1
-}
-
-func (m *Machine) abandonedWidth() (width int) {
-	for r := m.overdue[cold].head; r != nil; r = r.next {
-		if r.abandoned() {
-			width += r.line.dialWidth()
-		}
-	}
-	return width
-}
-
-// abandonedDial returns the oldest one, or nil.
-func (m *Machine) abandonedDial() *request {
-	for r := m.overdue[cold].head; r != nil; r = r.next {
-		if r.abandoned() {
-			return r
-		}
-	}
-	return nil
 }
 
 // blocking returns the connection to give up because the host has refused to dial p, or

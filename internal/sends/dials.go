@@ -71,13 +71,6 @@ func (m *Machine) dialDue() kadt.Time {
 	return next
 }
 
-// overridesBackoff reports whether a dial should go out although the host has
-// recently failed to reach the peer. The table's peers are the core's to give up
-// on, and a failure that may have been our own says nothing of anybody.
-func (m *Machine) overridesBackoff(l *line) bool {
-	return m.book.InDoubt(m.now) || m.seated(l.peer.Key())
-}
-
 func (m *Machine) seated(key kadt.Key) bool {
 	_, ok := m.table.GetNode(key)
 	return ok

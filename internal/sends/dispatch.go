@@ -20,6 +20,8 @@ func (m *Machine) dispatch() {
 		switch {
 		case r == nil:
 			return
+		case m.toTheDead(r) && !m.takeProbe(r): // it has died while the request waited
+			m.putOff(r)
 		case r.superseded():
 			m.withdraw(r, kadt.Aborted, "this node has written a later value")
 		case m.overtakes(r):

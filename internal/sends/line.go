@@ -9,13 +9,20 @@ import (
 // it has a request or a connection that counts against the budget.
 type line struct {
 	peer *peers.Record
+	// requests counts those in any state.
+	requests int
 	// claimed counts the requests that hold a slot, and sent those of them that the driver has.
 	// Of those, overdue counts the slow and aborted the ones that it has been told to give up.
 	claimed, sent, overdue, aborted int
+	// lastSent begins the list of those that the driver has.
+	lastSent *request
 	// upkeep counts the slots that upkeep holds, which is half of them at most.
 	upkeep int
 	// parked holds the requests that wait for a slot.
 	parked priorityQueues
+	// probe is the one request to a dead peer, or nil. behindProbe holds those that wait for it.
+	probe       *request
+	behindProbe queue
 	// undialed lists those that have been put in Machine.dialing. It may also name some that
 	// have left that queue since.
 	undialed []*request
@@ -39,7 +46,7 @@ func (m *Machine) lineTo(key kadt.Key) *line {
 // prune forgets a line that has nothing to remember.
 func (m *Machine) prune(l *line) {
 	m.track(l)
-	if l.claimed == 0 && !l.connection.listed {
+	if l.requests == 0 && !l.connection.listed {
 		m.lines.Delete(m.book.Fingerprint(l.peer.Key()))
 		m.book.Release(l.peer)
 		m.linePool.Give(l)
@@ -49,16 +56,15 @@ func (m *Machine) prune(l *line) {
 // Wanted reports whether there is a request to a peer.
 func (m *Machine) Wanted(key kadt.Key) bool {
 	l := m.lineOf(key)
-	return l != nil && l.claimed > 0
+	return l != nil && l.requests > 0
 }
 
-// enqueue claims a slot at the request's peer, or waits for one.
-func (m *Machine) enqueue(r *request) {
+// claimSlot gives a parked request a slot, if there is one.
+func (m *Machine) claimSlot(r *request) {
 	l := r.line
-	l.parked.queues[r.priority].push(r)
 	m.fillSlots(l)
 	if r.parked() && l.overdue == l.claimed {
-		m.reportOverdue(r, false)
+		m.reportSlow(r)
 	}
 }
 
@@ -77,11 +83,12 @@ func (m *Machine) fillSlots(l *line) {
 	}
 }
 
-// dequeue takes a request out of the budget, and passes its slot on.
+// dequeue takes a request out of its queue, and passes its slot on.
 func (m *Machine) dequeue(r *request) {
-	l, parked := r.line, r.parked()
+	l := r.line
+	hasSlot := !r.parked() && r.queue != &l.behindProbe
 	r.leave()
-	if parked {
+	if !hasSlot {
 		return
 	}
 	l.claimed--
@@ -89,7 +96,6 @@ func (m *Machine) dequeue(r *request) {
 		l.upkeep--
 	}
 	m.fillSlots(l)
-	m.prune(l)
 }
 
 // reportStalled tells those who wait for a peer that all its slots are overdue,
@@ -97,7 +103,7 @@ func (m *Machine) dequeue(r *request) {
 func (m *Machine) reportStalled(l *line) {
 	for i := 0; i < len(l.parked.queues) && l.overdue == l.claimed; i++ {
 		for r := l.parked.queues[i].head; r != nil; r = r.next {
-			m.reportOverdue(r, false)
+			m.reportSlow(r)
 		}
 	}
 }

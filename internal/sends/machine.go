@@ -95,22 +95,24 @@ func (m *Machine) Deadline() (kadt.Time, bool) { return min(m.dialDue(), m.expir
 // Submit takes a machine's Send. Its sender is posted one outcome, unless it is released first.
 func (m *Machine) Submit(now kadt.Time, s *Sender, cmd *kadt.Command) {
 	m.now = now
-	if cause, skip := m.skips(s, cmd); skip {
-		s.Owner.Post(kadt.Event{Kind: kadt.Failed, Cause: cause, Detail: "when it was last asked", Peer: cmd.Peer, Request: cmd.Request})
-		return
-	}
 	r := m.requestPool.Take()
 	*r = request{
 		sender: s, slot: len(s.requests), line: m.lineTo(cmd.Peer.Key()), priority: s.priority(),
-		peer: cmd.Peer, message: cmd.Request, batch: cmd.Batch, withoutBackoff: cmd.IgnoresBackoff(), upload: uploadSize(cmd),
+		peer: cmd.Peer, message: cmd.Request, batch: cmd.Batch, insists: s.Insists || cmd.IgnoresBackoff(), upload: uploadSize(cmd),
+	}
+	// Those who insist also ask strangers, which could fill the book by calling once each.
+	if s.Insists {
+		r.telling = m.seated(cmd.Peer.Key())
+	} else {
+		r.telling = !m.cfg.OnlyProbesEvict
 	}
 	if s.requests == nil && s.Task != nil {
 		s.requests = make([]*request, 0, 2*m.cfg.BucketSize)
 	}
 	s.requests = append(s.requests, r)
 	m.open++
-	m.presumeDead(r)
-	m.enqueue(r)
+	r.line.requests++
+	m.admit(r)
 }
 
 // Flush sends all that the limits allow. It comes once the machines have submitted what they
@@ -118,7 +120,7 @@ func (m *Machine) Submit(now kadt.Time, s *Sender, cmd *kadt.Command) {
 func (m *Machine) Flush(now kadt.Time, out []kadt.Command) []kadt.Command {
 	m.now, m.out = now, out
 	m.dispatch()
-	m.shed(0) // the budget may have shrunk, or dials may have widened
+	m.shed(0, background) // the budget may have shrunk, or dials may have widened
 	return m.out
 }
 
@@ -134,7 +136,7 @@ func (m *Machine) Release(now kadt.Time, s *Sender, out []kadt.Command) []kadt.C
 			continue
 		}
 		r.sender, s.requests[last], s.requests = nil, nil, s.requests[:last]
-		stillDialing := !r.line.peer.Connected() && !r.overdue
+		stillDialing := !r.line.peer.Connected() && !r.overdue && r.line.probe != r
 		wastesBudget := r.overdue && 2*m.byID.Len() > m.cfg.MaxInFlight
 		usesBandwidth := r.class >= large
 		if !r.aborted && (stillDialing || wastesBudget || usesBandwidth) {

@@ -1,8 +1,6 @@
 package sends
 
 import (
-	"time"
-
 	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -15,27 +13,38 @@ func (m *Machine) outcome(from *kadt.Event) {
 	}
 	ev := r.interpret(from)
 	m.learnFrom(r, &ev)
-	refusedByHost := ev.Kind == kadt.Failed && ev.Cause == kadt.Limited
-	if refusedByHost && m.mayRetry(r) {
-		m.retry(r, &ev)
+	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() && m.mayRetry(r, ev.Cause) {
+		m.retry(r)
 		return
 	}
 
-	// A large transfer can fail for its size alone, and a bare dial proves nothing.
-	showsHealth := r.class < large && r.message != nil
-	sender := r.sender
-	m.overhear(ev, showsHealth)
-	m.free(r)
-	if sender != nil && !sender.Overhears {
-		sender.Owner.Post(ev)
+	m.overhear(ev, r.showsHealth())
+	if r.line.probe == r && ev.Kind == kadt.Failed && !ev.Cause.IsLocal() {
+		m.probeFailed(r.line, &ev)
 	}
+	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() && m.expendable(r) {
+		ev.Cause, ev.Detail = r.line.peer.Cause(), asBefore
+	}
+	if r.sender != nil && !r.sender.Overhears {
+		r.sender.Owner.Post(ev)
+	}
+	m.free(r)
+}
+
+// showsHealth is false for a bare dial, and for a transfer that can fail for its size alone.
+func (r *request) showsHealth() bool {
+	return r.message != nil && (r.class < large || !r.line.peer.Connected())
+}
+
+func (r *request) asAttempt() peers.Attempt {
+	return peers.Attempt{Peer: r.peer, Sent: r.sent, Silent: r.silent, Telling: r.telling && r.showsHealth()}
 }
 
 // interpret turns the driver's outcome into the event that machines take.
 func (r *request) interpret(from *kadt.Event) kadt.Event {
 	ev := kadt.Event{
 		Kind: from.Kind, Cause: from.Cause, Detail: from.Detail, Reply: from.Reply,
-		Peer: r.peer, Request: r.message, Late: r.late,
+		Peer: r.peer, Request: r.message, Late: r.told != timely,
 	}
 	switch {
 	case ev.Kind == kadt.Failed && r.timedOut && ev.Cause == kadt.Aborted:
@@ -53,12 +62,12 @@ func (r *request) interpret(from *kadt.Event) kadt.Event {
 // learnFrom updates all that the core measures with a request's outcome.
 func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
 	took := m.now.Sub(r.sentAt)
-	var roundTrip time.Duration
+	a := r.asAttempt()
 	if ev.Kind == kadt.Replied && r.class < large && r.message != nil {
 		m.slow.sample(r.class, took)
-		roundTrip = took
+		a.RoundTrip = took
 		if r.class == cold {
-			roundTrip /= 2 // the handshake took the other half
+			a.RoundTrip /= 2 // the handshake took the other half
 		}
 	}
 	if r.sender != nil && r.sender.Task != nil && !r.overdue && r.class < large {
@@ -67,14 +76,16 @@ func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
 	if ev.Kind == kadt.Replied {
 		m.uploads.delivered(r, took, m.cfg)
 	}
-	m.book.Note(m.now, r.line.peer, ev, peers.Attempt{
-		Peer: r.peer, SentAt: r.sentAt, RoundTrip: roundTrip, Large: r.class >= large, Dialed: r.dialed, Retried: r.refusals.count > 0,
-	})
+	m.book.Judge(m.now, r.line.peer, ev, &a)
+	refusedAgain := r.refusals.count > 0 && ev.Kind == kadt.Failed && ev.Cause == kadt.Limited
+	if r.dialed && !refusedAgain {
+		m.book.Dials.Note(m.now, r.line.peer, ev)
+	}
 }
 
 // withdraw fails a request that the driver does not have.
 func (m *Machine) withdraw(r *request, cause kadt.Cause, detail string) {
-	r.sender.Owner.Post(kadt.Event{Kind: kadt.Failed, Cause: cause, Detail: detail, Peer: r.peer, Request: r.message, Late: r.late})
+	r.sender.Owner.Post(kadt.Event{Kind: kadt.Failed, Cause: cause, Detail: detail, Peer: r.peer, Request: r.message, Late: r.told != timely})
 	m.free(r)
 }
 

@@ -1,6 +1,7 @@
 package sends
 
 import (
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -11,21 +12,22 @@ type request struct {
 	slot   int
 	line   *line
 
-	peer           *kadt.Peer
-	message        *kadt.Message
-	batch          []*kadt.Message
-	withoutBackoff bool
+	peer    *kadt.Peer
+	message *kadt.Message
+	batch   []*kadt.Message
 	// upload is its size in bytes if that is large enough to be paced, or else zero.
 	upload int
 
 	priority priority
 	attempt
 	refusals hostRefusals
-	// late says that the sender was told that the request is overdue, and withheld
-	// that it was last told that the delay is ours.
-	late, withheld bool
-	// presumedDead says that it was overdue from the start, so that its delay is no news.
-	presumedDead bool
+	// deferred says that its dial has once given way to another.
+	deferred bool
+	// told is what the sender was last told of its delay.
+	told delay
+	// insists says that it is to go out whatever is known of its peer. telling says that its
+	// silence would be held against that.
+	insists, telling bool
 
 	queue          *queue
 	previous, next *request
@@ -40,13 +42,18 @@ type attempt struct {
 	// timedFrom is when its time limits start. Progress moves it on.
 	timedFrom kadt.Time
 	class     class
+	// moments are when it went out and became overdue, for the book.
+	sent, silent peers.Moment
 	// dialed says that it began a dial, rather than sharing one.
 	dialed bool
 	// paced says that its bytes count against the upload window.
 	paced bool
 	// overdue and aborted say that the peer's counters of those names include it.
 	overdue, aborted bool
-	timedOut         bool
+	// timedOut and cutShort say why it was aborted, if it was for its time or for its connection.
+	timedOut, cutShort bool
+	// sentBefore is the next in the list of line.lastSent.
+	sentBefore *request
 }
 
 // class groups the requests that should take about equally long.
@@ -64,7 +71,7 @@ const (
 func (m *Machine) send(r *request) {
 	l := r.line
 	m.lastID++
-	r.attempt = attempt{id: m.lastID, sentAt: m.now, timedFrom: m.now, dialed: l.needsDial()}
+	r.attempt = attempt{id: m.lastID, sentAt: m.now, timedFrom: m.now, sent: m.book.Link.Moment(), dialed: l.needsDial()}
 	switch {
 	case r.batch != nil:
 		r.class = bulk
@@ -75,13 +82,14 @@ func (m *Machine) send(r *request) {
 	}
 	if r.dialed {
 		m.dials.count(m.now)
-		m.shed(1)
+		m.shed(1, r.priority)
 	}
 	m.byID.Put(uint64(r.id), r)
 	m.timely[r.class].push(r)
 	m.uploads.begin(m.now, r)
 	m.inFlight[r.priority]++
 	l.sent++
+	r.sentBefore, l.lastSent = l.lastSent, r
 	if r.putsValue() {
 		m.puts = append(m.puts, r)
 	}
@@ -89,8 +97,8 @@ func (m *Machine) send(r *request) {
 	m.shareDial(l)
 
 	cmd := kadt.Command{Kind: kadt.Send, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch}
-	backoffMisleads := r.class != warm && m.overridesBackoff(l)
-	if r.withoutBackoff || backoffMisleads {
+	if !l.peer.Connected() || r.insists {
+		// The host's own back-off cannot tell our outages from deaths, and the book paces the dead.
 		cmd = cmd.WithoutBackoff()
 	}
 	m.out = append(m.out, cmd)
@@ -106,7 +114,14 @@ func (m *Machine) free(r *request) {
 	}
 	m.endAttempt(r)
 	m.open--
+	l := r.line
 	m.dequeue(r)
+	if l.probe == r {
+		l.probe = nil
+		m.readmit(l)
+	}
+	l.requests--
+	m.prune(l)
 	m.requestPool.Give(r)
 }
 
@@ -120,6 +135,11 @@ func (m *Machine) endAttempt(r *request) {
 	m.inFlight[r.priority]--
 	m.uploads.end(m.now, r)
 	l.sent--
+	link := &l.lastSent
+	for *link != r {
+		link = &(*link).sentBefore
+	}
+	*link = r.sentBefore
 	if r.putsValue() {
 		m.endPut(r)
 	}

@@ -30,37 +30,50 @@ type hostRefusals struct {
 // It leaves an operation the time to say why it failed.
 func (m *Machine) hostWait() time.Duration { return m.cfg.OperationTimeout / 2 }
 
-// mayRetry reports whether a request that our own host has refused is still wanted,
-// and has not waited for too long.
-func (m *Machine) mayRetry(r *request) bool {
-	h := &r.refusals
-	waitedOut := h.count > 0 && m.now.Sub(h.first) >= m.hostWait()
-	if r.sender == nil || r.aborted || waitedOut {
+// mayRetry reports whether a request that has failed by our own doing is still wanted, and has
+// not waited for too long.
+func (m *Machine) mayRetry(r *request, cause kadt.Cause) bool {
+	switch h := &r.refusals; {
+	case r.sender == nil || m.expendable(r):
 		return false
+	case r.cutShort:
+		return true
+	case r.aborted || cause != kadt.Limited || (h.count > 0 && m.now.Sub(h.first) >= m.hostWait()):
+		return false
+	default:
+		// It may have waited for its peer's slots first, behind others that were refused.
+		return r.sender.RetryUntil == 0 || m.now < r.sender.RetryUntil
 	}
-	// It may have waited for its peer's slots first, behind others that were refused.
-	return r.sender.RetryUntil == 0 || m.now < r.sender.RetryUntil
 }
 
 // retry queues such a request to go again. It keeps its slot at the peer.
-func (m *Machine) retry(r *request, ev *kadt.Event) {
+func (m *Machine) retry(r *request) {
+	delay := lastRetry
+	if r.cutShort {
+		r.deferred = true
+		m.reportSlow(r) // it is its peer that has not answered
+	} else {
+		delay = m.refused(r)
+	}
+	m.endAttempt(r)
+	m.track(r.line)
+	m.retrying.insert(r, int64(m.now.Add(delay)))
+}
+
+// refused notes that our host has refused a request, makes room for it, and returns its back-off.
+func (m *Machine) refused(r *request) time.Duration {
 	h := &r.refusals
 	if h.count == 0 {
 		h.first = m.now
 	}
 	if r.dialed && m.now >= h.nextRoom {
 		// The first refusal is often one of a burst, which passes by itself.
-		if l := m.blocking(ev.Peer, h.count > 0); l != nil {
+		if l := m.blocking(r.peer, h.count > 0); l != nil {
 			m.disconnect(l)
 			h.nextRoom = m.now.Add(roomGap)
 		}
 	}
-	delay := backoff.Policy{First: firstRetry, Most: lastRetry}.Gap(h.count)
+	m.report(r, withheld)
 	h.count++
-	// The host has counted its own refusal as a failed dial.
-	r.withoutBackoff = true
-	m.endAttempt(r)
-	m.track(r.line)
-	m.retrying.insert(r, int64(m.now.Add(delay)))
-	m.reportOverdue(r, true)
+	return backoff.Policy{First: firstRetry, Most: lastRetry}.Gap(h.count - 1)
 }

@@ -18,6 +18,8 @@ type Sender struct {
 	Order uint64
 	// Urgent requests go first. They are those of the caller's own operations.
 	Urgent bool
+	// Insists says that its requests are there to find out who is alive, so they go to the dead too.
+	Insists bool
 	// Awaited says that somebody still waits for the operation's result.
 	Awaited bool
 	// Overhears says that Params.Overhear gives it its outcomes already.
@@ -26,10 +28,6 @@ type Sender struct {
 	RetryUntil kadt.Time
 	// Superseded holds the keys under which it may write no value any longer.
 	Superseded []string
-	// UsesCache says that it is told of the peers that are known to be dead.
-	UsesCache    bool
-	sends        int
-	presumedDead []kadt.Key
 
 	// requests are those that have no outcome yet.
 	requests []*request

@@ -8,9 +8,11 @@ import (
 )
 
 const (
-	// firstThreshold applies until a class has minSamples replies.
+	// Until a class has minSamples replies its threshold is a guess, and firstThreshold at most.
 	firstThreshold = time.Second
 	minSamples     = 16
+	// coldFactor is how many round trips a request takes with the handshakes of TCP and TLS.
+	coldFactor = 4
 	// The histogram is halved when it holds maxSamples, so old replies fade.
 	maxSamples = 256
 	// Bins are an eighth of an octave wide, and the last starts at two minutes.
@@ -49,15 +51,24 @@ func (s *slowThresholds) threshold(class class) time.Duration {
 	}
 	limit := s.classes[class].limit
 	if s.classes[class].count < minSamples {
-		limit = max(limit, firstThreshold)
+		limit = max(limit, s.guess())
 	}
 	return min(max(limit, s.cfg.MinPatience), s.cfg.RequestTimeout)
+}
+
+// guess is the threshold of a class that has too few replies. A server that others have dialled
+// may know open connections well and have made none itself.
+func (s *slowThresholds) guess() time.Duration {
+	if open := &s.classes[warm]; open.count >= minSamples {
+		return min(coldFactor*open.limit, firstThreshold)
+	}
+	return firstThreshold
 }
 
 // usual is the time within which nine replies of a class in ten come.
 func (s *slowThresholds) usual(class class) time.Duration {
 	if s.classes[class].count == 0 {
-		return s.threshold(class)
+		return min(s.guess(), s.cfg.RequestTimeout)
 	}
 	return s.classes[class].limit * 2 / 3
 }

@@ -20,10 +20,10 @@ func (m *Machine) timeout(class class) time.Duration {
 // timed out, and readies those whose retry is due.
 func (m *Machine) expire() {
 	for class := range classes {
-		timely, overdue := &m.timely[class], &m.overdue[class]
+		inTime, overdue := &m.timely[class], &m.overdue[class]
 		threshold := m.slow.threshold(class)
-		for timely.head != nil && m.now.Sub(timely.head.timedFrom) >= threshold {
-			m.markOverdue(timely.head)
+		for inTime.head != nil && m.now.Sub(inTime.head.timedFrom) >= threshold {
+			m.markOverdue(inTime.head)
 		}
 		for overdue.head != nil && m.now.Sub(overdue.head.timedFrom) >= m.timeout(class) {
 			overdue.head.timedOut = true
@@ -40,25 +40,48 @@ func (m *Machine) markOverdue(r *request) {
 	r.overdue = true
 	r.line.overdue++
 	m.uploads.stalled(m.now, r)
-	if r.sender != nil && r.sender.Task != nil && r.class < large && !r.presumedDead {
+	if r.sender != nil && r.sender.Task != nil && r.class < large && !m.dead(r) {
 		m.slow.count(true)
 	}
-	m.reportOverdue(r, false)
-	m.reportStalled(r.line)
+	l, a := r.line, r.asAttempt()
+	m.book.Overdue(m.now, l.peer, new(kadt.NewOverdue(r.peer, r.message, false)), &a, l.overdue == 1)
+	r.silent = a.Silent
+	m.reportSlow(r)
+	m.reportStalled(l)
+	if l.probe == r {
+		m.readmit(l)
+	}
 }
 
-// reportOverdue tells the sender that a request is slow, and whether that is our
-// own doing (withheld). It says nothing that the sender knows already.
-func (m *Machine) reportOverdue(r *request, withheld bool) {
-	if r.sender != nil && (!r.late || r.withheld != withheld) {
-		ev := kadt.NewOverdue(r.peer, r.message, false)
-		ev.Late = r.late
-		if withheld {
+// delay is why a request has no outcome yet, once that is worth saying.
+type delay uint8
+
+const (
+	timely    delay = iota
+	slow            // its peer is
+	withheld        // our own host or link holds it up
+	knownDead       // its peer is, and it is sent or kept only in case that is back
+)
+
+func (m *Machine) reportSlow(r *request) {
+	if m.dead(r) {
+		m.report(r, knownDead)
+	} else {
+		m.report(r, slow)
+	}
+}
+
+// report gives the sender a [kadt.Overdue], unless it knows the reason already.
+func (m *Machine) report(r *request, why delay) {
+	if r.sender != nil && r.told != why {
+		ev := kadt.NewOverdue(r.peer, r.message, why == knownDead)
+		ev.Late = r.told != timely
+		if why == withheld {
 			ev.Cause = kadt.Limited
 		}
 		r.sender.Owner.Post(ev)
 	}
-	r.late, r.withheld = true, withheld
+	r.told = why
 }
 
 // progressed starts a request's time afresh while a large value is on the move. Twenty
@@ -75,7 +98,7 @@ func (m *Machine) progressed(id kadt.RequestID) {
 		return
 	}
 	m.overdue[r.class].insert(r, int64(r.timedFrom))
-	m.reportOverdue(r, true)
+	m.report(r, withheld)
 }
 
 func (m *Machine) expiryDue() kadt.Time {
