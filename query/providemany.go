@@ -29,7 +29,9 @@ type provideMany struct {
 	// missed counts the items that no majority has taken, and cause is the first error.
 	missed int
 	cause  error
-	done   bool
+	// unfinished counts the writes that have not ended. One goes on after its majorities.
+	unfinished     int
+	returned, done bool
 }
 
 func newProvideMany(task *kadt.Task, s Setting) *provideMany {
@@ -45,7 +47,7 @@ func (m *provideMany) Step(_ kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 	switch {
 	case m.done:
 		return out
-	case ev.Kind == kadt.Cancel:
+	case ev.Kind == kadt.Cancel && !m.returned:
 		return m.end(kadt.ErrCanceled, out)
 	case ev.Kind == kadt.Finished:
 		m.finished(&ev)
@@ -53,12 +55,19 @@ func (m *provideMany) Step(_ kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 	for len(m.left) > 0 && len(m.running) < maxPagesAtOnce {
 		task := m.taskFor(m.takePage())
 		m.running = append(m.running, task)
+		m.unfinished++
 		out = append(out, kadt.Command{Kind: kadt.Run, Task: task})
 	}
-	if len(m.running) > 0 {
+	switch {
+	case m.unfinished == 0:
+		return m.end(m.verdict(), out)
+	case len(m.running) == 0 && !m.returned:
+		// The writes would end with this operation, so it lasts until they have reached the slow.
+		m.returned = true
+		return append(out, kadt.Command{Kind: kadt.Return, Result: &kadt.Result{Err: m.verdict()}})
+	default:
 		return out
 	}
-	return m.end(m.verdict(), out)
 }
 
 // Deadline implements [kadt.Machine].
@@ -92,6 +101,9 @@ func (m *provideMany) taskFor(items []kadt.Item) *kadt.Task {
 
 // finished takes the first result of a write, which comes once its items have their majorities.
 func (m *provideMany) finished(ev *kadt.Event) {
+	if ev.IsFinal() {
+		m.unfinished--
+	}
 	i := slices.IndexFunc(m.running, func(task *kadt.Task) bool { return task.Tag == ev.Tag() })
 	if i < 0 {
 		return

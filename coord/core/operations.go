@@ -19,6 +19,9 @@ type operations struct {
 	// timers holds those that are running.
 	timers  timers
 	arrived uint64
+	// load is what counts against Config.MaxOperations: the driver's operations and their children.
+	// One with children sends nothing itself, so the first takes its place, and it can always go on.
+	load int
 	// judgements holds upkeep's Judge commands. The driver has the first.
 	judgements []judgement
 }
@@ -30,15 +33,23 @@ func (c *Core) newOperation(task *kadt.Task) *process {
 	return p
 }
 
-// run starts the operation that an upkeep machine has asked for.
+// run starts the operation that a machine has asked for.
 func (c *Core) run(parent *process, task *kadt.Task) {
 	p := c.newOperation(task)
 	p.parent = parent
-	if c.address.awaited(c.now, p) {
+	if parent.id != 0 {
+		parent.children = append(parent.children, p)
+	}
+	if c.address.awaited(c.now, p) || !c.hasRoomFor(p) {
 		c.operations.waiting = append(c.operations.waiting, p)
 		return
 	}
 	c.launch(p)
+}
+
+// hasRoomFor reports whether Config.MaxOperations lets a child begin. Upkeep has bounds of its own.
+func (c *Core) hasRoomFor(child *process) bool {
+	return child.parent.running == 0 || c.operations.load < c.params.Config.MaxOperations
 }
 
 func (c *Core) start(ev *kadt.Event) {
@@ -48,15 +59,19 @@ func (c *Core) start(ev *kadt.Event) {
 	}
 	p := c.newOperation(ev.Task)
 	p.id, p.Urgent = ev.Op, true
-	p.RetryUntil = c.now.Add(c.params.Config.OperationTimeout * 3 / 4)
-	if limit := c.params.Config.MaxOperations; len(ops.byID) >= limit {
-		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w: MaxOperations is %d", kadt.ErrBusy, limit)})
+	if p.Task.Kind != kadt.TaskHandOver { // whose deadline moves on
+		p.RetryUntil = c.now.Add(c.params.Config.OperationTimeout * 3 / 4)
+	}
+	if limit := c.params.Config.MaxOperations; ops.load >= limit {
+		busy := &kadt.Result{Err: fmt.Errorf("%w: MaxOperations is %d", kadt.ErrBusy, limit)}
+		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: busy})
 		return
 	}
 	if ops.byID == nil {
 		ops.byID = map[kadt.OpID]*process{}
 	}
 	ops.byID[p.id] = p
+	ops.load++
 	if p.Task.Kind == kadt.TaskPutValue {
 		c.supersede(p.Task)
 	}
@@ -81,6 +96,7 @@ func (c *Core) launch(p *process) {
 	if walker, ok := p.machine.(interface{ Consult(*peers.Book) }); ok {
 		walker.Consult(&c.book)
 	}
+	c.operations.countChild(p, +1)
 	c.operations.timers.follow(p)
 	p.Post(kadt.Event{Kind: kadt.Start})
 }
@@ -89,7 +105,6 @@ func (c *Core) cancel(id kadt.OpID) {
 	switch p := c.operations.byID[id]; {
 	case p == nil:
 	case p.machine == nil:
-		c.operations.waiting = slices.DeleteFunc(c.operations.waiting, func(other *process) bool { return other == p })
 		c.finish(p, &kadt.Result{Err: fmt.Errorf("%w while waiting %s", kadt.ErrCanceled, c.whyWaiting(p))})
 	default:
 		c.feed(p, &kadt.Event{Kind: kadt.Cancel})
@@ -98,17 +113,40 @@ func (c *Core) cancel(id kadt.OpID) {
 
 // finish ends an operation, and tells whoever started it.
 func (c *Core) finish(p *process, result *kadt.Result) {
-	p.done = true
-	if p.timer >= 0 {
-		heap.Remove(&c.operations.timers, p.timer)
-	}
 	if p.parent != nil {
 		p.parent.Post(kadt.NewFinished(p.Task, result, true))
 	} else {
 		delete(c.operations.byID, p.id)
+		c.operations.load--
 		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: result})
 	}
+	c.discard(p)
+}
+
+// discard lets go of all that an operation and its children hold.
+func (c *Core) discard(p *process) {
+	for len(p.children) > 0 {
+		c.discard(p.children[0])
+	}
+	p.done = true
+	if p.timer >= 0 {
+		heap.Remove(&c.operations.timers, p.timer)
+	}
+	if p.machine != nil {
+		c.operations.countChild(p, -1)
+	}
+	if p.parent != nil {
+		p.parent.children = slices.DeleteFunc(p.parent.children, func(other *process) bool { return other == p })
+	}
 	c.out = c.sends.Release(c.now, &p.Sender, c.out)
+}
+
+// countChild notes that an operation has begun or ended, if it is the child of one of the driver's.
+func (ops *operations) countChild(p *process, change int) {
+	if parent := p.parent; parent != nil && parent.id != 0 {
+		ops.load += max(parent.running+change, 1) - max(parent.running, 1)
+		parent.running += change
+	}
 }
 
 func (c *Core) expireOperations() {
@@ -122,6 +160,12 @@ func (c *Core) expireOperations() {
 // endWait starts or fails an operation if its wait is over, and says so.
 func (c *Core) endWait(p *process) bool {
 	waited := c.now.Sub(p.since)
+	switch {
+	case p.done:
+		return true
+	case p.parent != nil && !c.hasRoomFor(p):
+		return false
+	}
 	// A node that has nobody to talk to will learn no address either.
 	if c.address.awaited(c.now, p) && c.join.possible(c.now, waited) {
 		return false
@@ -153,7 +197,7 @@ func (c *Core) whyWaiting(p *process) string {
 func (c *Core) operationsDue() kadt.Time {
 	due := kadt.Never
 	for _, p := range c.operations.waiting {
-		if p.Task.Kind != kadt.TaskJoin {
+		if p.Task.Kind != kadt.TaskJoin && (p.parent == nil || c.hasRoomFor(p)) {
 			due = min(due, c.join.nextDecision(c.now, p.since))
 		}
 		if c.address.awaited(c.now, p) {

@@ -18,7 +18,11 @@ type process struct {
 	// instead.
 	id     kadt.OpID
 	parent *process
-	done   bool
+	// children are the operations that it has asked for, if it is the caller's. They end with it.
+	// running counts those that have begun.
+	children []*process
+	running  int
+	done     bool
 	// alone says that it is to answer from our own store, and ask nobody.
 	alone bool
 	// since is when the operation arrived, and moves is ownAddress.moves as of then.
