@@ -250,3 +250,35 @@ func TestAHundredThousandAnnouncementsShareTheirDiskWrites(t *testing.T) {
 		require.Equal(t, 100_000, w.node(coord.WithDatastore(disk)).Status().ProviderRecords)
 	})
 }
+
+func TestAForgedRecordMakesNoServerAHolder(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		w.swarm = kadt.Amino()
+		name, ctx := testnet.NewName(t), t.Context()
+		forged := testnet.NewName(t).Record(9, time.Hour) // a higher sequence, under another key's signature
+		var refuses atomic.Bool
+		var writes atomic.Int32
+		liar := w.scripted(1, func(_ host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
+			switch request.GetType() {
+			case pb.Message_GET_VALUE:
+				request.Record = &pb.Record{Key: request.GetKey(), Value: forged}
+				return request, true, true
+			case pb.Message_PUT_VALUE:
+				writes.Add(1)
+				return request, !refuses.Load(), true
+			default:
+				return nil, false, false
+			}
+		})
+		n := w.node(coord.WithMode(coord.ModeServer), coord.WithBootstrapPeers(liar...))
+		require.NoError(t, n.PutValue(ctx, name.Key, name.Record(1, time.Hour), p2prouting.Offline))
+		time.Sleep(time.Minute)
+
+		refuses.Store(true)
+		require.ErrorIs(t, n.HandOver(ctx), coord.ErrNotStored)
+		refuses.Store(false)
+		writes.Store(0)
+		require.NoError(t, n.HandOver(ctx))
+		require.EqualValues(t, 1, writes.Load())
+	})
+}

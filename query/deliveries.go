@@ -2,8 +2,7 @@ package query
 
 import "github.com/kadenza-dht/kadenza/kadt"
 
-// delivery is one send of a publish: a batch of provider records, or one request
-// about a value.
+// delivery is one send of a publish: a batch of provider records, or a spot check.
 type delivery struct {
 	// items indexes the task's.
 	items []int32

@@ -1,9 +1,7 @@
 package query
 
 import (
-	"slices"
-
-	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
+	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -14,24 +12,15 @@ import (
 // failed, and sends the best version to those of the closest peers that lack it.
 type getValue struct {
 	operation
-	versions versions
-	// passedOn is the record that the caller was last given.
+	record replica.Record
+	// passedOn is the version that the caller was last given.
 	passedOn *kadt.Record
-
-	// repair is the request that writes repairOf, and repaired lists who has been sent it.
-	repair   *kadt.Message
-	repairOf *kadt.Record
-	repaired []*kadt.Peer
-	// repairs counts the writes without an outcome, and mended those that have succeeded.
-	repairs, mended int
 }
 
 func newGetValue(now kadt.Time, task *kadt.Task, s Setting) *getValue {
-	g := &getValue{versions: versions{cfg: s.Config, all: make([]version, 0, 2), copies: make([]heldCopy, 0, 2*s.Config.BucketSize)}}
+	g := &getValue{record: replica.Sought(s.Config, task.Target.Preimage, task.Value, task.Written)}
+	g.record.Reserve(2 * s.Config.BucketSize)
 	g.begin(now, task, s, kadt.GetValue, s.Config.BucketSize)
-	if task.Value != nil {
-		g.versions.addOwn(&kadt.Record{Key: task.Target.Preimage, Value: task.Value, Received: task.Written})
-	}
 	return g
 }
 
@@ -44,17 +33,21 @@ func (g *getValue) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 		if g.returned {
 			err = nil
 		}
-		return g.end(err, g.passOn(g.versions.latest(), out))
+		return g.end(err, g.passOn(out))
 	}
-	out = g.take(now, &ev, out)
-	if g.versions.unjudged() {
-		return g.advance(now, &ev, g.versions.judge(out))
+	g.record.Take(now, &ev)
+	g.record.Show(now, ev.Peer, g.answer(&ev))
+	if ev.Kind == kadt.Judged && g.record.Judged(ev.Verdict) {
+		out = g.passOn(out)
+	}
+	if g.record.Unjudged() {
+		return g.advance(now, &ev, g.record.Judge(out))
 	}
 
 	// A crowd could make a quorum for an old version, and so could the peers of a false cache.
 	early := !g.returned && !g.walk.surrounded && g.quorate() && g.walk.checked()
 	if early && (g.task.ReadOnly || !g.walk.closedIn()) {
-		return g.end(nil, g.passOn(g.versions.latest(), out))
+		return g.end(nil, g.passOn(out))
 	}
 	out = g.advance(now, &ev, out)
 	if g.walk.finished() {
@@ -72,67 +65,50 @@ func (g *getValue) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 	return out
 }
 
-// take books a copy, a verdict or the outcome of a repair.
-func (g *getValue) take(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
-	switch {
-	case ev.Kind == kadt.Judged:
-		return g.passOn(g.versions.verdict(ev.Verdict), out)
-	case ev.Request == nil || ev.Kind == kadt.Overdue:
-	case isAbout(ev, forWrite):
-		g.repairs--
-		if ev.Kind == kadt.Replied {
-			g.mended++
-		}
-	default:
-		g.versions.add(now, ev.Peer, g.answer(ev), g.question.Key)
-	}
-	return out
-}
-
 // quorate reports whether enough valid copies have come. Among versions that rank
 // equal, one must also have the majority that a later write would have had.
 func (g *getValue) quorate() bool {
-	if g.task.Count <= 0 || g.versions.validCopies() < g.task.Count {
+	if g.task.Count <= 0 || g.record.ValidCopies() < g.task.Count {
 		return false
 	}
-	return !g.versions.contested() || 2*g.versions.latest().votes > g.walk.setting.Config.BucketSize
+	return !g.record.Contested() || 2*g.record.Votes() > g.walk.setting.Config.BucketSize
 }
 
-// passOn gives the caller a version, unless that is nil or the last one given.
-func (g *getValue) passOn(v *version, out []kadt.Command) []kadt.Command {
-	if v == nil {
+// passOn gives the caller the latest version, unless there is none or it has had that one.
+func (g *getValue) passOn(out []kadt.Command) []kadt.Command {
+	latest := g.record.Latest()
+	if latest == nil {
 		return out
 	}
-	g.result.Written = v.written
-	if v.record == g.passedOn {
+	g.result.Written = g.record.Written()
+	if latest == g.passedOn {
 		return out
 	}
-	g.passedOn, g.result.Value = v.record, v.record.Value
-	return append(out, kadt.Command{Kind: kadt.Found, Record: v.record})
+	g.passedOn, g.result.Value = latest, latest.Value
+	return append(out, kadt.Command{Kind: kadt.Found, Record: latest})
 }
 
 func (g *getValue) returnValue(out []kadt.Command) []kadt.Command {
-	out = g.passOn(g.versions.latest(), out)
+	out = g.passOn(out)
 	return g.returnEarly(kadt.Result{Value: g.result.Value, Written: g.result.Written}, out)
 }
 
 // conclude acts on a walk that has finished. A late reply can bring it here again.
 func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
-	latest := g.versions.latest()
-	if latest == nil {
+	if g.record.Latest() == nil {
 		return g.end(g.finalError(kadt.ErrNotFound), out)
 	}
-	out = g.passOn(latest, out)
+	out = g.passOn(out)
 	if err := g.incomplete(); err != nil && !g.returned && !g.quorate() {
 		return g.end(err, out)
 	}
 	if g.task.ReadOnly {
 		return g.end(nil, out)
 	}
-	out = g.sendRepairs(latest, out)
+	out = g.repair(out)
 	switch {
-	case g.repairs == 0 && g.walk.slow() == 0:
-		g.result.Holders = []int{latest.copies + g.mended}
+	case !g.record.Busy() && g.walk.slow() == 0:
+		g.result.Holders = []int{g.holders()}
 		return g.end(nil, out)
 	case !g.returned:
 		return g.returnValue(out)
@@ -141,28 +117,26 @@ func (g *getValue) conclude(out []kadt.Command) []kadt.Command {
 	}
 }
 
-// sendRepairs sends the latest version to the closest peers that lack it, with the life that
-// it has left. If servers differ among equals, a write may be under way, and a repair could
-// undo it.
-func (g *getValue) sendRepairs(latest *version, out []kadt.Command) []kadt.Command {
-	if g.versions.contested() {
+// repair sends the latest version to the closest peers that lack it. If servers differ among
+// equals, a write may be under way, and a repair could undo it.
+func (g *getValue) repair(out []kadt.Command) []kadt.Command {
+	if g.record.Contested() {
 		return out
 	}
 	for _, c := range g.walk.near {
-		if g.versions.holds(c.peer, latest) {
-			continue
-		}
-		if g.repairOf != latest.record {
-			g.repair = new(lifetime.Copy(g.question.Key, latest.record.Value, latest.written))
-			g.repair.Tag.Purpose = forWrite
-			g.repairOf, g.repaired = latest.record, nil
-		}
-		if !slices.Contains(g.repaired, c.peer) {
-			g.repaired = append(g.repaired, c.peer)
-			g.repairs++
+		if g.record.Lacks(c.peer) {
 			g.result.Lacking++
-			out = append(out, kadt.NewSend(c.peer, g.repair))
+			out = g.record.Write(c.peer, out)
 		}
 	}
 	return out
+}
+
+func (g *getValue) holders() (n int) {
+	for _, c := range g.record.Copies() {
+		if g.record.Holds(c.Server) {
+			n++
+		}
+	}
+	return n
 }

@@ -17,7 +17,7 @@ const maxSplits = 128
 
 // publish writes many keys of one region. It surveys the region's servers once,
 // works out each key's closest among them, and sends each server all its
-// provider records on one stream. Each value has a [renewal].
+// provider records on one stream. Values are renewed one by one (renewal.go).
 type publish struct {
 	survey
 	// placements has an entry for each item that the survey covers. It is nil
@@ -31,8 +31,9 @@ type publish struct {
 	// no longer hold up the next region.
 	splits      map[kadt.Key]int
 	splitsUntil kadt.Time
-	// judging holds the renewals that wait for verdicts. The driver has the first's.
-	judging    []*renewal
+	// values has those that are being renewed, and renewed the item of each.
+	values     replica.Set
+	renewed    map[*replica.Record]int32
 	surrounded bool
 	// refusals holds the failures of its writes.
 	refusals reasons
@@ -50,11 +51,15 @@ type placement struct {
 	marks   []replica.Mark
 	// withheld says that a limit of ours has kept it from one of them.
 	withheld bool
-	renewal  *renewal
+	// value is set for a renewal. writing says that its questions are over, and successor is the
+	// later value that they have found, if any.
+	value     *replica.Record
+	writing   bool
+	successor []byte
 }
 
 func newPublish(now kadt.Time, task *kadt.Task, s Setting) *publish {
-	p := &publish{}
+	p := &publish{renewed: map[*replica.Record]int32{}}
 	span := uint64(1)
 	for _, item := range task.Items {
 		span = max(span, item.Target.Key.Head()^task.Target.Key.Head())
@@ -104,9 +109,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 
 	p.walk.surrounded = p.surrounded
 	switch {
-	case len(p.judging) > 0:
-		return out
-	case p.deliveries.settled():
+	case p.deliveries.settled() && !p.values.Busy():
 		return p.conclude(now, p.finalError(nil), out)
 	case !p.returned && p.onlyStragglersLeft(now):
 		// A few peers that read slowly must not hold up the next region.
@@ -125,7 +128,7 @@ func (p *publish) onlyStragglersLeft(now kadt.Time) bool {
 		awaited -= d.timelyHalves
 	}
 	short := func(item placement) bool { return item.holders < item.majority }
-	return awaited == 0 && !slices.ContainsFunc(p.placements, short)
+	return awaited == 0 && !p.values.Awaited() && !slices.ContainsFunc(p.placements, short)
 }
 
 func (p *publish) conclude(now kadt.Time, err error, out []kadt.Command) []kadt.Command {
@@ -144,6 +147,9 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 	for i := range p.placements {
 		placed, item := &p.placements[i], &result.Items[i]
 		result.Holders[i] = placed.holders
+		if placed.value != nil {
+			placed.withheld, item.Successor = heldUp(placed.value), placed.successor
+		}
 		switch {
 		case p.task.Follow:
 			placed.followed(now, item)
@@ -155,9 +161,6 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 		item.Lacking, item.Marks = 0, replica.EncodeMarks(placed.marks)
 		if p.walk.setting.Swarm.RecordsFollow {
 			item.Lacking = placed.wanted - placed.holders
-		}
-		if placed.renewal != nil {
-			item.Successor = placed.renewal.successor
 		}
 	}
 	if slices.ContainsFunc(result.Items, func(item kadt.Item) bool { return item.Pending }) {
@@ -197,7 +200,7 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 			continue
 		}
 		placed.message = kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}
-		placed.message.Tag = kadt.Tag{Purpose: forWrite, Index: int(i)}
+		placed.message.Tag = kadt.Tag{Purpose: forBatch, Index: int(i)}
 		for _, server := range closest {
 			if p.holds(near[server].peer, item) {
 				p.confirm(i, near[server].peer)
@@ -243,8 +246,9 @@ func (p *publish) sendBatch(to *kadt.Peer, d *delivery, out []kadt.Command) []ka
 }
 
 func (p *publish) outcome(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
-	if ev.Kind == kadt.Judged {
-		return p.judged(ev.Verdict, out)
+	r, out := p.values.Step(now, ev, out)
+	if r != nil {
+		return p.renew(r, ev, out)
 	}
 	d := p.deliveries.book(ev)
 	if d != nil && !d.half && ev.Kind == kadt.Failed {
@@ -252,8 +256,6 @@ func (p *publish) outcome(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 	}
 	switch {
 	case d == nil:
-	case isAbout(ev, forInquiry):
-		return p.checked(now, d, ev, out)
 	case ev.Kind == kadt.Replied:
 		for _, i := range d.items {
 			p.confirm(i, ev.Peer)

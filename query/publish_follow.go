@@ -12,14 +12,14 @@ import (
 // spotChecks is that phase.
 type spotChecks struct {
 	deliveries deliveries
-	// emptied holds the servers that have lost their item, and are taken to have none.
-	emptied map[kadt.Key]bool
-	// doubted has the item of each server whose reply was unclear. That one is written again.
-	doubted map[kadt.Key]*kadt.Item
+	// asked has the item that each server is asked about, and found what its reply has shown. One
+	// that has lost the item is taken to have none. After any other doubt that one is written again.
+	asked map[kadt.Key]*kadt.Item
+	found map[kadt.Key]replica.Finding
 }
 
 func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
-	p.checks = &spotChecks{emptied: map[kadt.Key]bool{}, doubted: map[kadt.Key]*kadt.Item{}}
+	p.checks = &spotChecks{found: map[kadt.Key]replica.Finding{}, asked: map[kadt.Key]*kadt.Item{}}
 	oldest := make([]*kadt.Item, len(p.walk.near))
 	for i := range p.placements {
 		item := &p.task.Items[i]
@@ -33,7 +33,7 @@ func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
 	for server, item := range oldest {
 		if item != nil {
 			send := kadt.NewSend(p.walk.near[server].peer, replica.SpotCheck(item, kadt.Tag{Purpose: forSpotCheck}))
-			p.checks.doubted[send.Peer.Key()] = item
+			p.checks.asked[send.Peer.Key()] = item
 			out = p.checks.deliveries.send(&delivery{}, send, out)
 		}
 	}
@@ -45,22 +45,19 @@ func (c *spotChecks) take(ev *kadt.Event, s *Setting) {
 	if c.deliveries.book(ev) == nil {
 		return
 	}
-	found := replica.StillHeld
-	if ev.Kind == kadt.Replied {
-		found = replica.FindingOf(ev.Reply, s.Self, s.Config)
-	}
-	c.emptied[ev.Peer.Key()] = found == replica.Lost
-	if found != replica.Unclear {
-		delete(c.doubted, ev.Peer.Key())
+	if key := ev.Peer.Key(); ev.Kind == kadt.Replied {
+		c.found[key] = replica.FindingOf(ev.Reply, replica.Digest(c.asked[key].Value), s.Self, s.Config)
 	}
 }
 
 // holds reports whether a server has an item already, so that it need not be written.
 func (p *publish) holds(server *kadt.Peer, item *kadt.Item) bool {
-	if !p.task.Follow || p.checks.emptied[server.Key()] || p.checks.doubted[server.Key()] == item {
+	if !p.task.Follow {
 		return false
 	}
-	return replica.Marked(item, server)
+	found := p.checks.found[server.Key()]
+	doubted := found != replica.StillHeld && p.checks.asked[server.Key()] == item
+	return found != replica.Gone && !doubted && replica.Marked(item, server)
 }
 
 // followed updates an item with what following it has shown. Its holders' records are no

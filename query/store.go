@@ -5,10 +5,13 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
 const (
+	// maxInquiries bounds the servers that are asked why they refused a value.
+	maxInquiries = 3
 	// maxWriteAhead is the largest value, in bytes, that is worth sending to a peer
 	// which may prove dead or not among the closest.
 	maxWriteAhead = 1 << 10
@@ -24,9 +27,7 @@ const (
 // and the operation goes on until even the slow peers have had their chance.
 type store struct {
 	operation
-	request kadt.Message
-	// writes has one entry for each peer that has been sent the request.
-	writes []write
+	record replica.Record
 	// outstanding counts the writes without an outcome.
 	outstanding int
 	refusals    reasons
@@ -37,39 +38,22 @@ type store struct {
 	members []*kadt.Peer
 	// settled says that a caller who waits for all has been let go.
 	settled bool
-	// inquiry is nil unless a value has failed.
-	inquiry *inquiry
-}
-
-// write is how the request to one peer stands.
-type write struct {
-	peer *kadt.Peer
-	// overdue says that the peer is slow to confirm, and settled that it has an outcome.
-	overdue, settled bool
-	confirmed        bool
-	// refused says that the peer has reset the stream.
-	refused bool
-	// replaced says that it has failed, and that the next closest peer gets one instead.
-	replaced bool
-	// premature says that it has failed before its peer had answered the walk.
-	premature bool
+	// inquiring says that a value has failed, and that the operation is finding out why.
+	inquiring bool
 }
 
 func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
 	k := s.Config.BucketSize
-	st := &store{writes: make([]write, 0, 2*k), members: make([]*kadt.Peer, 0, k)}
-	st.request = kadt.Message{Type: kadt.AddProvider, Key: task.Target.Preimage, Providers: task.Peers}
+	st := &store{members: make([]*kadt.Peer, 0, k)}
 	if task.Kind == kadt.TaskPutValue {
-		st.request = putRequest(task.Target.Preimage, task.Value)
+		st.record = replica.Published(s.Config, task.Target.Preimage, task.Value, 0)
+	} else {
+		st.record = replica.Announced(s.Config, task.Target.Preimage, task.Peers)
 	}
-	st.request.Tag.Purpose = forWrite
+	st.record.Reserve(2 * k)
 	s.Spares = 0 // extra queries hasten only the last peers, which the caller does not wait for
 	st.begin(now, task, s, kadt.FindNode, k)
 	return st
-}
-
-func putRequest(key string, value []byte) kadt.Message {
-	return kadt.Message{Type: kadt.PutValue, Key: key, Record: &kadt.Record{Key: key, Value: value}, Tag: kadt.Tag{Purpose: forWrite}}
 }
 
 // majorityOf returns how many of a key's closest servers a write needs. Around a
@@ -88,12 +72,12 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		}
 		return s.end(err, out)
 	}
-	if s.inquiry != nil {
+	if s.inquiring {
 		s.walk.lastChance = 0 // the walk is over
 		return s.inquire(now, &ev, out)
 	}
-	if isAbout(&ev, forWrite) {
-		s.outcome(&ev)
+	if c := s.record.Take(now, &ev); c != nil {
+		s.outcome(c, &ev)
 		s.updateStanding(ev.Peer)
 	}
 	out = s.advance(now, &ev, out)
@@ -132,7 +116,7 @@ func (s *store) onlyTheDeadLeft() bool {
 	if !s.walk.finished() || s.walk.slow() > 0 || s.withheld || !s.walk.sure() || !s.quorate() {
 		return false
 	}
-	return !slices.ContainsFunc(s.writes, func(w write) bool { return !w.settled && !s.walk.asked(w.peer).dead() })
+	return !slices.ContainsFunc(s.record.Copies(), func(c replica.Copy) bool { return c.Written.Open() && !s.walk.asked(c.Server).dead() })
 }
 
 // over reports whether nothing that may still come can change the result.
@@ -143,65 +127,53 @@ func (s *store) over() bool {
 	return s.walk.tally(overdue) == 0 || s.outvoted()
 }
 
-// outcome takes an event about a write.
-func (s *store) outcome(ev *kadt.Event) {
-	w := s.find(ev.Peer)
-	if w == nil || w.settled {
+// outcome takes an event about the write of a copy.
+func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
+	if c.Written.Open() {
 		return
 	}
-	w.overdue = ev.Kind == kadt.Overdue && !ev.Cause.IsLocal()
-	if ev.Kind == kadt.Overdue {
-		return
-	}
-	w.settled = true
 	s.outstanding--
 	switch {
-	case ev.Kind == kadt.Replied:
-		w.confirmed = true
-	case ev.Cause != kadt.Refused && !s.walk.asked(ev.Peer).replied:
+	case c.Written == replica.Replied:
+	case c.Written != replica.Refused && !s.walk.asked(c.Server).replied:
 		// The write went ahead of the peer's answer. If that still comes, as from another
 		// address, the peer is written to again.
-		w.premature = true
-	case ev.Cause.IsLocal():
+		c.Written = replica.Early
+	case c.Written == replica.Withheld:
 		s.withheld = true // the peer keeps its place, since the next would fare no better
 	default:
 		s.refusals.add(ev)
-		w.refused = ev.Cause == kadt.Refused
-		// After k refusals the record is at fault, and no further place is given away.
-		w.replaced = s.refusals.count < s.walk.setting.Config.BucketSize
 	}
 }
 
 // updateStanding takes a peer out of the walk's front while its write is overdue or once
 // it has failed, and puts it back otherwise. It reports whether that changed anything.
 func (s *store) updateStanding(p *kadt.Peer) bool {
-	switch w := s.find(p); {
-	case w == nil:
+	// After k refusals the record is at fault, and no further place is given away.
+	replaceable := s.refusals.count < s.walk.setting.Config.BucketSize
+	switch written := s.written(p); {
+	case written == replica.Unsent:
 		return false
-	case w.replaced:
+	case replaceable && (written == replica.Refused || written == replica.Lost):
 		return s.walk.setStanding(p, failed)
-	case w.overdue:
+	case written == replica.Slow:
 		return s.walk.setStanding(p, overdue)
 	default:
 		return s.walk.setStanding(p, answered)
 	}
 }
 
-// write sends the request to those of the closest peers that are due to get it.
+// write sends the record to those of the closest peers that are due to get it.
 func (s *store) write(arrived, closedIn bool, out []kadt.Command) []kadt.Command {
 	small := len(s.task.Value) <= maxWriteAhead
 	for _, c := range s.walk.near {
-		switch w := s.find(c.peer); {
-		case w == nil && c.state == answered && (arrived || small),
-			w == nil && c.state == asked && small && s.writesAhead(c, closedIn):
-			s.writes = append(s.writes, write{peer: c.peer})
-		case w != nil && w.premature && c.state == answered:
-			*w = write{peer: c.peer}
-		default:
-			continue
+		switch written := s.written(c.peer); {
+		case written == replica.Unsent && c.state == answered && (arrived || small),
+			written == replica.Unsent && c.state == asked && small && s.writesAhead(c, closedIn),
+			written == replica.Early && c.state == answered:
+			s.outstanding++
+			out = s.record.Write(c.peer, out)
 		}
-		s.outstanding++
-		out = append(out, kadt.NewSend(c.peer, &s.request))
 	}
 	return out
 }
@@ -214,24 +186,22 @@ func (s *store) writesAhead(c *candidate, closedIn bool) bool {
 	return s.walk.covered() || (closedIn && dialing != nil && dialing(c.peer))
 }
 
-func (s *store) find(p *kadt.Peer) *write {
-	for i := range s.writes {
-		if sameKey(s.writes[i].peer.Key(), p.Key()) {
-			return &s.writes[i]
-		}
+func (s *store) written(p *kadt.Peer) replica.Exchange {
+	if c := s.record.At(p); c != nil {
+		return c.Written
 	}
-	return nil
+	return replica.Unsent
 }
 
 // count returns how many of the members have confirmed, and how many have failed to.
 func (s *store) count() (confirmed, failed int) {
 	for _, p := range s.members {
-		switch w := s.find(p); {
-		case w == nil || !w.settled || w.premature:
-		case w.confirmed:
+		switch s.written(p) {
+		case replica.Replied:
 			confirmed++
-		default:
+		case replica.Refused, replica.Lost, replica.Withheld:
 			failed++
+		default:
 		}
 	}
 	return confirmed, failed
@@ -260,12 +230,7 @@ func (s *store) needed(closest int) int {
 // count too that have stood in for one.
 func (s *store) quorate() bool {
 	members, _ := s.count()
-	all := 0
-	for _, w := range s.writes {
-		if w.confirmed {
-			all++
-		}
-	}
+	_, all := s.record.Count(replica.Replied)
 	return members >= s.ofMembers() && all >= min(s.walk.setting.WriteQuorum, len(s.members))
 }
 
@@ -277,7 +242,7 @@ func (s *store) outvoted() bool {
 
 // mayReturn reports whether the caller can have its result while writes are still out.
 func (s *store) mayReturn() bool {
-	if len(s.writes)-s.outstanding < s.ofMembers() {
+	if len(s.record.Copies())-s.outstanding < s.ofMembers() {
 		return false
 	}
 	confirmed, _ := s.count()
@@ -291,10 +256,7 @@ func (s *store) mayReturn() bool {
 		return true
 	default:
 		// A crowd alone would make a majority, so all who answer must have had the write.
-		unsettled := func(c *candidate) bool {
-			w := s.find(c.peer)
-			return w == nil || !w.settled
-		}
+		unsettled := func(c *candidate) bool { return s.written(c.peer) < replica.Replied }
 		return s.walk.finished() && !slices.ContainsFunc(s.walk.near, unsettled)
 	}
 }
@@ -318,6 +280,30 @@ func (s *store) conclude(now kadt.Time, out []kadt.Command) []kadt.Command {
 	}
 }
 
+// beginInquiry asks the closest refusers for their value. A server refuses by resetting the
+// stream, which gives no reason, and the caller should learn if that is a newer version.
+func (s *store) beginInquiry(now kadt.Time, out []kadt.Command) []kadt.Command {
+	s.inquiring = true
+	refusers := slices.DeleteFunc(slices.Clone(s.members), func(p *kadt.Peer) bool { return s.written(p) != replica.Refused })
+	for _, p := range refusers[:min(len(refusers), maxInquiries)] {
+		out = s.record.Ask(p, out)
+	}
+	return s.inquire(now, &kadt.Event{}, out)
+}
+
+func (s *store) inquire(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
+	s.record.Take(now, ev)
+	switch {
+	case ev.Kind == kadt.Judged && s.record.Judged(ev.Verdict):
+		s.result.Value, s.result.Written = s.record.Latest().Value, s.record.Written()
+		return s.end(fmt.Errorf("%w: %w", kadt.ErrStale, s.notStored()), out)
+	case s.record.Busy():
+		return s.record.Judge(out)
+	default:
+		return s.end(s.notStored(), out)
+	}
+}
+
 func (s *store) notStored() error {
 	confirmed, _ := s.count()
 	if quorum := s.walk.setting.WriteQuorum; quorum > 0 {
@@ -335,9 +321,9 @@ func (noQuorumError) Unwrap() error   { return kadt.ErrNotStored }
 // holders returns the peers that have confirmed, closest first. It reuses dst.
 func (s *store) holders(dst []*kadt.Peer) []*kadt.Peer {
 	dst = dst[:0]
-	for _, w := range s.writes {
-		if w.confirmed {
-			dst = append(dst, w.peer)
+	for _, c := range s.record.Copies() {
+		if c.Written == replica.Replied {
+			dst = append(dst, c.Server)
 		}
 	}
 	sortByDistance(dst, s.task.Target.Key)

@@ -7,8 +7,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 const (
 	forLookup    = "lookup"     // the question about the target
 	forRegion    = "region"     // a question about another key nearby
-	forWrite     = "write"      // a value or a provider record
-	forInquiry   = "inquiry"    // a question about the value that a server holds instead of ours
+	forBatch     = "batch"      // provider records that share a stream
 	forSpotCheck = "spot check" // a question to a holder about a record that it was given
 	forPage      = "sweep"      // not a request, but a task that publishes the keys of one region
 )

@@ -4,6 +4,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -38,7 +39,7 @@ func purposeOf(cmd *kadt.Command) string {
 		return "joining"
 	case tag == "probe", tag == "recheck", tag == "witness":
 		return "probing"
-	case strings.HasPrefix(tag, "hand-on"):
+	case strings.HasPrefix(tag, "hand-on"), tag == replica.ForCheck, tag == replica.ForWrite: // any other write has a task
 		return "handing on"
 	case tag == "":
 		return "upkeep"

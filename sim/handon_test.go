@@ -312,3 +312,25 @@ func TestAServerThatHasHandedOnItsQuotaCanStillWrite(t *testing.T) {
 	require.NoError(t, net.Nodes()[0].PutValue("/v/own", []byte("v1")).Result.Err)
 	require.NotNil(t, newcomer.Value("/v/own"))
 }
+
+func TestAHandOverTakesNoRefusalByOurOwnHostForADeath(t *testing.T) {
+	t.Parallel()
+	for _, refusing := range []time.Duration{40 * time.Second, time.Hour} {
+		net := network(t, 1, noUpkeep, notFollowing)
+		leaver := add(t, net, sim.Spec{ConnectionLimit: 160})
+		net.Advance(time.Minute)
+		keys, successor := write(t, net, 6), add(t, net, sim.Spec{})
+		net.Advance(time.Minute)
+		leaver.Occupy(160)
+		leaver.Move() // which closes its connections
+		net.After(refusing, func() { leaver.Occupy(0) })
+
+		err := leaver.HandOver().Result.Err
+		if refusing == time.Hour {
+			require.ErrorIs(t, err, kadt.ErrLimited)
+			continue
+		}
+		require.NoError(t, err)
+		require.NotNil(t, successor.Value(keys[0]))
+	}
+}

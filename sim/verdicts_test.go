@@ -25,6 +25,9 @@ func TestAPeerThatIsKnownToBeDeadGetsOneProbeAtATime(t *testing.T) {
 			delete(open, ev.ID)
 		}
 		for _, cmd := range commands {
+			if from == node && cmd.Kind == kadt.Abort {
+				delete(open, cmd.ID)
+			}
 			if from == node && cmd.Kind == kadt.Send && cmd.Peer.ID() == dead.ID() {
 				open[cmd.ID] = cmd.Peer.ID()
 				most, probes = max(most, len(open)), probes+1

@@ -111,7 +111,7 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
 	c.sweep = *republish.NewSweep(cfg, upkeepView{c}.SwarmSize)
 	c.store = housekeeping.New(cfg, &c.table)
-	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Mode: &c.mode, Random: c.rng})
+	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Book: &c.book, Mode: &c.mode, Random: c.rng})
 	c.book.Init(c.self, &c.params.Swarm, cfg, c.rng.Uint64())
 	c.probe.Consult(&c.book)
 	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)

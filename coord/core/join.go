@@ -45,10 +45,12 @@ const (
 
 // follow comes after each change of the machines.
 func (j *joining) follow() {
+	// A node whose link is down never stops trying.
+	triedAll := !j.trying() || (j.joins > 0 && j.probe.Silent())
 	switch {
 	case j.search == notBegun && j.trying(), j.search == exhausted && j.table.Live() > 0:
 		j.search = underWay
-	case j.search == underWay && j.table.Live() == 0 && !j.trying():
+	case j.search == underWay && j.table.Live() == 0 && triedAll:
 		j.search = exhausted
 	}
 }

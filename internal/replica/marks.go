@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"crypto/sha256"
 	"encoding/binary"
 	"slices"
 
@@ -52,12 +53,13 @@ type Finding uint8
 // The findings.
 const (
 	StillHeld Finding = iota
-	Lost
+	Gone
+	Differs // it has another value, which may be later or forged
 	Unclear // the reply has so many providers that it may have had no room for us
 )
 
-// FindingOf takes the reply to a spot check.
-func FindingOf(reply *kadt.Message, self kadt.Key, cfg *kadt.Config) Finding {
+// FindingOf takes the reply to a spot check. digest is the [Digest] of the item's value.
+func FindingOf(reply *kadt.Message, digest [sha256.Size]byte, self kadt.Key, cfg *kadt.Config) Finding {
 	const overhead = 4 // of a field on the wire
 	size := 0
 	for _, p := range reply.Providers {
@@ -70,11 +72,13 @@ func FindingOf(reply *kadt.Message, self kadt.Key, cfg *kadt.Config) Finding {
 		}
 	}
 	switch {
-	case reply.Type == kadt.GetValue && reply.Record != nil:
+	case reply.Type == kadt.GetValue && reply.Record != nil && Digest(reply.Record.Value) == digest:
 		return StillHeld
+	case reply.Type == kadt.GetValue && reply.Record != nil:
+		return Differs
 	case size >= cfg.MaxProviderReply/3: // providers get half of a reply at least
 		return Unclear
 	default:
-		return Lost
+		return Gone
 	}
 }

@@ -188,11 +188,11 @@ func (m *Machine) shed(free int, p priority) {
 			return
 		}
 		if l := m.newestHanging(abandoned); l != nil {
-			m.cutShort(l)
+			m.cutDialShort(l)
 		} else if l := m.leastUseful(m.idle); l != nil {
 			m.disconnect(l)
 		} else if l := m.newestHanging(yieldsTo(p)); l != nil {
-			m.cutShort(l)
+			m.cutDialShort(l)
 		} else {
 			return
 		}

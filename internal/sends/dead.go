@@ -36,15 +36,25 @@ func (m *Machine) dead(r *request) bool {
 	return m.book.HealthOf(m.now, r.line.peer, r.peer) == peers.Dead
 }
 
-// takeProbe makes a request the probe, if it is time for one. Requests from before the verdict
-// may still be out, and only one that insists joins those.
+// takeProbe makes a request the probe, if it is time for one. A call need not go by a dial that
+// upkeep began before it, since the peer may have come back meanwhile.
 func (m *Machine) takeProbe(r *request) bool {
 	l := r.line
 	m.report(r, knownDead)
-	if l.probe == nil && (r.insists || (l.sent == 0 && l.peer.TakeProbe(m.now))) {
+	replaces := l.probe != nil && l.probe.id != 0 && l.probe.priority == background && r.priority == foreground
+	if (l.probe == nil || replaces) && (r.insists || l.peer.TakeProbe(m.now)) {
 		l.probe = r
 	}
 	return l.probe == r
+}
+
+// makeWay cuts short the other requests to a dead peer, when its probe goes out.
+func (m *Machine) makeWay(probe *request) {
+	for r := probe.line.lastSent; r != nil; r = r.sentBefore {
+		if m.dead(r) {
+			m.cutShort(r)
+		}
+	}
 }
 
 // putOff deals with a request to a dead peer that cannot be its probe.

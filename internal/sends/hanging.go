@@ -60,12 +60,16 @@ func (m *Machine) newestHanging(most need) *line {
 	return nil
 }
 
-// cutShort aborts a dial. Its requests that are still wanted go again, as if our host had refused them.
-func (m *Machine) cutShort(l *line) {
+func (m *Machine) cutDialShort(l *line) {
 	for r := l.lastSent; r != nil; r = r.sentBefore {
-		if !r.aborted {
-			r.cutShort = true
-			m.abort(r)
-		}
+		m.cutShort(r)
+	}
+}
+
+// cutShort aborts a request, which goes again later if it is still wanted.
+func (m *Machine) cutShort(r *request) {
+	if !r.aborted {
+		r.cutShort = true
+		m.abort(r)
 	}
 }

@@ -70,6 +70,9 @@ const (
 // send hands a request that the budget allows to the driver.
 func (m *Machine) send(r *request) {
 	l := r.line
+	if l.probe == r {
+		m.makeWay(r)
+	}
 	m.lastID++
 	r.attempt = attempt{id: m.lastID, sentAt: m.now, timedFrom: m.now, sent: m.book.Link.Moment(), dialed: l.needsDial()}
 	switch {

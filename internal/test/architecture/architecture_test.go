@@ -60,7 +60,7 @@ var rules = map[string]rule{
 	"internal/journal/digest": {pure, "kadt"},
 	"internal/journal/trace":  {free, "kadt"},
 
-	"sim":        {deterministic, "kadt query routing coord/core record coord/serve sim/internal/workers internal/journal internal/journal/digest internal/rawnode"},
+	"sim":        {deterministic, "kadt query routing coord/core record coord/serve sim/internal/workers internal/replica internal/journal internal/journal/digest internal/rawnode"},
 	"netadapter": {free, "kadt netadapter/pb"},
 	"coord":      {free, "kadt routing coord/core record coord/serve netadapter internal/journal internal/journal/trace internal/rawnode"},
 }

@@ -1,13 +1,10 @@
 package handon
 
 import (
-	"bytes"
-	"cmp"
 	"slices"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
-	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -38,8 +35,7 @@ type delivery struct {
 	items       []kadt.Item
 	// sample is how many more values to check, unless the duty is thorough.
 	sample int
-	// open has the keys of its transfers.
-	open []uint64
+	open   []*transfer
 	// refusals and failures count those in a row.
 	refusals, failures int
 	abandoned          bool
@@ -80,7 +76,10 @@ func (d *delivery) over() bool { return !d.busy() && d.wants() == 0 }
 
 // unfinished returns the keys that it is not through with.
 func (d *delivery) unfinished() []uint64 {
-	keys := slices.Concat(d.keys, d.asked, d.open)
+	keys := slices.Concat(d.keys, d.asked)
+	for _, t := range d.open {
+		keys = append(keys, t.key.Head())
+	}
 	for _, item := range d.items {
 		keys = append(keys, item.Target.Key.Head())
 	}
@@ -95,73 +94,4 @@ func (d *delivery) postpone(now kadt.Time, attempts int) {
 	d.due = now.Add(backoff.Policy{First: firstRetry, Most: time.Hour}.Gap(d.failures))
 	d.failures++
 	d.abandoned = d.abandoned || d.failures >= attempts
-}
-
-// transfer is one value on its way to a server. It asks before it writes, because a server
-// of another implementation would take an old copy for a new write.
-//
-//	GET_VALUE ──► nothing, or a copy that ends sooner ──────────► PUT_VALUE
-//	          ──► another version ──► Judge ──► ours is later ──► PUT_VALUE
-type transfer struct {
-	delivery *delivery
-	item     kadt.Item
-	// index is that of its requests' tags.
-	index int
-	// theirs is when the life began of another version that the server holds, or kadt.Never
-	// if it has not said.
-	theirs kadt.Time
-	// written says that the server has confirmed the value.
-	written bool
-}
-
-func (t *transfer) record() *kadt.Record {
-	return &kadt.Record{Key: t.item.Target.Preimage, Value: t.item.Value}
-}
-
-// check returns the transfer's first step. Without a server to go to, that is a read, which
-// finds the closest servers and repairs them.
-func (t *transfer) check() kadt.Command {
-	tag := kadt.Tag{Purpose: forCheck, Index: t.index}
-	if t.delivery.to == nil {
-		read := &kadt.Task{Kind: kadt.TaskGetValue, Target: t.item.Target, Value: t.item.Value, Written: t.item.Published, Tag: tag}
-		return kadt.Command{Kind: kadt.Run, Task: read}
-	}
-	question := &kadt.Message{Type: kadt.GetValue, Key: t.item.Target.Preimage, Tag: tag}
-	return kadt.Command{Kind: kadt.Send, Peer: t.delivery.to, Request: question, Record: t.record()}
-}
-
-func (t *transfer) write() kadt.Command {
-	put := lifetime.Copy(t.item.Target.Preimage, t.item.Value, t.item.Published)
-	put.Tag = kadt.Tag{Purpose: forWrite, Index: t.index}
-	return kadt.NewSend(t.delivery.to, &put)
-}
-
-// holding is what a server has under a value's key.
-type holding uint8
-
-const (
-	nothing holding = iota // or a copy that has missed a renewal
-	sameValue
-	otherVersion
-)
-
-// compare takes the record that the server has answered with, which may be nil.
-func (t *transfer) compare(now kadt.Time, r *kadt.Record, cfg *kadt.Config) holding {
-	if r == nil || r.Key != t.item.Target.Preimage {
-		return nothing
-	}
-	t.theirs = cmp.Or(r.Received, kadt.Never)
-	if r.TTL > 0 {
-		t.theirs = lifetime.Start(now, r, cfg)
-	}
-	// One write reaches its servers at different times.
-	missedRenewal := r.TTL > 0 && t.theirs < t.item.Published.Add(-cfg.RequestTimeout)
-	switch {
-	case !bytes.Equal(r.Value, t.item.Value):
-		return otherVersion
-	case missedRenewal:
-		return nothing
-	default:
-		return sameValue
-	}
 }

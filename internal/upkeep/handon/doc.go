@@ -7,7 +7,7 @@
 //
 //   - [Upkeep] watches the table (upkeep.go), and members.go says when a newcomer counts.
 //   - A [view] is the servers that a node knows, and plan.go compares two of them.
-//   - A [delivery] gives values to one server, and deliveries.go runs them all.
+//   - A [delivery] gives values to one server, each as a [transfer], and deliveries.go runs them all.
 //   - handover.go is the operation with which a server leaves.
 //
 // It is pure. The values stay in the driver's store, and are known here by the heads of

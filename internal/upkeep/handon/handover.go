@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/internal/basic/words"
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -16,9 +17,8 @@ import (
 type handover struct {
 	upkeep     *Upkeep
 	deliveries deliveries
-	// others is the servers that we leave behind, and dead those of them that have not answered.
+	// others is the servers that we leave behind.
 	others view
-	dead   []kadt.Key
 	// total counts the values to hand over, and unplaced holds those that no other server is
 	// known to have. Both are set with listed.
 	total    int
@@ -28,6 +28,8 @@ type handover struct {
 	rank int
 	// failure describes the last request that has failed.
 	failure string
+	// withheld says that a limit of ours has kept values from a server that should have them.
+	withheld bool
 	// deadline moves on with each event, since a large store takes its time.
 	deadline      kadt.Time
 	started, done bool
@@ -65,11 +67,16 @@ func (h *handover) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 	out = h.deliveries.step(now, &ev, out)
 	for len(h.deliveries.all) == 0 {
 		switch {
+		case len(h.unplaced) == 0 && h.withheld:
+			return h.end(kadt.ErrLimited, out)
 		case len(h.unplaced) == 0:
 			return h.end(nil, out)
 		case len(h.others.peers) == 0:
 			return h.end(kadt.ErrNoPeers, out)
-		case !h.tryNext(now):
+		case h.tryNext(now):
+		case h.withheld:
+			return h.end(kadt.ErrLimited, out)
+		default:
 			return h.end(notTakenError{}, out)
 		}
 		out = h.deliveries.step(now, &kadt.Event{Kind: kadt.Tick}, out)
@@ -78,7 +85,7 @@ func (h *handover) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt
 }
 
 // Deadline implements [kadt.Machine].
-func (h *handover) Deadline() (kadt.Time, bool) { return h.deadline, !h.done }
+func (h *handover) Deadline() (kadt.Time, bool) { return min(h.deadline, h.deliveries.due), !h.done }
 
 // plan treats our own departure as the other holders would, but with all duties as ours.
 func (h *handover) plan(now kadt.Time, keys []uint64) {
@@ -124,7 +131,8 @@ func (h *handover) plan(now kadt.Time, keys []uint64) {
 	h.deliveries.add(now, &p)
 }
 
-// tryNext sends the unplaced values to their next closest servers, if there are any.
+// tryNext sends the unplaced values to their next closest servers, if there are any. It does not
+// wait again for one that has been silent.
 func (h *handover) tryNext(now kadt.Time) bool {
 	h.rank++
 	if h.rank > min(len(h.others.peers), h.upkeep.params.Config.BucketSize) {
@@ -132,7 +140,7 @@ func (h *handover) tryNext(now kadt.Time) bool {
 	}
 	var p plan
 	for _, key := range slices.Sorted(maps.Keys(h.unplaced)) {
-		if next := h.others.peers[h.others.nth(key, h.rank)]; !slices.Contains(h.dead, next.Key()) {
+		if next := h.others.peers[h.others.nth(key, h.rank)]; h.upkeep.params.Book.Health(now, next) == peers.Healthy {
 			p.add(duty{to: next, thorough: true}, key)
 		}
 	}
@@ -140,11 +148,9 @@ func (h *handover) tryNext(now kadt.Time) bool {
 	return true
 }
 
-func (h *handover) failed(ev *kadt.Event) {
+func (h *handover) failed(ev *kadt.Event, givenUp bool) {
 	h.failure = fmt.Sprintf("; the last failure was %s: %s", ev.Peer, ev.Failure())
-	if ev.Cause != kadt.Refused && !slices.Contains(h.dead, ev.Peer.Key()) {
-		h.dead = append(h.dead, ev.Peer.Key())
-	}
+	h.withheld = h.withheld || (givenUp && ev.Cause.IsLocal())
 }
 
 func (h *handover) end(err error, out []kadt.Command) []kadt.Command {

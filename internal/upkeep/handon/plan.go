@@ -136,12 +136,19 @@ func (c *change) dutyTo(entrant *kadt.Peer, i int, wasHolder, isHolder bool) dut
 	case turn == 0:
 		// If we knew no holder and now see many, we may be the newcomer ourselves.
 		return duty{to: entrant, thorough: len(c.holders) > 0 || len(c.entrants) <= fewEntrants}
-	case !isHolder && c.ahead(c.displaced, 0)%len(c.entrants) == i:
-		// Each displaced holder makes sure of one entrant, so arrivals never cost a copy.
+	case !isHolder && i == c.ourEntrant():
 		return duty{to: entrant, turn: 1, thorough: true}
 	default:
 		return duty{to: entrant, turn: turn}
 	}
+}
+
+// ourEntrant returns the index of the entrant that we make sure of when we are displaced. Each
+// displaced holder takes one, so that arrivals never cost a copy. They cannot talk it over, so
+// they take the entrants in turn, in the order of their own keys.
+func (c *change) ourEntrant() int {
+	displacedBeforeUs := c.ahead(c.displaced, 0)
+	return displacedBeforeUs % len(c.entrants)
 }
 
 // planRestart adds our duty to a server that may have restarted with an empty store. Its

@@ -6,9 +6,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/routing"
 )
+
+// forProbe is the purpose of a question to a newcomer that has hung up.
+const forProbe = "hand-on probe"
 
 // planGap is the least time between two plans, each of which lists the store.
 const planGap = 2 * time.Second
@@ -18,6 +22,7 @@ type Params struct {
 	Self   kadt.Target
 	Config *kadt.Config
 	Table  *routing.Table
+	Book   *peers.Book
 	Mode   *routing.ModeSwitch
 	Random *rand.Rand
 }

@@ -2,6 +2,7 @@ package republish
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"math"
 	"slices"
 	"time"
@@ -36,7 +37,9 @@ type patrol struct {
 
 // watch is a key that all its closest servers have, and the closest of those.
 type watch struct {
+	// item is without its value, of which it has the digest.
 	item   kadt.Item
+	digest [sha256.Size]byte
 	server *kadt.Peer
 	// radius is the distance within which a server should have it.
 	radius uint64
@@ -69,7 +72,7 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 			taken.radius = holders[k-1].Key().Head() ^ taken.position()
 		}
 		if item.Value != nil {
-			taken.item.Value = []byte{} // that it is a value is all that counts
+			taken.item.Value, taken.digest = []byte{}, replica.Digest(item.Value)
 		}
 		p.watches = slices.DeleteFunc(p.watches, func(w watch) bool { return region.End(w.position(), depth) == end })
 		p.watches = slices.Insert(p.watches, p.search(taken.position()), *taken)
@@ -104,7 +107,8 @@ func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool
 	p.asked = nil
 	changed := !ev.Cause.IsLocal()
 	if ev.Kind == kadt.Replied {
-		changed = replica.FindingOf(ev.Reply, self.Key(), cfg) == replica.Lost || p.newcomers(w, ev.Reply.Closer, self)
+		found := replica.FindingOf(ev.Reply, w.digest, self.Key(), cfg)
+		changed = found == replica.Gone || found == replica.Differs || p.newcomers(w, ev.Reply.Closer, self)
 	}
 	if changed {
 		p.watches = slices.DeleteFunc(p.watches, func(other watch) bool { return other.position() == w.position() })
