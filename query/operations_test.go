@@ -147,3 +147,19 @@ func TestTheFirstProviderDoesNotWaitForAnAddress(t *testing.T) {
 	require.Equal(t, ranks(9), kadtest.To(kadt.Found, h.last))
 	require.NoError(t, h.result(kadt.Done).Err)
 }
+
+func TestFollowingTakesNoOtherValueForTheOneThatAServerWasGiven(t *testing.T) {
+	publish := func(item kadt.Item, follow bool, shown map[*kadt.Peer]string) *harness {
+		task := kadt.Task{Kind: kadt.TaskPublish, Items: []kadt.Item{item}, Follow: follow}
+		return start(t, task, near[:4]).drain(func(cmd kadt.Command) *kadt.Message {
+			if value, ok := shown[cmd.Peer]; ok && cmd.Request.Type == kadt.GetValue {
+				return new(holding(value))
+			}
+			return honest(near[:4])(cmd)
+		})
+	}
+	published := publish(kadt.Item{Target: target, Value: []byte("v1")}, false, nil).result(kadt.Done).Items[0]
+	h := publish(published, true, map[*kadt.Peer]string{near[0]: "v1", near[1]: "v1", near[2]: "v1", near[3]: "forged"})
+	h.judge("forged", kadt.Invalid)
+	require.Equal(t, ranks(3), h.sent(kadt.PutValue))
+}

@@ -180,20 +180,3 @@ func TestEveryPublisherOfAPopularKeyNoticesThatAServerHasLostIt(t *testing.T) {
 	net.Advance(time.Minute)
 	require.Len(t, server.Providers(sim.Key(0)), len(publishers))
 }
-
-func TestAPublisherDoesNotTakeAnotherValueForItsOwn(t *testing.T) {
-	t.Parallel()
-	net, disk := network(t, 1), newWipeable()
-	net.Nodes()[0].Intercept(func(_ *sim.Node, _ *kadt.Message) sim.Fate { return sim.Fate{Forget: true} }) // so it hands nothing on
-	server := add(t, net, sim.Spec{Datastore: disk})
-	publisher := add(t, net, sim.Spec{Mode: kadt.ModeClient})
-	require.NoError(t, publisher.StartRepublishing("/v/kept", []byte("v2")))
-	net.Advance(20 * time.Minute)
-
-	server.Stop()
-	disk.wipe()
-	server.Start()
-	server.PutValue("/v/kept", []byte("v1"))
-	net.Advance(20 * time.Minute)
-	require.Equal(t, "v2", string(server.Value("/v/kept")))
-}

@@ -325,7 +325,10 @@ func TestAHandOverTakesNoRefusalByOurOwnHostForADeath(t *testing.T) {
 		leaver.Move() // which closes its connections
 		net.After(refusing, func() { leaver.Occupy(0) })
 
-		err := leaver.HandOver().Result.Err
+		handOver := leaver.Begin(kadt.Task{Kind: kadt.TaskHandOver})
+		net.Advance(5 * time.Minute)
+		require.True(t, handOver.Done)
+		err := handOver.Result.Err
 		if refusing == time.Hour {
 			require.ErrorIs(t, err, kadt.ErrLimited)
 			continue
