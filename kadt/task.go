@@ -85,7 +85,7 @@ type Result struct {
 	// Hops is the length of the chain of referrals to the closest server.
 	Hops int
 	// Lacking counts the closest servers that have not confirmed a write, or that a read has
-	// had to repair. For a [TaskSurvey] it is 1 if the region had too many servers to list.
+	// had to repair. (A [TaskSurvey] sets it to 1 with Truncated, for programs from before that.)
 	Lacking int
 	// Holders says how many peers took each of the first items of a
 	// [TaskPublish]. Items beyond it lay outside what the survey could list. For a
@@ -95,6 +95,8 @@ type Result struct {
 	// run to its end, Shortfall says why.
 	Items     []Item
 	Shortfall error
+	// Truncated says that the region of a [TaskSurvey] had too many servers to list.
+	Truncated bool
 }
 
 // The errors that a [Result] wraps.

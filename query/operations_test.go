@@ -153,7 +153,7 @@ func TestFollowingTakesNoOtherValueForTheOneThatAServerWasGiven(t *testing.T) {
 		task := kadt.Task{Kind: kadt.TaskPublish, Items: []kadt.Item{item}, Follow: follow}
 		return start(t, task, near[:4]).drain(func(cmd kadt.Command) *kadt.Message {
 			if value, ok := shown[cmd.Peer]; ok && cmd.Request.Type == kadt.GetValue {
-				return new(holding(value))
+				return &kadt.Message{Type: kadt.GetValue, Record: holding(value).Record}
 			}
 			return honest(near[:4])(cmd)
 		})

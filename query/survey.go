@@ -37,7 +37,7 @@ func (s *survey) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.C
 	}
 	s.result.Peers = s.servers()
 	if s.listed() < s.walk.span {
-		s.result.Lacking = 1
+		s.result.Truncated, s.result.Lacking = true, 1
 	}
 	return s.end(s.finalError(nil), out)
 }

@@ -1,5 +1,5 @@
 // Package core composes Kadenza's state machines into one node. [Core] hands each event
-// to its machine, and owns the deadlines and the request budget. It is low-level:
+// to its machine, and keeps the operations and the one deadline. It is low-level:
 // programs that embed a DHT want package coord, and this one is for writing a driver.
 //
 // It is pure: the coordinator drives it on a real network, and the simulator in
@@ -22,6 +22,6 @@
 //
 // It may ignore a command that it does not know. It should take the events that are
 // already queued before it delivers a Tick, so that its own backlog does not look like
-// slow peers. The core owes one Done for each Start. docs/architecture.md lists all
+// slow peers. The core owes one Done for each Start. docs/drivers.md lists all
 // events and commands.
 package core

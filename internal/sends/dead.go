@@ -75,6 +75,7 @@ func (m *Machine) readmit(l *line) {
 		waiting = append(waiting, r)
 	}
 	for _, r := range waiting {
+		m.reportSlow(r) // and no longer dead, if the probe has been answered
 		m.admit(r)
 	}
 }

@@ -73,7 +73,7 @@ func (r Region) Survey(salt uint64) *kadt.Task {
 // Rest returns the regions to survey after r's survey has ended well: none, or its halves if
 // it had more servers than one survey can hold.
 func (r Region) Rest(result *kadt.Result) []Region {
-	if result.Lacking == 0 || r.Depth == MaxDepth {
+	if !result.Truncated || r.Depth == MaxDepth {
 		return nil
 	}
 	return r.Split(r.Depth + 1)
