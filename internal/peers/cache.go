@@ -9,9 +9,10 @@ import (
 )
 
 const (
-	// The keyspace is cut into Cells by the first CellBits of a key.
+	// CellBits is how many bits of a key choose its cell.
 	CellBits = 8
-	Cells    = 1 << CellBits
+	// Cells is the number of parts into which the cache cuts the keyspace.
+	Cells = 1 << CellBits
 	// memoryIntervals is how many survey intervals any news of a server counts for.
 	memoryIntervals = 3
 )

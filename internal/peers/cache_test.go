@@ -26,9 +26,9 @@ func newCache(swarm kadt.Swarm, change func(*kadt.Config)) *Cache {
 }
 
 // fail has a request to p fail, and another peer answer one that goes out after that.
-func (c *Cache) fail(at kadt.Time, p *kadt.Peer, cause kadt.Cause) {
-	c.book.settle(at, c.book.ask(p), kadt.Failed, cause)
-	c.book.settle(at, c.book.ask(kadtest.Peer(0)), kadt.Replied, 0)
+func (c *Cache) fail(p *kadt.Peer, cause kadt.Cause) {
+	c.book.settle(now, c.book.ask(p), kadt.Failed, cause)
+	c.book.settle(now, c.book.ask(kadtest.Peer(0)), kadt.Replied, 0)
 }
 
 func (c *Cache) hear(at kadt.Time, peers ...*kadt.Peer) {
@@ -110,7 +110,7 @@ func TestItTakesOnlyWhatALookupMay(t *testing.T) {
 	require.ElementsMatch(t, slices.DeleteFunc(peers(100), func(p *kadt.Peer) bool { return !priced.Worked(p.Key()) }), c.all(now))
 
 	barred := c.all(now)[0]
-	c.fail(now, barred, kadt.Barred)
+	c.fail(barred, kadt.Barred)
 	c.hear(now, barred, kadtest.At(barred, "/ip4/90.0.0.1/tcp/1"))
 	require.NotContains(t, kadtest.IDs(c.all(now)), barred.ID())
 }
@@ -119,10 +119,10 @@ func TestAPeerIsDeadOnlyAtTheAddressesThatFailedAndAllIsForgottenInTime(t *testi
 	c, p := newCache(kadt.Private("/test"), nil), kadtest.Peer(1)
 	elsewhere := kadtest.At(p, "/ip4/90.0.0.1/tcp/1")
 	c.hear(now, p)
-	c.fail(now, elsewhere, kadt.Unreachable)
+	c.fail(elsewhere, kadt.Unreachable)
 	require.Equal(t, Healthy, c.book.Health(now, p))
 
-	c.fail(now, p, kadt.Unreachable)
+	c.fail(p, kadt.Unreachable)
 	c.hear(now, p)
 	require.Equal(t, Dead, c.book.Health(now, p))
 	untried := kadtest.At(p, "/ip4/90.0.0.2/tcp/1")

@@ -83,8 +83,8 @@ func TestNothingThatFailedInAnOutageIsHeldAgainstAPeer(t *testing.T) {
 func TestOurOwnLimitsAndALostRequestAmongAnsweredOnesKillNobody(t *testing.T) {
 	b, p := newBook(), kadtest.Peer(1)
 	b.Observe(now, new(kadt.NewConnected(p, true)))
-	b.Cache.fail(now, p, kadt.Limited)
-	b.Cache.fail(now, p, kadt.Aborted)
+	b.Cache.fail(p, kadt.Limited)
+	b.Cache.fail(p, kadt.Aborted)
 	lost := b.ask(p)
 	b.settle(now, b.ask(p), kadt.Replied, 0)
 	b.settle(now, lost, kadt.Failed, kadt.TimedOut)
