@@ -99,7 +99,8 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 // Deadline implements [kadt.Machine].
 func (p *Probe) Deadline() (kadt.Time, bool) {
 	due := min(p.nextRound, p.recheckTime())
-	if witnessDue, ok := p.book.Link.Deadline(); ok && !p.shared {
+	if !p.shared {
+		witnessDue, _ := p.book.Link.Deadline()
 		due = min(due, witnessDue)
 	}
 	return due.Due()

@@ -37,7 +37,7 @@ type Book struct {
 // Init readies an empty book, which must not be copied afterwards. The salt must be secret.
 func (b *Book) Init(self kadt.Target, swarm *kadt.Swarm, cfg *kadt.Config, salt uint64) {
 	b.cfg, b.salt = cfg, salt|1
-	b.Link = Link{key: self.Preimage, checkAt: checkSilence, doubtAt: doubtSilence}
+	b.Link = Link{key: self.Preimage, doubtAt: doubtSilence}
 	b.Cache = Cache{cfg: cfg, book: b, rules: Rules{Swarm: swarm, Self: self.Key}}
 }
 

@@ -15,6 +15,8 @@ const (
 	// doubtSilence calls wait for it. Where 15% of peers are dead, chance often does the first and
 	// hardly ever the second.
 	checkSilence, doubtSilence = 3, 10
+	// checkDelay lets the requests that replace silent ones make a witness needless.
+	checkDelay = 500 * time.Millisecond
 	// A round after the first has witnessesPerRound, and maxWitnesses are out at most.
 	witnessesPerRound, maxWitnesses = 4, 16
 	// While the link is down, the gaps between rounds grow to maxWitnessGap.
@@ -37,14 +39,14 @@ const (
 )
 
 // Link tells an outage of ours from dead peers. Silence alone cannot, so it asks a witness: the
-// peer that answered last. If that is silent too, it asks peers of the table, round after round
+// peer that last answered in time. If that is silent too, it asks peers of the table, round after round
 // until somebody answers. All that failed meanwhile was our own fault.
 type Link struct {
 	// Witnesses, if set, returns up to n peers that are likely to be alive.
 	Witnesses func(n int) []*kadt.Peer
 	key       string
-	// checkAt and doubtAt are checkSilence and doubtSilence, unless a caller has chosen one limit.
-	checkAt, doubtAt int
+	// doubtAt is doubtSilence, unless a caller has chosen another limit.
+	doubtAt int
 
 	state LinkState
 	// changes counts those of the state, and outages the times that an answer has ended one.
@@ -53,7 +55,7 @@ type Link struct {
 	// clock is the last moment that has been given out. proven is that of the latest send which
 	// has been answered, and restored that of the last outage's end.
 	clock, proven, restored Moment
-	// replier gave the last answer, at lastAnswer. It is nil once it has fallen silent itself.
+	// replier is the last peer that has answered in time, until it falls silent itself.
 	replier    *kadt.Peer
 	lastAnswer kadt.Time
 	// checks counts those that have ended, and is the tag index of the present one's questions.
@@ -68,16 +70,17 @@ type linkCheck struct {
 	wanted kadt.Time
 	// rounds counts those of witnesses, and asking the witnesses that have no outcome yet.
 	rounds, asking int
-	witnessSilent  bool
+	// silentWitnesses counts the times that one has been overdue or has failed.
+	silentWitnesses int
 	// hurried says that the next round is not to wait for the last, nor for the gate.
 	hurried bool
 	gate    backoff.Gate
 }
 
 // NewLink returns a link that is up, and whose witnesses are asked for the neighbours of key. It
-// is checked and doubted after so many silent peers.
+// is doubted after so many silent peers.
 func NewLink(key string, silences int) *Link {
-	return &Link{key: key, checkAt: silences, doubtAt: silences}
+	return &Link{key: key, doubtAt: silences}
 }
 
 // State returns the present one.
@@ -119,7 +122,7 @@ func (l *Link) Hurry() { l.hurried = l.Checking() }
 // silence counts as one more peer's.
 func (l *Link) Note(now kadt.Time, ev *kadt.Event, sent Moment, news bool) {
 	if answered(ev) {
-		l.answered(now, ev.Peer, sent)
+		l.answered(now, ev, sent)
 		return
 	}
 	if !silent(ev) || !news {
@@ -129,11 +132,12 @@ func (l *Link) Note(now kadt.Time, ev *kadt.Event, sent Moment, news bool) {
 		l.replier = nil
 	}
 	l.silences++
-	if l.silences >= l.checkAt {
+	switch {
+	case l.silences >= l.doubtAt:
 		l.Prove(now)
-	}
-	if l.silences >= l.doubtAt {
 		l.become(max(l.state, LinkDoubtful))
+	case l.silences >= checkSilence && l.Witnesses != nil:
+		l.Prove(now.Add(checkDelay))
 	}
 }
 
@@ -150,20 +154,24 @@ func silent(ev *kadt.Event) bool {
 	return ev.Request != nil && ev.Kind != kadt.Replied && unexplained
 }
 
-func (l *Link) answered(now kadt.Time, p *kadt.Peer, sent Moment) {
-	if l.witnessSilent {
+func (l *Link) answered(now kadt.Time, ev *kadt.Event, sent Moment) {
+	// One witness may be slow like any peer, unless all before it were silent too.
+	if l.state == LinkDown || l.silentWitnesses > 1 || (l.silentWitnesses == 1 && l.silences >= min(l.doubtAt, checkSilence)) {
 		l.outages, l.restored = l.outages+1, l.Moment()
 	}
 	if l.Checking() {
 		l.checks++
 	}
-	l.replier, l.lastAnswer, l.proven = p, now, max(l.proven, sent)
+	if !ev.Late || l.replier == nil {
+		l.replier = ev.Peer
+	}
+	l.lastAnswer, l.proven = now, max(l.proven, sent)
 	l.linkCheck = linkCheck{}
 	l.become(LinkUp)
 }
 
 func (l *Link) witnessFailed(now kadt.Time, ev *kadt.Event) {
-	l.witnessSilent = true
+	l.silentWitnesses++
 	l.become(max(l.state, LinkDoubtful))
 	if ev.Kind == kadt.Failed {
 		l.asking--
@@ -175,7 +183,6 @@ func (l *Link) witnessFailed(now kadt.Time, ev *kadt.Event) {
 
 // giveUp ends a round in which nobody has answered.
 func (l *Link) giveUp(now kadt.Time) {
-	l.witnessSilent = true
 	l.gate.Pass(now, backoff.Policy{First: time.Second, Most: maxWitnessGap})
 	l.become(LinkDown)
 }
@@ -219,7 +226,7 @@ func (l *Link) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 // Deadline implements [kadt.Machine].
 func (l *Link) Deadline() (kadt.Time, bool) {
 	// The first witness may have died like any other peer, so the second round follows at once.
-	secondDue := l.rounds == 1 && l.witnessSilent
+	secondDue := l.rounds == 1 && l.silentWitnesses > 0
 	switch {
 	case l.rounds == 0:
 		return cmp.Or(l.wanted, kadt.Never).Due()

@@ -59,10 +59,11 @@ func TestNothingThatFailedInAnOutageIsHeldAgainstAPeer(t *testing.T) {
 	b.Link.Witnesses = func(n int) []*kadt.Peer { return all[:n] }
 	b.settle(now, b.ask(all[0]), kadt.Replied, 0)
 	straggler := b.ask(all[10])
-	var witnesses []request
 	for _, p := range all[1:10] {
-		witnesses = append(witnesses, b.settle(now, b.ask(p), kadt.Failed, kadt.Unreachable)...)
+		b.settle(now, b.ask(p), kadt.Failed, kadt.Unreachable)
 	}
+	now := now.Add(checkDelay)
+	witnesses := b.witnesses(now)
 	require.Len(t, witnesses, 1)
 	for _, witness := range b.settle(now, witnesses[0], kadt.Failed, kadt.Unreachable) {
 		require.Equal(t, LinkDoubtful, b.Link.State())
