@@ -50,9 +50,12 @@ type Core struct {
 	store     housekeeping.Schedule
 	handOn    handon.Upkeep
 	surveyor  survey.Surveyor
-	// upkeep has a process for each of them, and upkeepDue their first deadline.
+	// machines lists them, upkeep has a process for each, and upkeepDue is their first deadline.
+	machines  [upkeepMachines]kadt.Machine
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
+	// stirred says that something has happened since upkeepDue was worked out.
+	stirred bool
 	// rounds and linkChanges are the refresh's and the link's counts, as far as we have acted on them.
 	rounds, linkChanges int
 	// refreshes is rounds as of when the refresh last had nothing left to do.
@@ -115,10 +118,10 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.book.Init(c.self, &c.params.Swarm, cfg, c.rng.Uint64())
 	c.probe.Consult(&c.book)
 	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)
-	machines := [upkeepMachines]kadt.Machine{
+	c.machines = [upkeepMachines]kadt.Machine{
 		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
 	}
-	for i, m := range machines {
+	for i, m := range c.machines {
 		c.upkeep[i] = process{machine: m, core: c, timer: -1}
 		c.upkeep[i].Sender = sends.Sender{Owner: &c.upkeep[i], Urgent: i == link, Insists: i <= bootstrap, Overhears: i == admission || i == probe}
 	}
@@ -138,6 +141,9 @@ func New(now kadt.Time, params Params) (*Core, error) {
 func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	c.now, c.out = max(now, c.now), out
 	c.route(&ev)
+	// Many events only say that a connection has come or gone, which moves no machine's deadline.
+	onlyConnection := ev.Kind == kadt.Connected || ev.Kind == kadt.Disconnected
+	c.stirred = c.stirred || !onlyConnection || c.now >= c.upkeepDue
 	// Machines cause events for each other, so this goes on until all are at rest.
 	for {
 		c.deliver()
@@ -147,10 +153,10 @@ func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 		if len(c.inbox) > 0 {
 			continue
 		}
-		ticked := c.tickUpkeep()
-		if !ticked {
+		if !c.stirred {
 			break
 		}
+		c.tickUpkeep()
 	}
 	out, c.out = c.out, nil
 	return out
@@ -224,20 +230,17 @@ func (c *Core) broadcast(ev *kadt.Event) {
 	}
 }
 
-// tickUpkeep steps the upkeep machines that are due, and reports whether any
-// was. They share the table, so any step may have moved their deadlines.
-func (c *Core) tickUpkeep() (ticked bool) {
-	c.upkeepDue = kadt.Never
-	for i := range c.upkeep {
-		p := &c.upkeep[i]
-		if due, ok := p.machine.Deadline(); ok && due <= c.now {
-			c.feed(p, &kadt.Event{Kind: kadt.Tick})
-			ticked = true
+// tickUpkeep steps the upkeep machines that are due. They share the table and the book, so any
+// step may have moved their deadlines.
+func (c *Core) tickUpkeep() {
+	c.upkeepDue, c.stirred = kadt.Never, false
+	for i, m := range &c.machines {
+		if due, ok := m.Deadline(); ok && due <= c.now {
+			c.feed(&c.upkeep[i], &kadt.Event{Kind: kadt.Tick})
 		} else if ok {
 			c.upkeepDue = min(c.upkeepDue, due)
 		}
 	}
-	return ticked
 }
 
 // followJoin acts on the progress of the bootstrap: it starts the refresh, and starts or fails
@@ -278,6 +281,7 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 	if p.done {
 		return
 	}
+	c.stirred = true
 	kept := len(c.out)
 	c.out = p.machine.Step(c.now, *ev, c.out)
 	end := len(c.out)

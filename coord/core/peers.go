@@ -15,8 +15,8 @@ func (c *Core) observe(ev *kadt.Event) {
 	case kadt.Heard:
 		c.feed(&c.upkeep[probe], ev)
 		// A server that was turned away, or missed its check, gets another try.
-		if server, ok := c.book.Server(key); ok && !c.sends.Wanted(key) && !c.seated(key) {
-			c.upkeep[admission].Post(server)
+		if !c.seated(key) && !c.sends.Wanted(key) {
+			c.introduce(key)
 		}
 	case kadt.Identified:
 		// A request that is on its way may do as the check that admission would send.
@@ -41,7 +41,14 @@ func (c *Core) overhear(ev kadt.Event, showsHealth bool) {
 	decides := ev.Kind == kadt.Failed || (showsHealth && ev.Request.Type == kadt.FindNode)
 	key := ev.Peer.Key()
 	wasDue := c.book.SetUnintroduced(key, false)
-	if server, ok := c.book.Server(key); ok && wasDue && !decides {
+	if wasDue && !decides {
+		c.introduce(key)
+	}
+}
+
+// introduce shows admission what a connected server has said of itself.
+func (c *Core) introduce(key kadt.Key) {
+	if server, ok := c.book.Server(key); ok {
 		c.upkeep[admission].Post(server)
 	}
 }

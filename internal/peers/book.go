@@ -81,7 +81,7 @@ func (b *Book) Release(r *Record) {
 	r.held = false
 	b.inUse -= 1 - r.inUse()
 	if !r.connected {
-		r.identity, r.server, r.unintroduced = nil, false, false
+		r.identity, r.role, r.unintroduced = nil, noServer, false
 	}
 	b.prune(r)
 }
@@ -113,10 +113,10 @@ func (b *Book) Observe(now kadt.Time, ev *kadt.Event) {
 		r.connected = true
 		b.connections++
 	case ev.Kind == kadt.Disconnected && r.connected:
-		r.connected, r.identity, r.server, r.unintroduced = false, nil, false, false
+		r.connected, r.identity, r.role, r.unintroduced = false, nil, noServer, false
 		b.connections--
 	case ev.Kind == kadt.Identified && r.inUse() > 0:
-		r.identity, r.server, r.inbound = ev.Peer, ev.IsServer(), ev.Inbound
+		r.identity, r.role = ev.Peer, roleIn(ev)
 	}
 	b.strangers, b.inUse = b.strangers+r.stranger(), b.inUse+r.inUse()
 	b.prune(r)
@@ -124,8 +124,8 @@ func (b *Book) Observe(now kadt.Time, ev *kadt.Event) {
 
 // Server returns the Identified event of a connected peer that has said that it is a server.
 func (b *Book) Server(key kadt.Key) (kadt.Event, bool) {
-	if r := b.find(key); r != nil && r.server {
-		return kadt.NewIdentified(r.identity, true, r.inbound), true
+	if r := b.find(key); r != nil && r.role != noServer {
+		return kadt.NewIdentified(r.identity, true, r.role == inboundServer), true
 	}
 	return kadt.Event{}, false
 }

@@ -15,7 +15,7 @@ const unknownRoundTrip = 200 * time.Millisecond
 func (b *Book) Quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
 	roundTrip := func(p *kadt.Peer) time.Duration {
 		if r := b.find(p.Key()); r != nil && r.connected {
-			return r.roundTrip
+			return r.RoundTrip()
 		}
 		return 0
 	}

@@ -12,18 +12,37 @@ type Record struct {
 	// identity is the peer's own word on its addresses, which outranks hearsay. It is nil until
 	// the peer has been identified, and again once it has disconnected.
 	identity *kadt.Peer
-	// roundTrip is about how long the last reply took, less its dial, or zero.
-	roundTrip time.Duration
-	// answered is when the latest request went out that it has replied to.
-	answered Moment
 	// trouble is nil unless the record is in Book.troubled.
 	trouble *trouble
+	// answered is when the latest request went out that it has replied to.
+	answered Moment
+	// micros is about how long the last reply took, less its dial, or zero. With so small a
+	// type a record fills one line of the processor's cache.
+	micros uint32
 	// held says that a request or a connection's budget points to the record.
 	held, connected bool
-	// server and inbound came with the identity.
-	server, inbound bool
-	// unintroduced says that the table has not been shown the identity yet.
+	// role came with the identity, and unintroduced says that the table has not been shown that yet.
+	role         role
 	unintroduced bool
+}
+
+type role uint8
+
+const (
+	noServer      role = iota // or it has not said
+	dialedServer              // we have connected to it
+	inboundServer             // it has come to us
+)
+
+func roleIn(identified *kadt.Event) role {
+	switch {
+	case !identified.IsServer():
+		return noServer
+	case identified.Inbound:
+		return inboundServer
+	default:
+		return dialedServer
+	}
 }
 
 // Key returns the peer's.
@@ -36,7 +55,7 @@ func (r *Record) Connected() bool { return r.connected }
 func (r *Record) Identity() *kadt.Peer { return r.identity }
 
 // RoundTrip returns that of the peer's last reply, or zero.
-func (r *Record) RoundTrip() time.Duration { return r.roundTrip }
+func (r *Record) RoundTrip() time.Duration { return time.Duration(r.micros) * time.Microsecond }
 
 // inUse is 1 for a peer that is connected or held, and otherwise 0.
 func (r *Record) inUse() int {

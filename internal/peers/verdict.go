@@ -78,11 +78,11 @@ func (b *Book) Verdict(p *kadt.Peer) Verdict {
 }
 
 func (b *Book) replied(now kadt.Time, r *Record, ev *kadt.Event, a *Attempt) {
-	r.answered, r.roundTrip = max(r.answered, a.Sent), cmp.Or(a.RoundTrip, r.roundTrip)
+	r.answered, r.micros = max(r.answered, a.Sent), cmp.Or(uint32(min(a.RoundTrip, time.Hour).Microseconds()), r.micros)
 	if r.trouble != nil {
 		b.setHealth(now, r, Healthy)
 	}
-	b.Cache.answered(now, ev.Peer, r.roundTrip)
+	b.Cache.answered(now, ev.Peer, r.RoundTrip())
 	if ev.Reply != nil {
 		b.Cache.learn(now, ev.Request, ev.Reply)
 	}
