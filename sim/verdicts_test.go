@@ -95,3 +95,14 @@ func TestServersThatWereTakenForDeadCountTowardsAMajorityOnceTheyAreBack(t *test
 	require.NoError(t, write.Result.Err)
 	require.GreaterOrEqual(t, len(write.Result.Peers), 6)
 }
+
+func TestAServerThatIsBackIsFoundAlthoughItsProbeHasToWaitForOurOwnLimit(t *testing.T) {
+	t.Parallel()
+	net, key := network(t, 12, noUpkeep), sim.Key(0)
+	node, away := settled(t, net, func(c *kadt.Config) { c.MaxInFlight = 2 }), net.Closest(key)[11]
+	away.Stop()
+	node.Provide(key).Finish()
+	net.Advance(time.Minute)
+	away.Start()
+	require.EqualValues(t, 1, node.GetClosestPeers(key).Recall)
+}

@@ -7,7 +7,7 @@ import (
 
 // Others go on naming a peer for long after it has died, and it may come back at any time. So
 // one request at a time goes to a dead peer, as its probe, however many calls want it. They are all
-// told at once that it is dead. Those that come while a live peer could still be answering wait
+// told that it is dead. Those that come while a live peer could still be answering wait
 // behind the probe, and the rest fail without being sent.
 
 // asBefore is the detail of a failure that is only remembered.
@@ -40,7 +40,6 @@ func (m *Machine) dead(r *request) bool {
 // upkeep began before it, since the peer may have come back meanwhile.
 func (m *Machine) takeProbe(r *request) bool {
 	l := r.line
-	m.report(r, knownDead)
 	replaces := l.probe != nil && l.probe.id != 0 && l.probe.priority == background && r.priority == foreground
 	if (l.probe == nil || replaces) && (r.insists || l.peer.TakeProbe(m.now)) {
 		l.probe = r
@@ -48,8 +47,10 @@ func (m *Machine) takeProbe(r *request) bool {
 	return l.probe == r
 }
 
-// makeWay cuts short the other requests to a dead peer, when its probe goes out.
-func (m *Machine) makeWay(probe *request) {
+// beginProbe cuts short the other requests to a dead peer, when its probe goes out. Its sender is
+// told only now, so that no limit of ours uses up the time that the peer has to show that it is back.
+func (m *Machine) beginProbe(probe *request) {
+	m.reportSlow(probe)
 	for r := probe.line.lastSent; r != nil; r = r.sentBefore {
 		if m.dead(r) {
 			m.cutShort(r)
@@ -60,6 +61,7 @@ func (m *Machine) makeWay(probe *request) {
 // putOff deals with a request to a dead peer that cannot be its probe.
 func (m *Machine) putOff(r *request) {
 	l := r.line
+	m.report(r, knownDead)
 	if l.probe == nil || (l.probe.overdue && !r.insists) {
 		m.withdraw(r, l.peer.Cause(), asBefore)
 		return

@@ -71,7 +71,7 @@ const (
 func (m *Machine) send(r *request) {
 	l := r.line
 	if l.probe == r {
-		m.makeWay(r)
+		m.beginProbe(r)
 	}
 	m.lastID++
 	r.attempt = attempt{id: m.lastID, sentAt: m.now, timedFrom: m.now, sent: m.book.Link.Moment(), dialed: l.needsDial()}
