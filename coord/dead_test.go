@@ -58,11 +58,6 @@ func searchesAfterDeaths(tb testing.TB, newHost func() host.Host, servers, kille
 		time.Sleep(100 * time.Millisecond)
 	}
 	searches.Wait()
-	for i, d := range times {
-		if d > 400*time.Millisecond {
-			fmt.Print(i, ":", d.Round(10*time.Millisecond), " ")
-		}
-	}
 	slices.Sort(times)
 	return times
 }

@@ -98,6 +98,24 @@ func TestTheSlowThresholdFollowsRecentRepliesAndTellsNewConnectionsFromOpenOnes(
 	require.InEpsilon(t, 3*time.Second, threshold(2*time.Second), 0.15)
 }
 
+func TestSlowHandshakesAtTheStartDoNotSetTheThresholdForGood(t *testing.T) {
+	d := newDriver(t, 1, nil)
+	answer := func(after time.Duration) {
+		for range 100 {
+			send := d.lookUp()[0]
+			d.now = d.now.Add(after)
+			d.reply(send)
+		}
+	}
+	answer(2 * time.Second)
+	d.step(kadt.Event{Kind: kadt.Connected, Peer: kadtest.Peer(1)})
+	answer(time.Millisecond)
+	d.step(kadt.Event{Kind: kadt.Disconnected, Peer: kadtest.Peer(1)})
+	d.lookUp()
+	waited, _ := d.wait()
+	require.Equal(t, kadt.DefaultConfig().MinPatience, waited)
+}
+
 func TestARequestThatTimesOutIsAbortedAndItsOutcomeEndsTheOperation(t *testing.T) {
 	d := newDriver(t, 1, nil)
 	send := d.lookUp()[0]

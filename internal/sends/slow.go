@@ -8,11 +8,14 @@ import (
 )
 
 const (
-	// Until a class has minSamples replies its threshold is a guess, and firstThreshold at most.
+	// Until a class has minSamples replies its threshold is a guess, which begins at firstThreshold.
 	firstThreshold = time.Second
 	minSamples     = 16
 	// coldFactor is how many round trips a request takes with the handshakes of TCP and TLS.
-	coldFactor = 4
+	coldFactor = 3
+	// The times of dials are forgotten after staleAfter replies without one. They may date from
+	// the start, when a whole fleet was busy with handshakes.
+	staleAfter = 64
 	// The histogram is halved when it holds maxSamples, so old replies fade.
 	maxSamples = 256
 	// Bins are an eighth of an octave wide, and the last starts at two minutes.
@@ -28,6 +31,8 @@ const (
 type slowThresholds struct {
 	cfg     *kadt.Config
 	classes [large]replyTimes
+	// sinceCold counts the replies since the last that needed a dial.
+	sinceCold int
 	// slowShare is the running share of lookups' requests that became overdue.
 	slowShare int
 }
@@ -60,7 +65,7 @@ func (s *slowThresholds) threshold(class class) time.Duration {
 // may know open connections well and have made none itself.
 func (s *slowThresholds) guess() time.Duration {
 	if open := &s.classes[warm]; open.count >= minSamples {
-		return min(coldFactor*open.limit, firstThreshold)
+		return coldFactor * open.limit
 	}
 	return firstThreshold
 }
@@ -74,6 +79,12 @@ func (s *slowThresholds) usual(class class) time.Duration {
 }
 
 func (s *slowThresholds) sample(class class, took time.Duration) {
+	s.sinceCold++
+	if class == cold {
+		s.sinceCold = 0
+	} else if s.sinceCold == staleAfter {
+		s.classes[cold] = replyTimes{}
+	}
 	t := &s.classes[class]
 	t.recent[t.count%len(t.recent)] = took
 	t.count++
