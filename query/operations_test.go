@@ -163,3 +163,10 @@ func TestFollowingTakesNoOtherValueForTheOneThatAServerWasGiven(t *testing.T) {
 	h.judge("forged", kadt.Invalid)
 	require.Equal(t, ranks(3), h.sent(kadt.PutValue))
 }
+
+func TestAnOperationOfItsOwnAsksAWitnessBeforeItBlamesItsLink(t *testing.T) {
+	h := start(t, kadt.Task{Kind: kadt.TaskProvide}, near[:4], func(s *query.Setting) { s.MaxSilence = 2 })
+	h.reply(near[0]).reply(near[1]).reply(near[0]).reply(near[1]) // they answer, and confirm
+	h.reply(near[2]).fail(near[2], kadt.Unreachable).fail(near[3], kadt.Unreachable).asks(2)
+	require.NoError(t, h.reply(near[2]).result(kadt.Done).Err)
+}

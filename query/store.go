@@ -36,6 +36,8 @@ type store struct {
 	// members are the peers among which the write needs a majority. Each step
 	// rebuilds the list.
 	members []*kadt.Peer
+	// mostlyDead says that they have been fewer than those among them who are known to be dead.
+	mostlyDead bool
 	// settled says that a caller who waits for all has been let go.
 	settled bool
 	// inquiring says that a value has failed, and that the operation is finding out why.
@@ -95,6 +97,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	}
 
 	s.members = s.walk.responsible(s.members)
+	s.mostlyDead = s.mostlyDead || s.walk.probed() > len(s.members)
 	switch {
 	case s.over():
 		return s.conclude(now, out)
@@ -138,7 +141,7 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 	case c.Written != replica.Refused && !s.walk.asked(c.Server).replied:
 		// The write went ahead of the peer's answer. If that still comes, as from another
 		// address, the peer is written to again.
-		c.Written = replica.Early
+		s.record.Discount(c)
 	case c.Written == replica.Withheld:
 		s.withheld = true // the peer keeps its place, since the next would fare no better
 	default:
@@ -214,8 +217,8 @@ func (s *store) ofMembers() int { return s.needed(len(s.members)) }
 // them out makes a small swarm's majority smaller, so they get the time of a live peer's reply.
 // If they are the greater part, the verdict on them must be a new one.
 func (s *store) mayBeMembers() int {
-	if probed := s.walk.probed(); s.walk.lastChance != 0 || probed > len(s.members) {
-		return probed
+	if s.walk.lastChance != 0 || s.mostlyDead {
+		return s.walk.probed()
 	}
 	return 0
 }

@@ -125,8 +125,8 @@ func (p *Probe) startRound(now kadt.Time) {
 func (p *Probe) outcome(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt.Command {
 	own, e := isAbout(ev, forProbe) || isAbout(ev, forRecheck), p.table.entry(ev.Peer.Key())
 	if !p.shared {
-		r, telling := p.book.Hold(ev.Peer.Key()), own || !p.table.cfg.OnlyProbesEvict
-		p.book.Judge(now, r, ev, &peers.Attempt{Peer: ev.Peer, Sent: p.book.Link.Moment(), Telling: e != nil && telling})
+		r := p.book.Hold(ev.Peer.Key())
+		p.book.Judge(now, r, ev, &peers.Attempt{Peer: ev.Peer, Sent: p.book.Link.Moment(), Telling: e != nil, Probe: own})
 		p.book.Release(r)
 	}
 	if own && p.inFlight > 0 {

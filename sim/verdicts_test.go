@@ -43,7 +43,7 @@ func TestAPeerThatIsKnownToBeDeadGetsOneProbeAtATime(t *testing.T) {
 	require.Equal(t, 1, most)
 	require.InDelta(t, 6, probes, 1, "each takes the 5 s of a dial")
 	for _, call := range calls {
-		require.Less(t, call.Wait().Latency, 4*roundTrip)
+		require.Less(t, call.Wait().Latency, 5*roundTrip)
 	}
 }
 
@@ -105,4 +105,59 @@ func TestAServerThatIsBackIsFoundAlthoughItsProbeHasToWaitForOurOwnLimit(t *test
 	net.Advance(time.Minute)
 	away.Start()
 	require.EqualValues(t, 1, node.GetClosestPeers(key).Recall)
+}
+
+func TestAServerThatComesBackBetweenTwoProbesGetsTheNextWriteAndIsFound(t *testing.T) {
+	t.Parallel()
+	for _, dialTimeout := range []time.Duration{5 * time.Second, time.Millisecond} {
+		for phase := range 10 {
+			net := network(t, 10, noUpkeep, func(w *sim.World) { w.DialTimeout = dialTimeout })
+			node, away := settled(t, net, nil), net.Nodes()[2:10]
+			for _, server := range away {
+				server.Stop()
+			}
+			for i := range 60 + phase {
+				node.Begin(kadt.Task{Target: kadt.NewTarget(sim.Key(i))})
+				net.Advance(500 * time.Millisecond)
+			}
+			for _, server := range away {
+				server.Start()
+			}
+			search := node.Begin(kadt.Task{Kind: kadt.TaskFindPeer, Target: kadt.NewTarget(string(away[5].ID()))})
+			write := node.Provide(sim.Key(100))
+			require.GreaterOrEqual(t, len(write.Result.Peers), 6)
+			require.EqualValues(t, 1, write.Finish().Recall)
+			require.NoError(t, search.Wait().Result.Err)
+		}
+	}
+}
+
+func TestADeadServerThatRefusesItsProbeIsBack(t *testing.T) {
+	t.Parallel()
+	net, frozen := network(t, 5, noUpkeep), true
+	node := settled(t, net, nil)
+	net.Nodes()[4].Intercept(func(_ *sim.Node, m *kadt.Message) sim.Fate {
+		return sim.Fate{Ignore: frozen, Refuse: m.Type == kadt.GetValue}
+	})
+	node.Provide(sim.Key(0)).Finish()
+	net.Advance(time.Minute)
+	frozen = false
+	node.Begin(kadt.Task{Kind: kadt.TaskGetValue, Target: kadt.NewTarget("/v/a")})
+	require.Len(t, node.Provide(sim.Key(1)).Finish().Result.Peers, 5)
+}
+
+func TestAnOutageInMidLookupIsNoResultHoweverTheTableIsKept(t *testing.T) {
+	t.Parallel()
+	for _, onlyProbes := range []bool{false, true} {
+		for at := range 6 {
+			net := network(t, 300, noUpkeep)
+			node := settled(t, net, func(c *kadt.Config) { c.OnlyProbesEvict, c.CacheEntries = onlyProbes, 0 })
+			lookup := node.Begin(kadt.Task{Target: kadt.NewTarget(sim.Key(at))})
+			net.Advance(time.Duration(at+1)*roundTrip/2 + time.Millisecond)
+			node.SetOffline(true)
+			if lookup.Finish().Result.Err == nil {
+				require.Greater(t, lookup.Recall, 0.5)
+			}
+		}
+	}
 }

@@ -259,3 +259,9 @@ func TestAHundredThousandPeersThatEachCallOnceLeaveNothingBehind(t *testing.T) {
 	require.Zero(t, status.Tracked+status.InFlight+status.Queued)
 	require.Len(t, status.Table, 10)
 }
+
+func TestATableIsCheckedOnAClockThatBeginsAtZero(t *testing.T) {
+	c, err := core.New(0, core.Params{Self: kadtest.ID(0), Swarm: kadt.Private("/test"), Config: kadt.DefaultConfig()})
+	require.NoError(t, err)
+	require.Len(t, kadtest.Of(kadt.Send, c.Step(0, kadt.NewRestored(kadtest.Nearest(kadt.Key{}, 2), false), nil)), 2)
+}

@@ -108,14 +108,12 @@ func (t *trouble) concerns(p *kadt.Peer) bool {
 // Cause returns that of the failure by which the peer is dead or refusing.
 func (r *Record) Cause() kadt.Cause { return r.trouble.cause }
 
-// TakeProbe reports whether a dead peer may be probed now, and if so notes that it is.
-func (r *Record) TakeProbe(now kadt.Time) bool {
-	gate := &r.trouble.probes
-	if now < gate.Opens() {
-		return false
-	}
-	gate.Pass(now, backoff.Policy{First: minProbeGap, Most: maxProbeGap})
-	return true
+// NextProbe is the earliest time at which a call may probe a dead peer again.
+func (r *Record) NextProbe() kadt.Time { return r.trouble.probes.Opens() }
+
+// Probed notes that one does.
+func (r *Record) Probed(now kadt.Time) {
+	r.trouble.probes.Pass(now, backoff.Policy{First: minProbeGap, Most: maxProbeGap})
 }
 
 // Shunned reports whether a refusing peer is still to be left alone. Vetting costs no dial, and

@@ -1,7 +1,6 @@
 package peers
 
 import (
-	"cmp"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
@@ -55,7 +54,7 @@ type Link struct {
 	// clock is the last moment that has been given out. proven is that of the latest send which
 	// has been answered, and restored that of the last outage's end.
 	clock, proven, restored Moment
-	// replier is the last peer that has answered in time, until it falls silent itself.
+	// replier is the last peer that has answered in time.
 	replier    *kadt.Peer
 	lastAnswer kadt.Time
 	// checks counts those that have ended, and is the tag index of the present one's questions.
@@ -66,8 +65,11 @@ type Link struct {
 // linkCheck is what has happened since the last answer.
 type linkCheck struct {
 	silences int
-	// wanted is when the first witness is due, or zero if none is.
-	wanted kadt.Time
+	// wanted says that a first witness is to be asked, at the time due.
+	wanted bool
+	due    kadt.Time
+	// replierSilent says that the last peer to answer has fallen silent itself.
+	replierSilent bool
 	// rounds counts those of witnesses, and asking the witnesses that have no outcome yet.
 	rounds, asking int
 	// silentWitnesses counts the times that one has been overdue or has failed.
@@ -107,8 +109,8 @@ func (l *Link) answeredWithin(now kadt.Time, d time.Duration) bool {
 
 // Prove has a witness asked at some time, unless somebody answers before.
 func (l *Link) Prove(at kadt.Time) {
-	if l.wanted == 0 || at < l.wanted {
-		l.wanted = max(at, 1)
+	if !l.wanted || at < l.due {
+		l.wanted, l.due = true, at
 	}
 }
 
@@ -129,7 +131,7 @@ func (l *Link) Note(now kadt.Time, ev *kadt.Event, sent Moment, news bool) {
 		return
 	}
 	if l.replier != nil && l.replier.Key() == ev.Peer.Key() {
-		l.replier = nil
+		l.replierSilent = true
 	}
 	l.silences++
 	switch {
@@ -162,7 +164,7 @@ func (l *Link) answered(now kadt.Time, ev *kadt.Event, sent Moment) {
 	if l.Checking() {
 		l.checks++
 	}
-	if !ev.Late || l.replier == nil {
+	if !ev.Late || l.replier == nil || l.replierSilent {
 		l.replier = ev.Peer
 	}
 	l.lastAnswer, l.proven = now, max(l.proven, sent)
@@ -206,7 +208,7 @@ func (l *Link) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	}
 	var witnesses []*kadt.Peer
 	switch {
-	case l.rounds == 0 && l.replier != nil:
+	case l.rounds == 0 && l.replier != nil && (!l.replierSilent || l.Witnesses == nil):
 		witnesses = append(witnesses, l.replier)
 	case l.Witnesses != nil:
 		witnesses = l.Witnesses(min(witnessesPerRound, maxWitnesses-l.asking))
@@ -228,8 +230,10 @@ func (l *Link) Deadline() (kadt.Time, bool) {
 	// The first witness may have died like any other peer, so the second round follows at once.
 	secondDue := l.rounds == 1 && l.silentWitnesses > 0
 	switch {
+	case !l.wanted:
+		return kadt.Never.Due()
 	case l.rounds == 0:
-		return cmp.Or(l.wanted, kadt.Never).Due()
+		return l.due, true
 	case (secondDue || l.hurried) && l.asking < maxWitnesses:
 		return 0, true
 	case l.asking > 0:

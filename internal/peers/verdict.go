@@ -30,8 +30,9 @@ type Attempt struct {
 	Sent, Silent Moment
 	// RoundTrip is that of its reply, or zero if that says nothing of the next.
 	RoundTrip time.Duration
-	// Telling says that a silence would count against the peer.
-	Telling bool
+	// Telling says that a silence would tell something, of the peer or of our link. Probe says
+	// that this is all that the request is for.
+	Telling, Probe bool
 }
 
 // Overdue takes the news that a request is slow. With first, no other to its peer is.
@@ -58,7 +59,9 @@ func (b *Book) Judge(now kadt.Time, r *Record, ev *kadt.Event, a *Attempt) {
 		b.setHealth(now, r, Refusing)
 		t.cause, t.at, t.verdict = ev.Cause, now, TheirFault
 		t.refusals++
-	case !silent(ev) || !a.Telling:
+	case answered(ev) && r.trouble != nil && r.trouble.health != Refusing:
+		b.setHealth(now, r, Healthy) // it has refused this request, and so it is there
+	case !silent(ev) || !a.Telling || (b.cfg.OnlyProbesEvict && !a.Probe):
 	case a.Sent < b.Link.restored || a.Sent < r.answered:
 		// It went out during an outage of ours, or the peer has answered a later one.
 	case wasDead:

@@ -188,6 +188,9 @@ func (r *Record) Write(server *kadt.Peer, out []kadt.Command) []kadt.Command {
 	return append(out, kadt.NewSend(server, r.write))
 }
 
+// Discount marks a write that has failed as [Early].
+func (r *Record) Discount(c *Copy) { r.move(&c.Written, Early) }
+
 // Holds reports whether a server has the latest version, with all of its life.
 func (r *Record) Holds(server *kadt.Peer) bool {
 	c, latest := r.At(server), r.latest()

@@ -5,10 +5,13 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// Others go on naming a peer for long after it has died, and it may come back at any time. So
-// one request at a time goes to a dead peer, as its probe, however many calls want it. They are all
-// told that it is dead. Those that come while a live peer could still be answering wait
-// behind the probe, and the rest fail without being sent.
+// Others go on naming a peer for long after it has died, and it may come back at any time. So one
+// request at a time goes to a dead peer, as its probe, however many calls want it. They are all
+// told that it is dead, and go on without it.
+//
+// The other requests wait behind the probe while a live peer could still be answering that. After
+// that a read's request fails unsent. A write's is patient: it fails only with a probe that began
+// after it, so that a peer which was back by then gets the record.
 
 // asBefore is the detail of a failure that is only remembered.
 const asBefore = "when it was last asked"
@@ -36,21 +39,33 @@ func (m *Machine) dead(r *request) bool {
 	return m.book.HealthOf(m.now, r.line.peer, r.peer) == peers.Dead
 }
 
-// takeProbe makes a request the probe, if it is time for one. A call need not go by a dial that
-// upkeep began before it, since the peer may have come back meanwhile.
+// patient reports whether a request must not go by what was known before it.
+func (r *request) patient() bool { return r.insists || r.sender.writes() }
+
+// takeProbe makes a request the probe, if there is none. A call need not go by a dial that upkeep
+// began before it, since the peer may have come back meanwhile.
 func (m *Machine) takeProbe(r *request) bool {
 	l := r.line
-	replaces := l.probe != nil && l.probe.id != 0 && l.probe.priority == background && r.priority == foreground
-	if (l.probe == nil || replaces) && (r.insists || l.peer.TakeProbe(m.now)) {
+	due := m.now >= l.peer.NextProbe()
+	switch {
+	case l.probe == nil && (due || r.patient()):
+		l.probe = r
+	case l.probe != nil && due && l.probe.id != 0 && l.probe.priority == background && r.priority == foreground:
 		l.probe = r
 	}
 	return l.probe == r
 }
 
+// early reports whether a request is a probe that has to wait out the gap after the last.
+func (m *Machine) early(r *request) bool { return m.expendable(r) && m.now < r.line.peer.NextProbe() }
+
 // beginProbe cuts short the other requests to a dead peer, when its probe goes out. Its sender is
 // told only now, so that no limit of ours uses up the time that the peer has to show that it is back.
 func (m *Machine) beginProbe(probe *request) {
 	m.reportSlow(probe)
+	if m.expendable(probe) {
+		probe.line.peer.Probed(m.now)
+	}
 	for r := probe.line.lastSent; r != nil; r = r.sentBefore {
 		if m.dead(r) {
 			m.cutShort(r)
@@ -62,7 +77,8 @@ func (m *Machine) beginProbe(probe *request) {
 func (m *Machine) putOff(r *request) {
 	l := r.line
 	m.report(r, knownDead)
-	if l.probe == nil || (l.probe.overdue && !r.insists) {
+	answerNear := l.probe != nil && !l.probe.overdue && !m.early(l.probe)
+	if !answerNear && !r.patient() {
 		m.withdraw(r, l.peer.Cause(), asBefore)
 		return
 	}
@@ -72,20 +88,18 @@ func (m *Machine) putOff(r *request) {
 
 // readmit has the requests behind a probe start again, because that has ended or is overdue.
 func (m *Machine) readmit(l *line) {
-	var waiting []*request
-	for r := l.behindProbe.head; r != nil; r = r.next {
-		waiting = append(waiting, r)
-	}
-	for _, r := range waiting {
+	for _, r := range l.behindProbe.all() {
 		m.reportSlow(r) // and no longer dead, if the probe has been answered
 		m.admit(r)
 	}
 }
 
-// probeFailed fails the requests behind a probe with it, since they would have shared its dial.
-func (m *Machine) probeFailed(l *line, ev *kadt.Event) {
-	for l.behindProbe.head != nil {
-		m.withdraw(l.behindProbe.head, ev.Cause, ev.Detail)
+// probeFailed fails the requests that were there when a probe went out, whose silence is theirs too.
+func (m *Machine) probeFailed(probe *request, ev *kadt.Event) {
+	for _, r := range probe.line.behindProbe.all() {
+		if r.submitted < probe.sent {
+			m.withdraw(r, ev.Cause, ev.Detail)
+		}
 	}
 }
 

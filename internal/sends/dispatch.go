@@ -22,6 +22,9 @@ func (m *Machine) dispatch() {
 			return
 		case m.toTheDead(r) && !m.takeProbe(r): // it has died while the request waited
 			m.putOff(r)
+		case m.early(r):
+			m.report(r, knownDead)
+			m.retrying.insert(r, int64(r.line.peer.NextProbe()))
 		case r.superseded():
 			m.withdraw(r, kadt.Aborted, "this node has written a later value")
 		case m.overtakes(r):

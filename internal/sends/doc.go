@@ -4,11 +4,12 @@
 // A [Machine] takes the Send commands of all other machines. A request waits for each of these in
 // turn, and skips those that it need not:
 //
+//	behindProbe     the one request to a dead peer              dead.go
 //	line.parked     one of its peer's slots                     line.go
 //	ready           one of the node's, the caller's first       dispatch.go
 //	laterPuts       an earlier value to reach the same peer     values.go
 //	uploading       room on our link, if it is large            uploads.go
-//	dialing         the rate of dials, and a free connection    dials.go, connections.go
+//	dialing         the rate of dials, and a free connection    dials.go, connections.go, hanging.go
 //	timely, overdue its outcome from the driver                 timeouts.go, outcomes.go
 //	retrying        its back-off, if our own host refused it    retries.go
 //

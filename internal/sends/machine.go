@@ -97,15 +97,11 @@ func (m *Machine) Submit(now kadt.Time, s *Sender, cmd *kadt.Command) {
 	m.now = now
 	r := m.requestPool.Take()
 	*r = request{
-		sender: s, slot: len(s.requests), line: m.lineTo(cmd.Peer.Key()), priority: s.priority(),
+		sender: s, slot: len(s.requests), line: m.lineTo(cmd.Peer.Key()), priority: s.priority(), submitted: m.book.Link.Moment(),
 		peer: cmd.Peer, message: cmd.Request, batch: cmd.Batch, insists: s.Insists || cmd.IgnoresBackoff(), upload: uploadSize(cmd),
 	}
 	// Those who insist also ask strangers, which could fill the book by calling once each.
-	if s.Insists {
-		r.telling = m.seated(cmd.Peer.Key())
-	} else {
-		r.telling = !m.cfg.OnlyProbesEvict
-	}
+	r.telling = !s.Insists || m.seated(cmd.Peer.Key())
 	if s.requests == nil && s.Task != nil {
 		s.requests = make([]*request, 0, 2*m.cfg.BucketSize)
 	}

@@ -19,8 +19,8 @@ func (m *Machine) outcome(from *kadt.Event) {
 	}
 
 	m.overhear(ev, r.showsHealth())
-	if r.line.probe == r && ev.Kind == kadt.Failed && !ev.Cause.IsLocal() {
-		m.probeFailed(r.line, &ev)
+	if r.line.probe == r && ev.Kind == kadt.Failed && !ev.Cause.IsLocal() && m.dead(r) {
+		m.probeFailed(r, &ev)
 	}
 	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() && m.expendable(r) {
 		ev.Cause, ev.Detail = r.line.peer.Cause(), asBefore
@@ -37,7 +37,7 @@ func (r *request) showsHealth() bool {
 }
 
 func (r *request) asAttempt() peers.Attempt {
-	return peers.Attempt{Peer: r.peer, Sent: r.sent, Silent: r.silent, Telling: r.telling && r.showsHealth()}
+	return peers.Attempt{Peer: r.peer, Sent: r.sent, Silent: r.silent, Telling: r.telling && r.showsHealth(), Probe: r.insists}
 }
 
 // interpret turns the driver's outcome into the event that machines take.

@@ -15,6 +15,14 @@ func (q *queue) push(r *request) {
 	q.tail = r
 }
 
+// all returns a list of the requests, for one who may take them out of the queue.
+func (q *queue) all() (all []*request) {
+	for r := q.head; r != nil; r = r.next {
+		all = append(all, r)
+	}
+	return all
+}
+
 // leave takes r out of its queue, if it is in one.
 func (r *request) leave() {
 	q := r.queue

@@ -18,7 +18,8 @@ type request struct {
 	// upload is its size in bytes if that is large enough to be paced, or else zero.
 	upload int
 
-	priority priority
+	priority  priority
+	submitted peers.Moment
 	attempt
 	refusals hostRefusals
 	// deferred says that its dial has once given way to another.

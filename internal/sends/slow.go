@@ -73,7 +73,7 @@ func (s *slowThresholds) guess() time.Duration {
 // usual is the time within which nine replies of a class in ten come.
 func (s *slowThresholds) usual(class class) time.Duration {
 	if s.classes[class].count == 0 {
-		return min(s.guess(), s.cfg.RequestTimeout)
+		return min(s.guess(), s.cfg.RequestTimeout) * 2 / 3
 	}
 	return s.classes[class].limit * 2 / 3
 }
