@@ -70,7 +70,7 @@ func (n *Network) replace(node *Node) *Node {
 	if i < 0 || node.spec != nil { // the caller's own nodes stay
 		return nil
 	}
-	node.up, node.downSince = false, n.now
+	node.up, node.downSince, node.replaced = false, n.now, true
 	node.halt()
 	node.disk = nil
 

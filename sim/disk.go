@@ -5,6 +5,7 @@ import (
 
 	"github.com/ipfs/go-datastore"
 
+	"github.com/kadenza-dht/kadenza/internal/baddisk"
 	"github.com/kadenza-dht/kadenza/internal/rawnode"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/record"
@@ -12,7 +13,7 @@ import (
 
 // disk is a node's datastore, and the node's view of it since its last start.
 type disk struct {
-	datastore datastore.Batching
+	datastore *baddisk.Disk
 	raw       *rawnode.Node
 }
 
@@ -30,7 +31,7 @@ func (node *Node) raw() *rawnode.Node {
 		if node.hasDisk() {
 			store = node.spec.Datastore
 		}
-		node.disk = &disk{datastore: store}
+		node.disk = &disk{datastore: baddisk.New(store)}
 	}
 	d := node.disk
 	if d.raw != nil {
@@ -78,12 +79,28 @@ func (node *Node) startup() []kadt.Event {
 	return events
 }
 
+// execute carries out a command for the store. On a slow disk each waits for those before it.
+func (p *process) execute(cmd *kadt.Command) {
+	node, t := p.node, p.node.trouble
+	if t == nil || (t.diskDelay == 0 && t.diskFree < node.now()) {
+		node.raw().Execute(context.Background(), node.wallTime(), cmd)
+		return
+	}
+	t.diskFree = max(t.diskFree, node.now()).Add(t.diskDelay)
+	queued := *cmd
+	node.schedule(t.diskFree.Sub(node.now()), deed(func() {
+		if p.alive() {
+			node.raw().Execute(context.Background(), node.wallTime(), &queued)
+		}
+	}), node, node)
+}
+
 // Providers returns the providers of key that the node holds, freshest first.
 func (node *Node) Providers(key string) []*kadt.Peer {
 	if node.disk == nil {
 		return nil
 	}
-	providers, err := node.raw().Store.Providers(nil, node.now(), kadt.KeyOf(key))
+	providers, err := node.raw().Store.Providers(nil, node.wallTime(), kadt.KeyOf(key))
 	node.fail(err)
 	return providers
 }
@@ -93,7 +110,7 @@ func (node *Node) Value(key string) []byte {
 	if node.disk == nil {
 		return nil
 	}
-	r, err := node.raw().Store.GetValue(node.now(), key)
+	r, err := node.raw().Store.GetValue(node.wallTime(), key)
 	node.fail(err)
 	if r == nil {
 		return nil
@@ -114,7 +131,7 @@ func (node *Node) StartRepublishing(key string, value []byte) error {
 	if node.wake() == nil {
 		return errDown
 	}
-	return node.raw().StartRepublishing(context.Background(), node.now(), key, value)
+	return node.raw().StartRepublishing(context.Background(), node.wallTime(), key, value)
 }
 
 // StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing].

@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/baddisk"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -82,9 +84,9 @@ func (node *Node) between(least, most time.Duration) time.Duration {
 	return least + time.Duration(node.draw()*float64(most-least))
 }
 
-// fail notes an error, unless that is nil.
+// fail notes an error, unless that is nil or a fault's doing.
 func (node *Node) fail(err error) {
-	if l := node.lane; l.err == nil && err != nil {
+	if l := node.lane; l.err == nil && err != nil && !errors.Is(err, baddisk.ErrFull) {
 		l.err, l.failedAt = fmt.Errorf("node %s at %v: %w", node.peer, node.elapsed(), err), l.now
 	}
 }

@@ -53,6 +53,8 @@ type Network struct {
 	journalNode int
 	// split says that the nodes' sides cannot reach each other.
 	split bool
+	// sharedIP has the IP address of the nodes that share one, once any does.
+	sharedIP kadt.Addr
 }
 
 // New builds a world. If its nodes join for real, they have done so when it

@@ -37,7 +37,8 @@ type Node struct {
 	// spec is nil but for the caller's own nodes.
 	spec      *Spec
 	intercept func(from *Node, request *kadt.Message) Fate
-
+	// trouble is nil until a fault has struck the node.
+	trouble *trouble
 	// head is that of its key.
 	head, seed uint64
 	lastMile   time.Duration
@@ -53,6 +54,8 @@ type Node struct {
 	up, converged, offline, silent, apart bool
 	// moved says that it has had other addresses, where nothing listens any longer.
 	moved bool
+	// replaced says that churn has taken it away for good.
+	replaced bool
 	// classic says that it keeps its table as go-libp2p-kad-dht does.
 	classic bool
 	// occupied is how much of the host's connection limit its application holds.
@@ -138,6 +141,17 @@ func (n *Network) Add(spec Spec) (*Node, error) {
 // ID returns the node's identity.
 func (node *Node) ID() peer.ID { return node.peer.ID() }
 
+// Peer returns the node at the addresses that it states now.
+func (node *Node) Peer() *kadt.Peer { return node.peer }
+
+// Record has the node write its journal to out, from its next start until it stops again. It is for
+// nodes from [Network.Add].
+func (node *Node) Record(out io.Writer) {
+	if node.spec != nil {
+		node.spec.Journal = out
+	}
+}
+
 // Region returns the name of the node's region.
 func (node *Node) Region() string { return node.net.world.Regions[node.region].Name }
 
@@ -150,7 +164,7 @@ func (node *Node) Hostile() bool { return node.role == attacker }
 // Status is the core's view of itself. For a node that is down it is empty.
 func (node *Node) Status() core.Status {
 	if p := node.wake(); p != nil {
-		return p.core.Status(node.now())
+		return p.core.Status(p.now())
 	}
 	return core.Status{Reason: errDown.Error()}
 }
@@ -158,7 +172,7 @@ func (node *Node) Status() core.Status {
 // Known returns the servers in the node's cache that are not known to be dead.
 func (node *Node) Known() []kadt.Server {
 	if p := node.wake(); p != nil {
-		return p.core.Known(node.now(), kadt.Key{}, maxNodes)
+		return p.core.Known(p.now(), kadt.Key{}, maxNodes)
 	}
 	return nil
 }
@@ -166,7 +180,7 @@ func (node *Node) Known() []kadt.Server {
 // Stop shuts the node down. Its operations fail, and its store and table are kept.
 func (node *Node) Stop() {
 	if p := node.wake(); p != nil {
-		table := p.core.Status(node.now()).Table
+		table := p.core.Status(p.now()).Table
 		node.fail(node.raw().Shutdown(context.Background(), table))
 		p.disconnectAll()
 		node.up, node.downSince = false, node.now()
@@ -194,7 +208,7 @@ func (node *Node) SetOffline(offline bool) {
 // Move gives the node a new address. Its connections break, and a dial of the old
 // address fails.
 func (node *Node) Move() {
-	node.peer, node.moved = kadt.NewPeer(node.ID(), node.net.newAddr()), true
+	node.peer, node.moved = kadt.NewPeer(node.ID(), node.newAddrs()...), true
 	p := node.wake()
 	if p == nil {
 		return
@@ -224,11 +238,6 @@ func (node *Node) Intercept(decide func(from *Node, request *kadt.Message) Fate)
 // answers reports whether the node is a server that would answer now.
 func (node *Node) answers() bool {
 	return node.up && !node.offline && !node.silent && node.role != client && node.role != walled && (node.process == nil || node.process.serving)
-}
-
-// reaches reports whether packets get from node to other and back.
-func (node *Node) reaches(other *Node) bool {
-	return other.up && !other.offline && !node.offline && (!node.net.split || node.apart == other.apart)
 }
 
 func (node *Node) roundTrip(other *Node) time.Duration {

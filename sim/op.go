@@ -39,7 +39,7 @@ func (node *Node) Begin(task kadt.Task) *Op {
 		return op
 	}
 	if rawnode.UsesStore(task.Kind) {
-		if err := node.raw().Prepare(context.Background(), node.now(), &op.task, false); err != nil {
+		if err := node.raw().Prepare(context.Background(), node.wallTime(), &op.task, false); err != nil {
 			op.end(&kadt.Result{Err: err})
 			return op
 		}
@@ -66,9 +66,9 @@ func (p *process) report(cmd *kadt.Command) {
 		return
 	case cmd.Kind == kadt.Found || !rawnode.UsesStore(op.Kind):
 	case op.Returned:
-		node.raw().Adopt(context.Background(), node.now(), &op.task, cmd.Result)
+		node.raw().Adopt(context.Background(), node.wallTime(), &op.task, cmd.Result)
 	default:
-		node.raw().Conclude(context.Background(), node.now(), &op.task, cmd.Result)
+		node.raw().Conclude(context.Background(), node.wallTime(), &op.task, cmd.Result)
 	}
 	if cmd.Kind == kadt.Done {
 		delete(p.ops, cmd.Op)

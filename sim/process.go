@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -44,6 +43,10 @@ type process struct {
 	used bool
 	// alarm is when the process is next woken for a deadline.
 	alarm kadt.Time
+	// ahead is how far its core's time is ahead of the network's.
+	ahead time.Duration
+	// sharedIPFree is when the host has its whole allowance of new connections to a shared IP address again.
+	sharedIPFree kadt.Time
 	// rpcs holds the sends that have no outcome yet.
 	rpcs        []*rpc
 	connections connections
@@ -59,12 +62,12 @@ func (node *Node) wake() *process {
 		return node.process
 	}
 	n, params := node.net, node.params()
-	c, err := core.New(node.now(), params)
+	c, err := core.New(node.wallTime(), params)
 	if err != nil {
 		node.fail(err)
 		return nil
 	}
-	p := &process{node: node, core: c, alarm: kadt.Never, founding: node.converged}
+	p := &process{node: node, core: c, alarm: kadt.Never, founding: node.converged, ahead: node.troubles().skew}
 	p.server = serve.Server{Swarm: n.world.Swarm, Config: &n.world.Config, Locate: p.locate}
 	if node.spec != nil {
 		p.server.Config = new(params.Config)
@@ -97,11 +100,11 @@ func (node *Node) wake() *process {
 func (p *process) beginJournal(params core.Params) {
 	node, n := p.node, p.node.net
 	if node.spec != nil && node.spec.Journal != nil {
-		p.journal = journal.NewWriter(node.spec.Journal, journalLimit, node.now(), params)
+		p.journal = journal.NewWriter(node.spec.Journal, journalLimit, p.now(), params)
 		node.spec.Journal = nil
 	}
 	if n.journalNode < len(n.nodes) && n.nodes[n.journalNode] == node && n.journal != nil {
-		p.journal = journal.NewWriter(n.journal, journalLimit, node.now(), params)
+		p.journal = journal.NewWriter(n.journal, journalLimit, p.now(), params)
 		n.journal = nil
 	}
 }
@@ -148,11 +151,20 @@ func (p *process) endJournal() {
 
 func (p *process) alive() bool { return p.node.process == p }
 
+// now is the core's time. As in a real node, it follows the clock only if that leaps ahead by
+// more than a minute.
+func (p *process) now() kadt.Time {
+	if t := p.node.trouble; t != nil && t.skew-p.ahead > time.Minute {
+		p.ahead = t.skew
+	}
+	return p.node.now().Add(p.ahead)
+}
+
 // happen is the alarm. One that has been overtaken by an earlier one is ignored.
 func (p *process) happen() {
-	if now := p.node.now(); p.alive() && now == p.alarm {
+	if p.alive() && p.node.now() == p.alarm {
 		p.alarm = kadt.Never
-		if due, ok := p.core.Deadline(); ok && due <= now {
+		if due, ok := p.core.Deadline(); ok && due <= p.now() {
 			p.step(kadt.Event{Kind: kadt.Tick})
 		} else if ok {
 			p.arm(due)
@@ -160,25 +172,31 @@ func (p *process) happen() {
 	}
 }
 
+// arm takes a deadline in the core's time.
 func (p *process) arm(due kadt.Time) {
-	if node := p.node; due < p.alarm {
-		p.alarm = max(due, node.now())
-		node.schedule(p.alarm.Sub(node.now()), p, node, node)
+	node := p.node
+	if at := node.now().Add(max(due.Sub(p.now()), 0)); at < p.alarm {
+		p.alarm = at
+		node.schedule(at.Sub(node.now()), p, node, node)
 	}
 }
 
 // step is the one place where a core is called. Commands only schedule, so it is
 // never entered twice.
 func (p *process) step(ev kadt.Event) {
-	l := p.node.lane
-	l.commands = p.core.Step(l.now, ev, l.commands[:0])
+	if wait := p.node.frozenFor(); wait > 0 {
+		p.afterThaw(wait, ev)
+		return
+	}
+	l, now := p.node.lane, p.now()
+	l.commands = p.core.Step(now, ev, l.commands[:0])
 	l.steps++
 	acted := len(l.commands) > 0 && ev.Kind != kadt.Supplied
 	p.used = p.used || acted || ev.Kind == kadt.Start
-	p.trace.Word(uint64(l.now) ^ p.node.seed)
+	p.trace.Word(uint64(now) ^ p.node.seed)
 	p.trace.Event(&ev)
 	if p.journal != nil {
-		p.journal.Step(l.now, &ev, l.commands)
+		p.journal.Step(now, &ev, l.commands)
 	}
 	if onStep := p.node.net.OnStep; onStep != nil {
 		onStep(p.node, ev, l.commands)
@@ -188,11 +206,23 @@ func (p *process) step(ev kadt.Event) {
 		p.obey(&l.commands[i])
 	}
 	l.trace += uint64(p.trace)
-	if due, ok := p.core.Deadline(); ok && due <= l.now && ev.Kind == kadt.Tick {
+	if due, ok := p.core.Deadline(); ok && due <= now && ev.Kind == kadt.Tick {
 		p.node.fail(errors.New("a tick left a deadline that has passed"))
 	} else if ok {
 		p.arm(due)
 	}
+}
+
+// afterThaw keeps an event until the node runs again. It then takes what is queued before it ticks.
+func (p *process) afterThaw(wait time.Duration, ev kadt.Event) {
+	if ev.Kind == kadt.Tick {
+		wait++
+	}
+	if ev.Reply != nil { // its memory is about to be used again
+		ev.Reply = new(*ev.Reply)
+		ev.Reply.Closer = slices.Clone(ev.Reply.Closer)
+	}
+	p.later(wait, ev)
 }
 
 // soon delivers an event after those that are due at this instant.
@@ -223,7 +253,7 @@ func (p *process) obey(cmd *kadt.Command) {
 	case kadt.Serve:
 		p.serving = cmd.StartsServing()
 	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.SaveServers, kadt.Sync:
-		node.raw().Execute(context.Background(), node.now(), cmd)
+		p.execute(cmd)
 	case kadt.Disconnect:
 		p.disconnect(n.byHead.Get(cmd.Peer.Key().Head()))
 	case kadt.Added:

@@ -65,6 +65,10 @@ func (p *process) send(cmd *kadt.Command) {
 		return
 	}
 	r.dialing = !p.hasLiveConnection(r.to)
+	if r.dialing && !p.allowsDial(r) {
+		r.fail(kadt.Limited, 0)
+		return
+	}
 	r.returning = !r.dialing && r.request == nil // the host has the connection, and says so at once
 	var way time.Duration
 	if r.dialing {
@@ -126,14 +130,17 @@ func (r *rpc) downloading() bool {
 
 // canReach reports whether there is a way to a node that is known at some addresses.
 func (p *process) canReach(to *Node, known *kadt.Peer) bool {
-	switch {
-	case to == nil:
-		return false
-	case to.role == client, to.role == walled, to.moved && !known.Covers(to.peer):
-		return p.connectedTo(to)
-	default:
+	return to != nil && (to.listensAt(known) || p.connectedTo(to))
+}
+
+// allowsDial reports whether the host's limits for one IP address let a send dial. Sends to one
+// node share a dial.
+func (p *process) allowsDial(r *rpc) bool {
+	if !r.to.trouble.sharesIP() {
 		return true
 	}
+	shares := func(other *rpc) bool { return other != r && other.to == r.to && other.holdsDial() }
+	return slices.ContainsFunc(p.rpcs, shares) || p.allowsIP(r.to)
 }
 
 // hasLiveConnection is false once the host would have noticed that a connection is dead.
@@ -189,18 +196,19 @@ func (r *rpc) happen() {
 
 // arrive has the peer answer.
 func (r *rpc) arrive() {
-	from, to, n := r.from.node, r.to, r.from.node.net
+	from, to := r.from.node, r.to
 	if !r.from.alive() {
 		return
 	}
 	if !from.reaches(to) {
-		if r.dialing {
-			r.from.disconnect(to)
-			r.fail(kadt.Unreachable, n.world.DialTimeout-from.now().Sub(r.sentAt))
-		}
-		return // on an open connection it is lost, and the core times out
+		r.goAstray()
+		return
 	}
 	answerer := to.wake()
+	if r.dialing && answerer != nil && !answerer.knowsOf(from) && !answerer.allowsIP(from) {
+		r.fail(kadt.Unreachable, from.roundTrip(to)/2)
+		return
+	}
 	if r.dialing {
 		r.dialing = false
 		r.from.connect(to)
@@ -212,14 +220,30 @@ func (r *rpc) arrive() {
 	}
 
 	back := from.roundTrip(to) / 2
+	loss, _, _ := from.mishaps(to)
 	switch {
 	case r.request == nil:
 		r.returning = true
 		r.schedule(0)
 	case answerer != nil && !answerer.serving:
 		r.fail(kadt.NotServer, back)
-	case !to.silent && !to.chance(n.world.Loss):
+	case !to.silent && !to.chance(loss):
 		r.serve(answerer, back)
+	}
+}
+
+// goAstray takes a send whose reply cannot come back. On an open connection the core times out.
+func (r *rpc) goAstray() {
+	from, to := r.from.node, r.to
+	switch {
+	case r.dialing:
+		r.from.disconnect(to)
+		r.fail(kadt.Unreachable, from.net.world.DialTimeout-from.now().Sub(r.sentAt))
+	case r.request == nil || to.process == nil || !to.process.serving || !from.sendsTo(to):
+	case to.frozenFor() > 0:
+		r.schedule(min(to.frozenFor(), keepAlive)) // it waits in the socket
+	default:
+		_ = to.process.answer(from, r.request, &r.reply) // it takes effect, and nobody learns of that
 	}
 }
 
@@ -250,12 +274,16 @@ func (r *rpc) serve(answerer *process, back time.Duration) {
 	if r.request.Type != kadt.AddProvider {
 		back += r.upload(to, sizeOf(&r.reply))
 	}
-	if to.chance(n.world.Late) {
+	if r.request.Type == kadt.PutValue || r.request.Type == kadt.AddProvider {
+		back += to.diskDelay()
+	}
+	_, duplicates, late := from.mishaps(to)
+	if to.chance(late) {
 		back += to.between(time.Second, 8*time.Second)
 	}
 	r.returning = true
 	r.schedule(back)
-	if to.chance(n.world.Duplicates) {
+	if to.chance(duplicates) {
 		r.schedule(back + to.between(0, time.Second))
 	}
 }
@@ -265,7 +293,12 @@ func (p *process) answer(from *Node, request, reply *kadt.Message) error {
 	if request.Type != kadt.FindNode {
 		p.server.Store = p.node.raw().Store
 	}
-	return p.server.Answer(context.Background(), p.node.now(), p.core.Snapshot(), from.peer, request, reply)
+	if known := p.node.understood(request.Record); known != request.Record {
+		request = &kadt.Message{Type: request.Type, Key: request.Key, Record: known}
+	}
+	err := p.server.Answer(context.Background(), p.node.wallTime(), p.core.Snapshot(), from.peer, request, reply)
+	reply.Record = from.understood(p.node.understood(reply.Record))
+	return err
 }
 
 // land delivers the outcome. A duplicate is delivered like the first.

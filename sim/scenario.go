@@ -39,23 +39,6 @@ type Scenario struct {
 	Cores int
 }
 
-// The kinds of fault.
-const (
-	// Partition cuts the nodes off from the others.
-	Partition = "partition"
-	// Outage takes the nodes' links down.
-	Outage = "outage"
-	// Restart stops the nodes, and starts them again from their stores.
-	Restart = "restart"
-)
-
-// Fault strikes a random Share of the nodes, At a time, For a while.
-type Fault struct {
-	Kind    string
-	At, For time.Duration
-	Share   float64
-}
-
 // Scenarios returns the built-in scenarios. The first is the default.
 func Scenarios() []Scenario {
 	base := func(name string, w World) Scenario {
@@ -109,38 +92,14 @@ func (s Scenario) Validate() error {
 	errs = append(errs, within("JournalNode", s.JournalNode, 0, 2*maxNodes))
 	for i, f := range s.Faults {
 		field := fmt.Sprintf("Faults[%d]", i)
-		if f.Kind != Partition && f.Kind != Outage && f.Kind != Restart {
-			errs = append(errs, fmt.Errorf("%s.Kind is %q: want %s, %s or %s", field, f.Kind, Partition, Outage, Restart))
+		mostShare := 1.0
+		if f.Kind == Grow {
+			mostShare = 100
 		}
-		errs = append(errs, within(field+".At", f.At, 0, year), within(field+".For", f.For, time.Millisecond, year),
-			within(field+".Share", f.Share, 0.0001, 1))
+		if f.Kind == HostFull && s.ConnectionLimit == 0 {
+			errs = append(errs, fieldError(field+".Kind", "is %s: want a ConnectionLimit for the hosts to reach", f.Kind))
+		}
+		errs = append(errs, f.validate(field), within(field+".At", f.At, 0, year), within(field+".Share", f.Share, 0.0001, mostShare))
 	}
 	return errors.Join(errs...)
-}
-
-// schedule puts a fault on the agenda.
-func (f Fault) schedule(n *Network) {
-	n.After(f.At, func() {
-		struck := func(*Node) bool { return n.chance(f.Share) }
-		if f.Kind == Partition {
-			n.Partition(struck)
-			n.After(f.For, n.Heal)
-			return
-		}
-		for _, node := range n.nodes {
-			switch {
-			case !node.up || !struck(node):
-			case f.Kind == Outage:
-				node.SetOffline(true)
-				n.After(f.For, func() { node.SetOffline(false) })
-			default:
-				node.Stop()
-				n.After(f.For, func() {
-					if node.disk != nil { // or else churn has replaced it
-						node.Start()
-					}
-				})
-			}
-		}
-	})
 }

@@ -55,12 +55,13 @@ var rules = map[string]rule{
 
 	"record":                  {deterministic, "kadt internal/replica/lifetime"},
 	"coord/serve":             {deterministic, "kadt routing record"},
+	"internal/baddisk":        {deterministic, ""},
 	"internal/rawnode":        {deterministic, "kadt record"},
 	"internal/journal":        {deterministic, "kadt coord/core internal/journal/digest"},
 	"internal/journal/digest": {pure, "kadt"},
 	"internal/journal/trace":  {free, "kadt"},
 
-	"sim":        {deterministic, "kadt query routing coord/core record coord/serve sim/internal/workers internal/replica internal/journal internal/journal/digest internal/rawnode"},
+	"sim":        {deterministic, "kadt query routing coord/core record coord/serve sim/internal/workers internal/baddisk internal/replica internal/journal internal/journal/digest internal/rawnode"},
 	"netadapter": {free, "kadt netadapter/pb"},
 	"coord":      {free, "kadt routing coord/core record coord/serve netadapter internal/journal internal/journal/trace internal/rawnode"},
 }

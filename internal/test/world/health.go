@@ -1,0 +1,165 @@
+package world
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/sim"
+)
+
+// inspect looks at each node's store and status.
+func (w *world) inspect() {
+	statuses := map[*member]Status{}
+	for _, m := range w.where(func(m *member) bool { return m.up() && !m.backdrop }) {
+		w.checkNeverBack(m)
+		status := w.stage.Status(m.number)
+		statuses[m] = status
+		w.noteTable(m, w.named(status.Table))
+		notice := w.Config.RefreshInterval + w.Config.ProbeAfter + 2*time.Minute
+		if m.ours() && w.Attack.Kind == "" && w.now-m.cutOff >= notice {
+			w.check(knowsCutOff, m, !status.Joined, "it has been cut off since %v", m.cutOff)
+		}
+		if w.Attack.Kind == sim.Eclipse {
+			seats := len(status.Table) - len(w.named(status.Table))
+			w.check(fewSubnets, m, seats <= 3*w.Attack.Subnets, "attackers have %d seats", seats)
+		}
+	}
+	for _, pair := range w.found {
+		if connected, known := w.stage.Connected(pair[0].number, pair[1].number); known {
+			w.check(callersOwn, pair[0], connected, "its connection to %v is gone", pair[1])
+		}
+	}
+	if !w.isWhole() || w.Attack.Kind != "" || w.excuse(strangers, !w.heldTogether()) {
+		return
+	}
+	for _, m := range w.where((*member).mayCall) {
+		w.checkStatus(m, statuses[m])
+	}
+	if !w.passesOnUndialable() {
+		w.checkValuesFollow()
+		w.checkKept()
+	}
+}
+
+func (w *world) checkNeverBack(m *member) {
+	for _, key := range w.keys {
+		before, now := m.holds[key], w.held(m, key)
+		m.holds[key] = now
+		if before != nil && now != nil && before != now {
+			w.check(neverBack, m, !w.earlier(now, before), "under %s it had %v, and has %v", key, before, now)
+		}
+	}
+}
+
+func (w *world) checkStatus(m *member, status Status) {
+	if len(w.closest("", m)) == 0 {
+		return
+	}
+	w.check(joined, m, status.Joined, "%s", status.Reason)
+	useless := slices.DeleteFunc(w.named(status.Table), (*member).dialable)
+	w.check(cleanTables, m, len(useless) == 0, "its table has %v", useless)
+	if !m.client && !w.passesOnUndialable() {
+		w.check(knowsNAT, m, status.Undialable == m.has(sim.NAT), "it says that it cannot be dialled: %v", status.Undialable)
+	}
+}
+
+// checkOnMajority demands that a majority of the closest servers has a record, as some node sees them.
+func (w *world) checkOnMajority(p Promise, source *member, key string, closest []*member, has func(*member) bool) {
+	holders := slices.DeleteFunc(slices.Clone(closest), func(server *member) bool { return !has(server) })
+	w.check(p, source, 2*len(holders) > len(closest), "of the closest to %v, which are %v, only %v have it", &call{caller: source, key: key}, closest, holders)
+}
+
+func (w *world) checkValuesFollow() {
+	for _, key := range w.keys {
+		for _, v := range w.writes[key] {
+			stayed := func(m *member) bool { return m.dialable() && m.wiped < v.began && w.held(m, key) == v }
+			i := slices.IndexFunc(v.confirmed, stayed)
+			switch {
+			case i < 0 || !v.succeeded || w.now < v.settled+w.settle():
+			case w.excuse(recordsStay, !w.Swarm.RecordsFollow):
+			case w.excuse(otherPrograms, w.mixed):
+			case w.excuse(lifeIsOver, w.mayBeOver(v)):
+			default:
+				w.checkOnMajority(valuesFollow, v.confirmed[i], key, w.closest(key, nil), func(m *member) bool { return w.holdsSince(m, v) })
+			}
+		}
+	}
+}
+
+func (w *world) checkKept() {
+	for _, m := range w.where((*member).mayCall) {
+		for _, key := range slices.Concat(w.keys, w.announced) {
+			since, kept := m.keeps[key]
+			closest := w.closest(key, m)
+			if kept && len(closest) > 0 && w.now >= max(since, w.lastWrite(key))+w.settle() {
+				w.checkKeptKey(m, key, closest)
+			}
+		}
+	}
+}
+
+func (w *world) lastWrite(key string) time.Duration {
+	if writes := w.writes[key]; len(writes) > 0 {
+		return writes[len(writes)-1].began
+	}
+	return longAgo
+}
+
+func (w *world) checkKeptKey(m *member, key string, closest []*member) {
+	item := w.stage.Kept(m.number, key)
+	w.check(keptIsHeld, m, item != nil && !item.Pending, "%v stands at %+v", &call{caller: m, key: key}, item)
+	if item == nil {
+		return
+	}
+	w.check(keptGrows, m, 2*(item.Holders+1) > len(closest), "%v has %d holders, and could have %d", &call{caller: m, key: key}, item.Holders, len(closest))
+	republished := w.faults == 0 || w.now >= w.wholeAt+w.Config.RepublishInterval+w.drift
+	if w.excuse(recordsStay, !w.Swarm.RecordsFollow && !republished) || w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime) {
+		return
+	}
+	w.checkOnMajority(keptIsHeld, m, key, closest, func(server *member) bool {
+		return w.held(server, key) != nil || w.provides(server, key, m.peer.ID())
+	})
+}
+
+// checkCost takes the requests of a pause. One that is idle began in a whole swarm without calls.
+func (w *world) checkCost(pause time.Duration, requests int, idle bool) {
+	if pause < w.Config.RefreshInterval || w.Attack.Kind != "" {
+		return
+	}
+	// A pause may hold the ends of two rounds besides its whole ones.
+	rounds, upkeep := int(pause/w.Config.RefreshInterval)+2, 0
+	for _, m := range w.members {
+		upkeep += rounds * (6*len(m.knows) + 60)
+	}
+	records := len(w.keys) + len(w.renewed)
+	if idle && w.Config.Paths == 1 {
+		w.check(idleCost, w.members[0], requests <= upkeep+rounds*records*w.Config.BucketSize, "the swarm has sent %d requests in %v, and its upkeep is %d", requests, pause, upkeep)
+	}
+	limit := 20*upkeep + 60*(w.faults+1)*len(w.members)*records
+	w.check(boundedCost, w.members[0], requests <= limit, "the swarm has sent %d requests in %v, and may %d", requests, pause, limit)
+}
+
+// calm waits until the swarm must be whole, and then makes each kind of call.
+func (w *world) calm(random *rand.Rand) {
+	if w.wholeAt == never {
+		return
+	}
+	w.finishCalls()
+	w.pause(max(w.wholeAt-w.now, 0))
+	if len(w.members) <= 30 {
+		w.pause(w.Config.RefreshInterval) // to see what it costs at rest
+	}
+	w.say("the swarm is whole")
+	steps := []Step{{Do: Closest}, {Do: Closest}, {Do: FindPeer}, {Do: Provide, Whole: true}}
+	for key := range 3 {
+		steps = append(steps, Step{Do: Get, Key: key, Count: w.Config.Quorum}, Step{Do: FindProviders, Key: key, Count: 20})
+	}
+	for _, s := range append(steps, Step{Do: Put}, Step{Do: Get, Count: w.Config.Quorum}) {
+		for _, caller := range sample(w.where((*member).mayCall), 1, random) {
+			w.call(&s, caller, random)
+			w.finishCalls()
+		}
+	}
+	w.inspect()
+}

@@ -1,0 +1,101 @@
+package world
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+// write is one version of a value. No two have the same bytes.
+type write struct {
+	key, value string
+	// From settled on, nothing is done that could make it count as a later write.
+	began, settled time.Duration
+	// clock is the writer's when it began.
+	clock     time.Duration
+	succeeded bool
+	// confirmed are the servers that it named, and replaced is what those had held.
+	confirmed []*member
+	replaced  []*write
+}
+
+func (v *write) String() string {
+	if v == nil {
+		return "nothing"
+	}
+	return v.value
+}
+
+// history is what has been written.
+type history struct {
+	// writes has each key's in order of their beginnings, and keys those keys in the same way.
+	writes map[string][]*write
+	keys   []string
+	// renewed is when each record may last have begun a new life.
+	renewed map[renewal]time.Duration
+	// announced has the keys of provider records, in order of their first announcements.
+	announced []string
+}
+
+// renewal names a value, or with a provider a provider record.
+type renewal struct {
+	key      string
+	provider *member
+}
+
+// newWrite makes a version. One that is outdated ranks below all before it.
+func (w *world) newWrite(key string, writer *member, outdated bool) *write {
+	if w.writes[key] == nil {
+		w.keys = append(w.keys, key)
+	}
+	rank := 500 + len(w.writes[key])
+	if outdated {
+		rank = 499 - len(w.writes[key])
+	}
+	v := &write{key: key, value: fmt.Sprintf("v%03d", rank), began: w.now, settled: never, clock: w.now + writer.skew}
+	w.writes[key] = append(w.writes[key], v)
+	return v
+}
+
+// version returns the write of a value, or nil.
+func (w *world) version(key, value string) *write {
+	if i := slices.IndexFunc(w.writes[key], func(v *write) bool { return v.value == value }); i >= 0 {
+		return w.writes[key][i]
+	}
+	return nil
+}
+
+// earlier reports whether one version is promised to count as earlier than another.
+func (w *world) earlier(a, b *write) bool {
+	switch {
+	case a == nil || b == nil || a == b:
+		return false
+	case isRanked(a.key):
+		return a.value < b.value && !w.excuse(lifeIsOver, w.mayBeOver(b))
+	case !b.succeeded || b.began <= a.settled:
+		return false
+	}
+	// A write counts as later than all that it has met, whose clocks may have been further ahead.
+	ahead := slices.ContainsFunc(w.writes[a.key], func(other *write) bool {
+		return other.began <= a.settled && other.clock+time.Millisecond > b.clock
+	})
+	return !w.excuse(otherPrograms, w.mixed) &&
+		!w.excuse(writersClocks, ahead && !slices.Contains(b.replaced, a)) &&
+		!w.excuse(lifeIsOver, w.mayBeOver(b))
+}
+
+// mayBeOver reports whether a version's life may have ended by somebody's clock.
+func (w *world) mayBeOver(v *write) bool {
+	return w.now-v.began+2*w.drift+time.Minute >= w.Config.ValueLifetime
+}
+
+// surelyOver reports whether a record's life has ended by everybody's clock.
+func (w *world) surelyOver(r renewal, lifetime time.Duration) bool {
+	keeps := func(m *member) bool {
+		_, kept := m.keeps[r.key]
+		return kept && (r.provider == nil || r.provider == m)
+	}
+	// A write goes on in the background, and one of republishing may take ten timeouts.
+	end := w.renewed[r] + 10*w.Config.OperationTimeout + lifetime
+	return w.now > end && !slices.ContainsFunc(w.members, keeps) && !w.excuse(lifeIsOver, w.now <= end+2*w.drift)
+}

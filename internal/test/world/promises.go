@@ -1,0 +1,79 @@
+package world
+
+// A Promise is a sentence of docs/promises.md that the checker tests, and an Excuse is one that
+// says when it need not hold. A test holds both to the page, word for word.
+type (
+	Promise string
+	Excuse  string
+)
+
+// What holds always.
+const (
+	contracts     Promise = "Each request has one outcome, and each operation ends once."
+	returnsInTime Promise = "A call returns at once when its context ends, and otherwise within two `OperationTimeout`s and a `JoinGrace`."
+	writeIsHeld   Promise = "A write that succeeds names at least one other server, and each server that it names has the record or a later one."
+	handedOver    Promise = "When `HandOver` succeeds, another server has each of the node's values or a later one."
+	genuine       Promise = "A read returns only a value that was written under its key, and a search only peers that have announced it, each once."
+	latestShown   Promise = "A read returns no earlier version than any that a server has shown it."
+	notFound      Promise = "\"Not found\" means that servers have answered, and that none of them has the record."
+	neverBack     Promise = "A server never gives up a version for an earlier one."
+	expires       Promise = "A record that nobody renews is gone after its lifetime."
+	statedAddrs   Promise = "A result has only addresses that their peer has stated at some time."
+	callersOwn    Promise = "The connection that `FindPeer` makes is the caller's, and the node does not close it."
+	knowsCutOff   Promise = "A node that can reach no server stops saying `Joined` within a `RefreshInterval`, a `ProbeAfter` and two minutes."
+	boundedCost   Promise = "In trouble and after it, the nodes send at most 20 times the requests of their upkeep, and 60 for each fault, node and record."
+)
+
+// What holds in a swarm that is whole.
+const (
+	joined        Promise = "Each node says `Joined` if there is another server that it can dial."
+	cleanTables   Promise = "No table names a server that has left or cannot be dialled."
+	knowsNAT      Promise = "A server that cannot be dialled says so in its `Status`, and no other does."
+	findsClosest  Promise = "`GetClosestPeers` returns the k closest servers."
+	findsPeer     Promise = "`FindPeer` finds each server, at an address that it has now."
+	writeSucceeds Promise = "A write succeeds unless a better version exists, and a majority of the k closest servers then has it."
+	readsLatest   Promise = "A read returns the latest version that any of the k closest servers has."
+	findsAll      Promise = "A search returns the providers that any of the k closest servers has, up to its count."
+	valuesFollow  Promise = "A value is on a majority of its k closest servers, as long as one server that confirmed it has stayed."
+	keptIsHeld    Promise = "A kept key is not pending, and a majority of its k closest servers has it."
+	keptGrows     Promise = "A kept key has at least half of the holders that the swarm could give it."
+	quick         Promise = "A call takes at most 20 round trips."
+	pastTheDead   Promise = "A search fills its count within 40 round trips, if most of the k closest have that many providers."
+	idleCost      Promise = "The upkeep of a node is at most 6 requests in each `RefreshInterval` for each peer of its table, and 60 more."
+	pastTheCrowd  Promise = "A write reaches an honest server, and a search finds what two honest servers hold."
+	fewSubnets    Promise = "Attackers hold at most three seats of a table for each of their subnets."
+)
+
+// Promises returns all of them.
+func Promises() []Promise {
+	return []Promise{
+		contracts, returnsInTime, writeIsHeld, handedOver, genuine, latestShown, notFound, neverBack, expires, statedAddrs, callersOwn,
+		knowsCutOff, boundedCost, joined, cleanTables, knowsNAT, findsClosest, findsPeer, writeSucceeds, readsLatest, findsAll,
+		valuesFollow, keptIsHeld, keptGrows, quick, pastTheDead, idleCost, pastTheCrowd, fewSubnets,
+	}
+}
+
+const (
+	suspended     Excuse = "Time during which the node is suspended does not count."
+	ownBounds     Excuse = "`ProvideMany` and `HandOver` go on for as long as they make progress."
+	lostWrites    Excuse = "A server that crashes loses the provider records of its last 3 s, and one that loses its disk loses all."
+	attackersLie  Excuse = "Attackers can confirm what they do not keep, and make providers up."
+	otherPrograms Excuse = "Servers of other implementations and of earlier releases keep the last value that arrives, and may keep it for a full lifetime."
+	writersClocks Excuse = "If none of the servers that confirm a write had the earlier one, the two writers' clocks decide."
+	lifeIsOver    Excuse = "A version counts only while it lives, and a clock that is off or has leapt moves the end of a life by as much."
+	strangers     Excuse = "Parts of a swarm that share no living bootstrap peer, and of which none remembers another's address, stay apart."
+	lastResort    Excuse = "A node that knows no server that it can dial keeps those that it cannot."
+	othersPassOn  Excuse = "Servers of other implementations and of earlier releases pass on peers that cannot be dialled, and tell them nothing."
+	staleQuorum   Excuse = "A read stops at its quorum, so that many earlier copies can satisfy it."
+	recordsStay   Excuse = "Without `Swarm.RecordsFollow` a record stays where it was written until it is next republished."
+	firstMeeting  Excuse = "A server that has left can cost the first calls that meet it up to three `RequestTimeout`s, until caches forget it after three `SurveyInterval`s."
+	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
+)
+
+// Excuses returns all of them.
+func Excuses() []Excuse {
+	return []Excuse{
+		suspended, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
+		staleQuorum, recordsStay, firstMeeting, ownLimits,
+	}
+}

@@ -1,0 +1,139 @@
+package proptest
+
+import (
+	"encoding/json"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/kadenza-dht/kadenza/internal/test/world"
+)
+
+var (
+	worldCount  = flag.Int("worlds", 0, "how many worlds to play, in place of the usual number")
+	worldSeed   = flag.Uint64("world.seed", 1, "the seed of the first world; 0 is a fresh one")
+	worldPlan   = flag.String("world.plan", "", "play the plan in this file, and no other")
+	worldOut    = flag.String("world.out", "", "the folder for the plans and journals of failures; the default is a new temporary one")
+	worldShrink = flag.Int("world.shrink", 1, "how many failures of each promise to shrink and report; the others are counted")
+)
+
+// A player plays a plan on a new stage.
+type player func(t *testing.T, plan world.Plan, tally *world.Tally) *world.Breach
+
+func simulate(t *testing.T, plan world.Plan, tally *world.Tally) *world.Breach {
+	stage, err := world.Simulate(&plan)
+	require.NoError(t, err)
+	return world.Play(&plan, stage, tally)
+}
+
+func TestWorld(t *testing.T) {
+	tally := playWorlds(t, 400, world.SimulatedScale(), simulate)
+	_ = tally
+}
+
+// playWorlds plays as many as the flags say on all cores, and returns their tally.
+func playWorlds(t *testing.T, count int, scale world.Scale, play player) *world.Tally {
+	total, broken := world.NewTally(), map[world.Promise][]uint64{}
+	if *worldPlan != "" {
+		if plan := readPlan(t, *worldPlan); play(t, plan, total) != nil {
+			report(t, plan, play)
+		}
+		return total
+	}
+	first := *worldSeed
+	if first == 0 {
+		first = rand.Uint64N(1e15)
+	}
+	if *worldCount > 0 {
+		count = *worldCount
+	}
+	var next atomic.Uint64
+	var mu sync.Mutex
+	var running sync.WaitGroup
+	for range runtime.GOMAXPROCS(0) {
+		running.Go(func() {
+			for i := next.Add(1); i <= uint64(count); i = next.Add(1) {
+				plan, tally := world.Draw(first+i-1, scale), world.NewTally()
+				breach := play(t, plan, tally)
+				mu.Lock()
+				total.Add(tally)
+				worthShrinking := breach != nil && len(broken[breach.Promise]) < *worldShrink
+				if breach != nil {
+					broken[breach.Promise] = append(broken[breach.Promise], plan.Seed)
+				}
+				mu.Unlock()
+				if worthShrinking {
+					report(t, shrink(t, plan, breach.Promise, play), play)
+				}
+			}
+		})
+	}
+	running.Wait()
+	t.Logf("from seed %d: %v", first, total)
+	for promise, seeds := range broken {
+		t.Errorf("%d worlds break %q. The first seeds are %v.", len(seeds), promise, seeds[:min(len(seeds), 12)])
+	}
+	return total
+}
+
+func shrink(t *testing.T, plan world.Plan, promise world.Promise, play player) world.Plan {
+	return world.Shrink(plan, 150, func(simpler world.Plan) bool {
+		breach := play(t, simpler, world.NewTally())
+		return breach != nil && breach.Promise == promise
+	})
+}
+
+func readPlan(t *testing.T, path string) (plan world.Plan) {
+	data, err := os.ReadFile(path)
+	require.NoError(t, err)
+	require.NoError(t, json.Unmarshal(data, &plan), path)
+	return plan
+}
+
+// report saves a plan that fails, and says how to look into it.
+func report(t *testing.T, plan world.Plan, play player) {
+	folder, err := *worldOut, error(nil)
+	if folder == "" {
+		folder, err = os.MkdirTemp("", "world")
+	}
+	name := filepath.Join(folder, fmt.Sprint(plan.Seed))
+	data, _ := json.MarshalIndent(plan, "", " ") // it has only numbers and text
+	if err == nil {
+		err = os.WriteFile(name+".json", data, 0o600)
+	}
+	if err != nil {
+		t.Error(err)
+	}
+	breach := play(t, plan, world.NewTally())
+	text := fmt.Sprintf("world %d, with k = %d and round trips of %v on %s:\n%v\n\ngo test ./proptest -run '^%s$' -world.plan %s.json",
+		plan.Seed, plan.Config.BucketSize, plan.RoundTrip, plan.Swarm.Protocol, breach, t.Name(), name)
+	if t.Name() == "TestWorld" && saveJournal(t, plan, breach, name+".journal") {
+		text += fmt.Sprintf("\nkadenza replay %[1]s.journal --report %[1]s.html", name)
+		if breach.Op != 0 {
+			text += fmt.Sprintf("\nkadenza replay %s.journal --explain %d", name, breach.Op)
+		}
+	}
+	t.Error(text)
+}
+
+// saveJournal plays a plan again, and records the node that has broken the promise.
+func saveJournal(t *testing.T, plan world.Plan, breach *world.Breach, path string) (saved bool) {
+	stage, err := world.Simulate(&plan)
+	require.NoError(t, err)
+	stage.Recorded = breach.Node
+	world.Play(&plan, stage, world.NewTally())
+	if stage.Journal == nil {
+		return false
+	}
+	stage.EndJournal()
+	require.NoError(t, os.WriteFile(path, stage.Journal.Bytes(), 0o600))
+	return true
+}
