@@ -3,6 +3,7 @@ package proptest
 import (
 	"flag"
 	"os"
+	"runtime/debug"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -13,6 +14,7 @@ func TestMain(m *testing.M) {
 	if flag.Set("rapid.seed", "1") != nil || flag.Set("rapid.checks", "250") != nil {
 		os.Exit(2)
 	}
+	debug.SetGCPercent(400) // worlds are small and short-lived
 	os.Exit(m.Run())
 }
 

@@ -107,7 +107,7 @@ func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 // LoadPage carries out a [kadt.Load] command, and returns the page filled in.
 func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 	page, weight := *request, 0
-	for n := shardOf(page.From); n <= shardOf(page.To); n++ {
+	for n := range s.shardsIn(shardOf(page.From), shardOf(page.To)) {
 		count := s.shardCount(n)
 		nonePending := page.Before == 0 && count.pending == 0
 		if count.items == 0 || nonePending {

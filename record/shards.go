@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/ipfs/go-datastore"
@@ -39,6 +40,26 @@ func (s *Store) shardCount(n int) shardCount {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return s.kept.shards[uint16(n)]
+}
+
+// shardsIn yields, in order, the shards from first to last that may have items.
+func (s *Store) shardsIn(first, last int) iter.Seq[int] {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if len(s.kept.shards) > (last-first)/8 {
+		return func(yield func(int) bool) {
+			for n := first; n <= last && yield(n); n++ {
+			}
+		}
+	}
+	var few []int
+	for n := range s.kept.shards {
+		if first <= int(n) && int(n) <= last {
+			few = append(few, int(n))
+		}
+	}
+	slices.Sort(few)
+	return slices.Values(few)
 }
 
 func countItems(items []kadt.Item) (count shardCount) {

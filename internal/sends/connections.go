@@ -103,8 +103,8 @@ func (m *Machine) use(r *request) {
 // room is the state of the budget at one moment.
 type room struct {
 	budget int
-	// used counts our connections and dials, and busy those that cannot be given up.
-	used, busy int
+	// used counts our connections and dials.
+	used int
 }
 
 func (m *Machine) connectionRoom() room {
@@ -114,7 +114,6 @@ func (m *Machine) connectionRoom() room {
 		switch {
 		case !l.peer.Connected():
 			r.used += l.dialWidth()
-			r.busy += l.dialWidth()
 		case m.givenUpWithin(l, closingTime):
 			others-- // it is being closed
 		case m.givenUpWithin(l, offerAgain):
@@ -122,9 +121,6 @@ func (m *Machine) connectionRoom() room {
 		default:
 			others--
 			r.used++
-			if !m.idle(l) {
-				r.busy++
-			}
 		}
 	}
 	r.budget = m.connectionBudget(others)
@@ -177,7 +173,15 @@ func (m *Machine) hasConnectionFor(p priority) bool {
 	if p == background {
 		r.budget -= r.budget / 4
 	}
-	return r.busy < r.budget || r.busy-m.hangingWidth(yieldsTo(p)) < r.budget
+	for _, l := range m.connections.ours {
+		if r.used < r.budget {
+			return true
+		}
+		if l.peer.Connected() && m.idle(l) {
+			r.used--
+		}
+	}
+	return r.used-m.hangingWidth(yieldsTo(p)) < r.budget
 }
 
 // shed gives up what it can until the budget has so many connections free, for the sake of

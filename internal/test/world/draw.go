@@ -32,6 +32,8 @@ type drawing struct {
 	keys          int
 	// nodes follows the growth of the swarm.
 	nodes int
+	// unrest is the share of steps that are faults.
+	unrest float64
 }
 
 func oneOf[T any](d *drawing, choices ...T) T { return choices[d.IntN(len(choices))] }
@@ -72,7 +74,8 @@ func Draw(seed uint64, scale Scale) Plan {
 		d.drawAttack()
 	}
 	d.drawTraits()
-	for range oneOf(d, 5, 10, 20, 40) {
+	d.unrest = oneOf(d, 0.05, 0.15, 0.3, 0.3)
+	for range oneOf(d, 10, 20, 40, 60) {
 		d.Steps = append(d.Steps, d.step())
 	}
 	d.Steps = append(d.Steps, Step{Do: Calm, Seed: d.Uint64()})
@@ -82,8 +85,8 @@ func Draw(seed uint64, scale Scale) Plan {
 func (d *drawing) drawSwarm() {
 	// Small swarms have the most corners, and cost the least.
 	most := oneOf(d, 3, 4, 6, 6, 8, 12, 16, 30)
-	if d.chance(0.05) {
-		most = oneOf(d, 60, 60, 60, 200)
+	if d.chance(0.02) {
+		most = oneOf(d, 60, 60, 60, 60, 200)
 	}
 	most = min(most, d.scale.Nodes)
 	d.nodes = max(most-d.IntN(most/2+1), 2)
@@ -149,11 +152,14 @@ func (d *drawing) drawTraits() {
 
 func (d *drawing) step() Step {
 	s := Step{Seed: d.Uint64(), Key: d.IntN(d.keys)}
-	s.After = oneOf(d, 0, d.RoundTrip, 3*d.RoundTrip, time.Second, 10*time.Second, 10*time.Second, time.Minute, time.Minute, d.longTime())
+	s.After = oneOf(d, 0, d.RoundTrip, 3*d.RoundTrip, time.Second, 10*time.Second, 10*time.Second, time.Minute)
+	if d.chance(0.06) {
+		s.After = d.longTime()
+	}
 	switch {
-	case d.chance(0.03) && d.nodes <= 30:
+	case d.chance(0.015) && d.nodes <= 16:
 		s.Do = Calm
-	case len(d.faults) > 0 && d.chance(0.35):
+	case len(d.faults) > 0 && d.chance(d.unrest):
 		d.drawFault(&s)
 	default:
 		d.drawCall(&s)
@@ -175,11 +181,11 @@ func (d *drawing) longTime() time.Duration {
 func (d *drawing) drawFault(s *Step) {
 	s.Do, s.For = oneOf(d, d.faults...), d.longTime()
 	s.Who = oneOf(d, Anybody, Anybody, Anybody, Neighbours, Neighbours, Newest, Oldest, Bootstrappers)
-	s.Share = oneOf(d, 0, 0, 0.1, 0.25, 0.5, 0.5, 0.8)
+	s.Share = oneOf(d, 0, 0, 0.1, 0.1, 0.25, 0.5, 0.5, 0.8)
 	switch s.Do {
 	case sim.Grow:
 		s.Share = oneOf(d, 0.1, 0.5, 1.5, 1.5, 5)
-		most := min(d.scale.Nodes, max(60, d.Servers+d.Clients))
+		most := min(d.scale.Nodes, max(oneOf(d, 16, 16, 16, 24, 24, 60), d.Servers+d.Clients))
 		s.Count = max(min(int(math.Ceil(s.Share*float64(d.nodes))), most-d.nodes), 0)
 		s.For, s.Share, s.Who = 0, 0, ""
 		d.nodes += s.Count

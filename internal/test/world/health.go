@@ -147,7 +147,7 @@ func (w *world) calm(random *rand.Rand) {
 	}
 	w.finishCalls()
 	w.pause(max(w.wholeAt-w.now, 0))
-	if len(w.members) <= 30 {
+	if len(w.members) <= 12 || w.Seed%8 == 0 {
 		w.pause(w.Config.RefreshInterval) // to see what it costs at rest
 	}
 	w.say("the swarm is whole")

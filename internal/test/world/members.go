@@ -131,6 +131,9 @@ func (w *world) noteTable(m *member, table []*member) {
 
 // heldTogether reports whether all nodes have some way to learn of each other.
 func (w *world) heldTogether() bool {
+	if first := w.members[0]; first.dialable() && len(w.where((*member).dialable)) > 1 {
+		return true // it is everybody's bootstrap peer
+	}
 	leader := map[*member]*member{}
 	find := func(m *member) *member {
 		for leader[m] != nil {

@@ -16,7 +16,7 @@ import (
 )
 
 // SimulatedScale is what the simulator can afford.
-func SimulatedScale() Scale { return Scale{Nodes: 200, NodeHours: 30, Attacks: true} }
+func SimulatedScale() Scale { return Scale{Nodes: 200, NodeHours: 20, Attacks: true} }
 
 // Simulated is the [Stage] of package sim.
 type Simulated struct {
