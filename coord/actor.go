@@ -228,7 +228,7 @@ func (a *actor) spawn(work func() kadt.Event) {
 }
 
 func (c *Coordinator) send(ctx context.Context, cmd kadt.Command) kadt.Event {
-	if c.vet != nil && cmd.Request != nil && !c.vet(ctx, cmd.Peer.Info()) {
+	if c.vet != nil && (cmd.Request != nil || cmd.DialBack) && !c.vet(ctx, cmd.Peer.Info()) {
 		if ctx.Err() != nil {
 			return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Aborted}
 		}

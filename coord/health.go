@@ -18,7 +18,7 @@ const (
 )
 
 // health is the troubles that have been logged, so that each is logged once.
-type health struct{ unjoined, behind, dialsFail, pending bool }
+type health struct{ unjoined, behind, dialsFail, pending, undialable bool }
 
 // watchHealth starts logging the changes of the node's health. It changes nothing.
 func (c *Coordinator) watchHealth() {
@@ -60,6 +60,10 @@ func (c *Coordinator) logHealth(logged *health, status *core.Status) {
 		c.logger.Warn("results may miss the closest servers", "reason", status.DialTrouble)
 	}
 	logged.dialsFail = dialsFail
+	if status.Undialable && !logged.undialable {
+		c.logger.Warn(undialableWarning)
+	}
+	logged.undialable = status.Undialable
 
 	// The first node of a swarm has nobody to join, and that is no trouble.
 	alone := len(c.bootstrap) == 0 && c.supply == nil && len(status.Table) == 0

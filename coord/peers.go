@@ -49,7 +49,7 @@ func (c *Coordinator) GetClosestPeers(ctx context.Context, key string) ([]peer.I
 }
 
 // FindPeer connects to a peer, which may be a client or sit behind a relay, and
-// returns its addresses. If it heard of addresses but could not connect, it
+// returns its addresses. The connection is the caller's. If it heard of addresses but could not connect, it
 // returns them with an error that wraps routing.ErrNotFound.
 func (c *Coordinator) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 	if _, err := peer.IDFromBytes([]byte(id)); err != nil {
@@ -70,6 +70,9 @@ func (c *Coordinator) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, 
 		task.Peers = []*kadt.Peer{known}
 	}
 	result, err := c.run(ctx, &call{task: task})
+	if err == nil || len(result.Peers) == 0 { // in the second case the peer may have come by itself
+		c.adapter.Hold(id)
+	}
 	switch known := c.adapter.Locate(id); {
 	case len(result.Peers) > 0 && known != nil:
 		// Until identify is through, the table has only the address that answered.

@@ -26,6 +26,8 @@ type Status struct {
 	Mode    string `json:"mode"`
 	Serving bool   `json:"serving"`
 
+	// Undialable says that the node is a server, and that others have failed to dial it.
+	Undialable bool `json:"undialable"`
 	// Buckets counts the table's peers by the length of the prefix that they
 	// share with us. Suspects are those among them whose last request failed.
 	Buckets  []int `json:"buckets"`
@@ -60,7 +62,8 @@ type Status struct {
 	// to worry about.
 	Behind time.Duration `json:"behind_ns"`
 	// Warning says in words what is wrong although the node runs: republishing is
-	// behind, the datastore or most dials fail, or there is no address to announce.
+	// behind, the datastore or most dials fail, there is no address to announce, others cannot
+	// dial it, or the swarm may be split.
 	Warning string `json:"warning,omitempty"`
 	// Refused counts the inbound streams that were reset, by reason, and under
 	// "operations" the calls that met Config.MaxOperations.
@@ -77,6 +80,9 @@ type Status struct {
 	Connections      int `json:"connections"`
 	ConnectionBudget int `json:"connection_budget"`
 }
+
+const undialableWarning = "other servers cannot dial this one at its addresses, as behind NAT or a firewall, so they do not use it: " +
+	"open its port and announce the address, or make it a client"
 
 // Status describes the node. After Close, Reason says so.
 func (c *Coordinator) Status() Status {
@@ -118,6 +124,14 @@ func (c *Coordinator) Status() Status {
 	}
 	if inner.DialTrouble != "" {
 		warnings = append(warnings, inner.DialTrouble)
+	}
+	s.Undialable = inner.Undialable
+	if s.Undialable {
+		warnings = append(warnings, undialableWarning)
+	}
+	if inner.Lost > 0 {
+		warnings = append(warnings, fmt.Sprintf("the swarm may be split: no bootstrap peer answers, and %s fallen silent",
+			words.Pick(inner.Lost, "a server has", fmt.Sprint(inner.Lost, " servers have"))))
 	}
 	s.Warning = strings.Join(warnings, "; ")
 	for _, p := range inner.Table {

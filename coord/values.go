@@ -38,8 +38,12 @@ func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, mo
 	}
 	defer c.running.Done()
 	op := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: mode.whole}
-	if err := c.prepare(ctx, op); err != nil || mode.offline {
+	if err := c.prepare(ctx, op); err != nil {
 		return &kadt.Result{}, err
+	}
+	if mode.offline {
+		c.raw.GiveWay(ctx, &op.task)
+		return &kadt.Result{}, nil
 	}
 	return c.run(ctx, op)
 }

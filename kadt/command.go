@@ -5,12 +5,16 @@ type Command struct {
 	Kind CommandKind
 	// Yes is the one bit that some kinds carry. Each of them has a constructor that
 	// sets it and a method that reads it, under the name of what it means there.
-	Yes     bool
-	Op      OpID
-	ID      RequestID
-	Peer    *Peer
-	Peers   []*Peer
-	Request *Message
+	Yes bool
+	// DialBack marks a [Send] without a request that only asks whether Peer can be dialled at its
+	// addresses. A connection that is there already does not count, and none is kept. A driver that
+	// cannot tell replies.
+	DialBack bool
+	Op       OpID
+	ID       RequestID
+	Peer     *Peer
+	Peers    []*Peer
+	Request  *Message
 	// Batch, if set, is sent on one stream in place of Request, which is then
 	// its first message. The whole batch has one outcome.
 	Batch  []*Message

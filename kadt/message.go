@@ -32,6 +32,9 @@ type Message struct {
 	Record    *Record
 	Closer    []*Peer
 	Providers []*Peer
+	// Undialable, in the reply to a FIND_NODE for the requester's own ID, says that the server has
+	// tried to dial the requester at its addresses, and has failed.
+	Undialable bool
 	// Tag is the sender's own note, and does not go on the wire.
 	Tag Tag
 }
@@ -55,6 +58,10 @@ type Record struct {
 	// TTL is what is left of its life, in whole seconds. Zero is the receiver's full
 	// lifetime. The core fills it in for a PUT_VALUE whose record has Received.
 	TTL time.Duration
+	// Stamp orders the writes under a key whose values the validator ranks alike: the greater is the
+	// later. The writer chooses it, and every copy carries it. Zero is unknown. In the reply to a
+	// PUT_VALUE, one above the request's is the least with which the server would have taken that.
+	Stamp uint64
 }
 
 // The most peers that are read from one message. The rest are ignored.

@@ -21,6 +21,8 @@ type Item struct {
 	// Successor, in a [Save], is a later value that servers hold. It takes the
 	// place of Value.
 	Successor []byte
+	// Stamp is that of Successor if there is one, and otherwise that of Value. See [Record].
+	Stamp uint64
 }
 
 // Cursor is how far the republishing cycle has come.
@@ -42,6 +44,9 @@ type Page struct {
 	// Before selects the items that were published before it, besides the pending
 	// ones. Zero selects those alone.
 	Before Time
+	// Holders also selects the items that have so many holders or fewer. In a [Kept] after a restart
+	// it is the fewest that any published item has.
+	Holders int
 	// Limit bounds the items. A value counts as [ValueWeight] and once for each KiB. For a
 	// [Fetch] it is in bytes.
 	Limit int

@@ -53,8 +53,10 @@ type Task struct {
 	Value  []byte
 	// Written is when the life of a read's Value began, or zero if that is not known.
 	Written Time
-	Peers   []*Peer
-	Items   []Item
+	// Stamp is that of Value. See [Record].
+	Stamp uint64
+	Peers []*Peer
+	Items []Item
 	// Via, if set, is where the lookup starts in place of the table.
 	Via []*Peer
 	// Timeout, if set, replaces Config.OperationTimeout.
@@ -97,6 +99,8 @@ type Result struct {
 	Shortfall error
 	// Truncated says that the region of a [TaskSurvey] had too many servers to list.
 	Truncated bool
+	// Stamp is that of Value or, for a write that has none, the one that it has ended with. See [Record].
+	Stamp uint64
 }
 
 // The errors that a [Result] wraps.

@@ -23,11 +23,12 @@ import (
 
 // The field numbers of the schema.
 const (
-	fieldType      = 1
-	fieldKey       = 2
-	fieldRecord    = 3
-	fieldCloser    = 8
-	fieldProviders = 9
+	fieldType       = 1
+	fieldKey        = 2
+	fieldRecord     = 3
+	fieldCloser     = 8
+	fieldProviders  = 9
+	fieldUndialable = 778
 
 	fieldPeerID    = 1
 	fieldPeerAddrs = 2
@@ -65,6 +66,9 @@ func appendFrame(frame []byte, m *kadt.Message) []byte {
 		}
 	}
 
+	if m.Undialable {
+		size += protowire.SizeTag(fieldUndialable) + 1
+	}
 	frame = protowire.AppendVarint(frame, uint64(size))
 	if m.Type != 0 {
 		frame = protowire.AppendVarint(protowire.AppendTag(frame, fieldType, protowire.VarintType), uint64(m.Type))
@@ -75,11 +79,15 @@ func appendFrame(frame []byte, m *kadt.Message) []byte {
 	if m.Record != nil {
 		frame = protowire.AppendBytes(protowire.AppendTag(frame, fieldRecord, protowire.BytesType), record)
 	}
-	return appendPeers(appendPeers(frame, fieldCloser, m.Closer), fieldProviders, m.Providers)
+	frame = appendPeers(appendPeers(frame, fieldCloser, m.Closer), fieldProviders, m.Providers)
+	if m.Undialable {
+		frame = protowire.AppendVarint(protowire.AppendTag(frame, fieldUndialable, protowire.VarintType), 1)
+	}
+	return frame
 }
 
 func encodeRecord(r *kadt.Record) []byte {
-	wire := &pb.Record{Key: []byte(r.Key), Value: r.Value}
+	wire := &pb.Record{Key: []byte(r.Key), Value: r.Value, Stamp: r.Stamp}
 	if r.TTL > 0 {
 		wire.Ttl = uint32(min(max(r.TTL/time.Second, 1), math.MaxUint32))
 	}
@@ -144,6 +152,8 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 		switch {
 		case f.number == fieldType && f.kind == protowire.VarintType:
 			m.Type = kadt.MessageType(f.varint)
+		case f.number == fieldUndialable && f.kind == protowire.VarintType:
+			m.Undialable = f.varint != 0
 		case f.kind != protowire.BytesType:
 		case f.number == fieldKey:
 			key = f.bytes
@@ -162,7 +172,8 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 	}
 	m.Key = string(key)
 	if record != nil {
-		m.Record = &kadt.Record{Key: string(record.GetKey()), Value: record.GetValue(), TTL: time.Duration(record.GetTtl()) * time.Second}
+		m.Record = &kadt.Record{Key: string(record.GetKey()), Value: record.GetValue(), Stamp: record.GetStamp()}
+		m.Record.TTL = time.Duration(record.GetTtl()) * time.Second
 		if received, err := time.Parse(time.RFC3339Nano, record.GetTimeReceived()); err == nil {
 			m.Record.Received = kadt.Time(received.UnixNano())
 		}

@@ -1,6 +1,7 @@
 package netadapter
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"sync"
@@ -76,11 +77,16 @@ func (a *Adapter) Release(id peer.ID) {
 
 func (a *Adapter) tag() string { return "kadenza:" + a.swarm.Protocol }
 
-// Hold keeps [Adapter.Disconnect] from closing the connection to a peer for a
-// minute, because the application has just asked for that peer.
+// Hold leaves the connection to a peer to the application, which has just asked for that peer.
+//
+// An application that finds peer after peer would fill its host that way. So while such connections
+// take a third of the host's limit, [Adapter.Disconnect] spares a further one for a minute only.
 func (a *Adapter) Hold(id peer.ID) {
 	a.dialed.begin(id)
 	a.dialed.end(id, true)
+	if a.dialed.giveAway(id, cmp.Or(a.HostConnections(), math.MaxInt)/3) {
+		a.connectedness(id)
+	}
 }
 
 // Disconnect carries out a [kadt.Disconnect] command. It closes a connection only if
@@ -124,6 +130,8 @@ func (a *Adapter) wantedByOthers(id peer.ID) bool {
 type dialed struct {
 	mu    sync.Mutex
 	peers map[peer.ID]*usage
+	// given has the connections that have been left to the application.
+	given []network.Conn
 }
 
 type usage struct {
@@ -180,6 +188,19 @@ func (d *dialed) settle(id peer.ID, conns []network.Conn) {
 			}
 		}
 	})
+}
+
+// giveAway makes the connection to a peer ours no longer, unless so many have been given away. It
+// reports whether it has.
+func (d *dialed) giveAway(id peer.ID, most int) (given bool) {
+	d.update(id, func(u *usage) {
+		d.given = slices.DeleteFunc(d.given, network.Conn.IsClosed)
+		given = u.conn != nil && len(d.given) < most
+		if given {
+			d.given, u.conn = append(d.given, u.conn), nil
+		}
+	})
+	return given
 }
 
 // forget drops the entry of a peer that has disconnected, unless a send needs it.

@@ -17,6 +17,9 @@ import (
 // Send carries out a [kadt.Send] command and returns its outcome. It has no
 // deadline of its own: ending ctx aborts it.
 func (a *Adapter) Send(ctx context.Context, cmd kadt.Command) kadt.Event {
+	if cmd.DialBack {
+		return a.dialBack(ctx, &cmd)
+	}
 	ev := kadt.Event{Kind: kadt.Replied, ID: cmd.ID}
 	a.dialed.begin(cmd.Peer.ID())
 	defer a.dialed.end(cmd.Peer.ID(), cmd.Request == nil)

@@ -15,7 +15,7 @@ const maxSightings = 1 << 16
 // With a count to fill, whoever answered first could fill it with false or
 // departed providers. So only half of it is given away as replies come, a
 // quarter at most to any one reply, and none once the key is surely surrounded. The
-// other half is decided by vote when the walk is over. Each reply has one vote,
+// other half is decided by vote when the closest servers have answered. Each reply has one vote,
 // shared among the providers that it names, so naming many gains nothing.
 type findProviders struct {
 	operation
@@ -28,6 +28,9 @@ type findProviders struct {
 	// held has the replies of peers that are hearsay so far. They could fill the count as a
 	// crowd would, so they wait until the table has vouched for them, or for the vote.
 	held []heldReply
+	// voteAt is when the last request has had the time of a usual reply and half as much again. It
+	// is zero once that has passed.
+	voteAt kadt.Time
 }
 
 type heldReply struct {
@@ -85,7 +88,13 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if f.full() {
 		return f.end(nil, out)
 	}
-	out = f.release(f.advance(now, &ev, out))
+	before := len(out)
+	out = f.advance(now, &ev, out)
+	f.timeVote(now, len(out) > before)
+	out = f.release(out)
+	if f.onlyStragglersLeft() {
+		out = f.elect(out)
+	}
 	if f.full() {
 		return f.end(nil, out)
 	}
@@ -104,6 +113,32 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 		return out
 	}
 	return f.end(f.finalError(kadt.ErrNotFound), out)
+}
+
+// Deadline implements [kadt.Machine].
+func (f *findProviders) Deadline() (kadt.Time, bool) {
+	due, ok := f.operation.Deadline()
+	return min(due, cmp.Or(f.voteAt, kadt.Never)), ok
+}
+
+func (f *findProviders) timeVote(now kadt.Time, hasAsked bool) {
+	switch {
+	case hasAsked && f.task.Count > 0 && f.walk.setting.ReplyTime > 0:
+		f.voteAt = now.Add(f.walk.setting.ReplyTime * 3 / 2)
+	case now >= f.voteAt:
+		f.voteAt = 0
+	}
+}
+
+// onlyStragglersLeft reports whether the vote can be held before the walk is over. That gives a silent
+// peer Config.MinPatience, which in a cluster is hundreds of round trips. The vote only gives each
+// server the time that replies really take, so a crowd gains nothing by being quick.
+func (f *findProviders) onlyStragglersLeft() bool {
+	w := &f.walk
+	if f.voteAt != 0 || f.task.Count <= 0 || w.setting.ReplyTime == 0 || w.surelySurrounded() {
+		return false
+	}
+	return w.tally(waiting) == 0 && w.tally(answered) > w.tally(asked) && w.closedIn() && w.sure()
 }
 
 func (f *findProviders) full() bool { return f.task.Count > 0 && f.sent >= f.task.Count }

@@ -52,10 +52,11 @@ type placement struct {
 	// withheld says that a limit of ours has kept it from one of them.
 	withheld bool
 	// value is set for a renewal. writing says that its questions are over, and successor is the
-	// later value that they have found, if any.
+	// later value that they have found, if any, with its stamp.
 	value     *replica.Record
 	writing   bool
 	successor []byte
+	stamp     uint64
 }
 
 func newPublish(now kadt.Time, task *kadt.Task, s Setting) *publish {
@@ -149,6 +150,9 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 		result.Holders[i] = placed.holders
 		if placed.value != nil {
 			placed.withheld, item.Successor = heldUp(placed.value), placed.successor
+		}
+		if item.Successor != nil {
+			item.Stamp = placed.stamp
 		}
 		switch {
 		case p.task.Follow:

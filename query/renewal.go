@@ -28,7 +28,8 @@ func (p *publish) beginRenewal(i int32, closest []int32, out []kadt.Command) []k
 		// older. If we do not know when that was, it counts as just now.
 		since = cmp.Or(item.Published, kadt.Never)
 	}
-	r := p.values.Add(replica.Published(p.walk.setting.Config, item.Target.Preimage, item.Value, since))
+	own := kadt.Record{Key: item.Target.Preimage, Value: item.Value, Stamp: item.Stamp}
+	r := p.values.Add(replica.Published(p.walk.setting.Config, own, since))
 	p.placements[i].value, p.renewed[r] = r, i
 	for _, server := range closest {
 		out = r.Ask(near[server].peer, out)
@@ -55,7 +56,7 @@ func (p *publish) renew(r *replica.Record, ev *kadt.Event, out []kadt.Command) [
 
 	placed.writing = true
 	if r.Superseded() {
-		placed.successor = r.Latest().Value
+		placed.successor, placed.stamp = r.Latest().Value, r.Stamp()
 	}
 	renewAll := !p.task.Follow || p.task.Items[i].Pending
 	for _, c := range r.Copies() {

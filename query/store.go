@@ -15,6 +15,9 @@ const (
 	// maxWriteAhead is the largest value, in bytes, that is worth sending to a peer
 	// which may prove dead or not among the closest.
 	maxWriteAhead = 1 << 10
+	// maxRestamps bounds how often a value is written again with a greater stamp. A second time
+	// takes another writer at the same moment, and then either of the two may be the later.
+	maxRestamps = 3
 )
 
 // store is the operation behind PutValue and Provide. It walks to the key with FIND_NODE,
@@ -40,6 +43,8 @@ type store struct {
 	mostlyDead bool
 	// settled says that a caller who waits for all has been let go.
 	settled bool
+	// restamps counts the times that the stamp has been raised.
+	restamps int
 	// inquiring says that a value has failed, and that the operation is finding out why.
 	inquiring bool
 }
@@ -48,13 +53,14 @@ func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
 	k := s.Config.BucketSize
 	st := &store{members: make([]*kadt.Peer, 0, k)}
 	if task.Kind == kadt.TaskPutValue {
-		st.record = replica.Published(s.Config, task.Target.Preimage, task.Value, 0)
+		st.record = replica.Published(s.Config, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp}, 0)
 	} else {
 		st.record = replica.Announced(s.Config, task.Target.Preimage, task.Peers)
 	}
 	st.record.Reserve(2 * k)
 	s.Spares = 0 // extra queries hasten only the last peers, which the caller does not wait for
 	st.begin(now, task, s, kadt.FindNode, k)
+	st.result.Stamp = task.Stamp
 	return st
 }
 
@@ -102,11 +108,11 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	case s.over():
 		return s.conclude(now, out)
 	case !s.returned && s.mayReturn():
-		out = s.returnEarly(kadt.Result{Peers: s.holders(nil)}, out)
+		out = s.returnEarly(kadt.Result{Peers: s.holders(nil), Stamp: s.result.Stamp}, out)
 	}
 	if s.returned && !s.settled && s.onlyTheDeadLeft() {
 		s.settled = true
-		result := &kadt.Result{Peers: s.holders(nil)}
+		result := &kadt.Result{Peers: s.holders(nil), Stamp: s.result.Stamp}
 		s.describe(result)
 		out = append(out, kadt.Command{Kind: kadt.Settled, Result: result})
 	}
@@ -138,6 +144,7 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 	s.outstanding--
 	switch {
 	case c.Written == replica.Replied:
+		s.checkStamp(c, ev)
 	case c.Written != replica.Refused && !s.walk.asked(c.Server).replied:
 		// The write went ahead of the peer's answer. If that still comes, as from another
 		// address, the peer is written to again.
@@ -146,6 +153,24 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 		s.withheld = true // the peer keeps its place, since the next would fare no better
 	default:
 		s.refusals.add(ev)
+	}
+}
+
+// checkStamp takes a confirmation. A server that holds a greater stamp names the one that would do,
+// since our clock may be behind that of the last writer. The write then goes to all again.
+//
+// That is only right while the caller waits. Afterwards the other value may really be the later.
+func (s *store) checkStamp(c *replica.Copy, ev *kadt.Event) {
+	if s.result.Stamp == 0 {
+		return
+	}
+	switch needed := ev.Reply.Record.Stamp; {
+	case needed > s.result.Stamp && !s.returned && s.restamps < maxRestamps:
+		s.result.Stamp = needed
+		s.restamps++
+		s.record.Restamp(needed)
+	case ev.Request.Record.Stamp < s.result.Stamp:
+		s.record.Discount(c)
 	}
 }
 
@@ -249,19 +274,35 @@ func (s *store) mayReturn() bool {
 		return false
 	}
 	confirmed, _ := s.count()
-	widened := len(s.members) > s.walk.setting.Config.BucketSize
+
 	switch {
 	case !s.quorate() || s.withheld || !s.walk.sure() || !s.walk.checked():
 		return false
 	case confirmed < s.needed(len(s.members)+s.mayBeMembers()):
 		return false
-	case !s.walk.surelySurrounded() && (!widened || 2*confirmed > len(s.members)):
+	case !s.walk.surelySurrounded() && s.hasBothMajorities(confirmed):
 		return true
 	default:
 		// A crowd alone would make a majority, so all who answer must have had the write.
 		unsettled := func(c *candidate) bool { return s.written(c.peer) < replica.Replied }
 		return s.walk.finished() && !slices.ContainsFunc(s.walk.near, unsettled)
 	}
+}
+
+// hasBothMajorities takes the confirmations of members that a crowd may have widened beyond k. Some
+// readers see that crowd and some do not, so a write needs a majority both of all and of the closest k.
+func (s *store) hasBothMajorities(confirmed int) bool {
+	k := s.walk.setting.Config.BucketSize
+	if len(s.members) <= k {
+		return true
+	}
+	ofClosest := 0
+	for _, p := range s.members[:k] {
+		if s.written(p) == replica.Replied {
+			ofClosest++
+		}
+	}
+	return 2*confirmed > len(s.members) && ofClosest >= s.needed(k)
 }
 
 func (s *store) conclude(now kadt.Time, out []kadt.Command) []kadt.Command {
@@ -298,7 +339,7 @@ func (s *store) inquire(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kad
 	s.record.Take(now, ev)
 	switch {
 	case ev.Kind == kadt.Judged && s.record.Judged(ev.Verdict):
-		s.result.Value, s.result.Written = s.record.Latest().Value, s.record.Written()
+		s.result.Value, s.result.Written, s.result.Stamp = s.record.Latest().Value, s.record.Written(), s.record.Stamp()
 		return s.end(fmt.Errorf("%w: %w", kadt.ErrStale, s.notStored()), out)
 	case s.record.Busy():
 		return s.record.Judge(out)

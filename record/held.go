@@ -34,7 +34,8 @@ func (s *Store) ReadHeld(now kadt.Time, cmd *kadt.Command) (*kadt.Page, error) {
 		}
 		// One without a TTL is kept alive by us, and the sweep sees to it.
 		if r != nil && r.TTL > 0 && s.params.Validators.Validate(r.Key, r.Value) == nil {
-			page.Items = append(page.Items, kadt.Item{Target: kadt.Target{Preimage: r.Key, Key: key}, Value: r.Value, Published: r.Received})
+			target := kadt.Target{Preimage: r.Key, Key: key}
+			page.Items = append(page.Items, kadt.Item{Target: target, Value: r.Value, Published: r.Received, Stamp: r.Stamp})
 			size += len(r.Value)
 		}
 	}

@@ -83,7 +83,7 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 // succeed replaces a kept value, and our own copy of it, with its successor.
 func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 	key := item.Target.Preimage
-	v := &value{kadt.Record{Key: key, Value: item.Successor, Received: item.Published}, s.params.Self}
+	v := &value{kadt.Record{Key: key, Value: item.Successor, Received: item.Published, Stamp: item.Stamp}, s.params.Self}
 	return s.write(ctx, synced, func(tx *transaction) error {
 		old, err := tx.value(key)
 		if err != nil {
@@ -109,8 +109,9 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 	page, weight := *request, 0
 	for n := range s.shardsIn(shardOf(page.From), shardOf(page.To)) {
 		count := s.shardCount(n)
-		nonePending := page.Before == 0 && count.pending == 0
-		if count.items == 0 || nonePending {
+		someHeldByFew := count.fewest > 0 && int(count.fewest) <= page.Holders
+		noneDue := page.Before == 0 && count.pending == 0 && !someHeldByFew
+		if count.items == 0 || noneDue {
 			continue
 		}
 		items, err := readShard(s.get(s.shardPath(n)))
@@ -121,7 +122,8 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 			head := item.Target.Key.Head()
 			inRange := page.From <= head && head <= page.To
 			old := page.Before != 0 && item.Published < page.Before
-			due := item.Pending || old
+			heldByFew := item.Holders > 0 && item.Holders <= page.Holders
+			due := item.Pending || old || heldByFew
 			if !inRange || !due {
 				continue
 			}
@@ -132,11 +134,21 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 			weight++
 			if item.Value != nil {
 				weight += kadt.ValueWeight + len(item.Value)/1024
+				item.Stamp = s.stampOf(&item)
 			}
 			page.Items = append(page.Items, item)
 		}
 	}
 	return &page, nil
+}
+
+// stampOf returns that of a kept value, which our own copy has.
+func (s *Store) stampOf(item *kadt.Item) uint64 {
+	entry, _ := s.get(s.pathOf(valueFolder, item.Target.Key)) // without one, the servers' copies decide
+	if own, _ := decodeValue(entry); own != nil && bytes.Equal(own.Value, item.Value) {
+		return own.Stamp
+	}
+	return 0
 }
 
 // Resume returns the page for the [kadt.Kept] event after a restart, or nil if
@@ -146,7 +158,7 @@ func (s *Store) Resume() (*kadt.Page, error) {
 		return nil, nil
 	}
 	// Without a cursor, every key is due.
-	page, path := &kadt.Page{Cursor: &kadt.Cursor{}}, s.path(cursorEntry)
+	page, path := &kadt.Page{Cursor: &kadt.Cursor{}, Holders: s.fewestHolders()}, s.path(cursorEntry)
 	entry, err := s.get(path)
 	if entry == nil {
 		return page, err

@@ -2,6 +2,7 @@ package record
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -30,7 +31,11 @@ type keptIndex struct {
 	shards                  map[uint16]shardCount
 }
 
-type shardCount struct{ items, pending, lacking int32 }
+type shardCount struct {
+	items, pending, lacking int32
+	// fewest is the fewest holders of any item that has some, or zero.
+	fewest int32
+}
 
 func shardOf(head uint64) int { return int(head >> (64 - shardBits)) }
 
@@ -71,8 +76,22 @@ func countItems(items []kadt.Item) (count shardCount) {
 		if item.Lacking > 0 {
 			count.lacking++
 		}
+		count.fewest = fewer(count.fewest, int32(item.Holders))
 	}
 	return count
+}
+
+// fewer returns the lesser of two counts, of which zero is none.
+func fewer(a, b int32) int32 { return cmp.Or(min(a, b), max(a, b)) }
+
+func (s *Store) fewestHolders() int {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	var fewest int32
+	for _, count := range s.kept.shards {
+		fewest = fewer(fewest, count.fewest)
+	}
+	return int(fewest)
 }
 
 func (k *keptIndex) set(n int, count shardCount) {

@@ -130,8 +130,8 @@ func (s *Store) checkVersion() error {
 	switch {
 	case err != nil:
 		return fmt.Errorf("reading the datastore: %w", err)
-	case stored == nil || string(stored) == "1":
-		// Every entry of version 1 is one of version 2 as well.
+	case stored == nil || string(stored) == "1" || string(stored) == "2":
+		// Every entry of an earlier version is one of the present version as well.
 		s.writer.unversioned = true
 	case len(stored) == 0 || len(bytes.Trim(stored, "0123456789")) > 0:
 		return fmt.Errorf("%w: the entry %s should hold a version, and is damaged: restore it, or use another datastore",

@@ -3,7 +3,10 @@ package record
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
+	"errors"
 	"fmt"
+	"math"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -23,13 +26,20 @@ type value struct {
 }
 
 func (v *value) encode() []byte {
-	entry := make([]byte, 0, len(v.from)+len(v.Key)+len(v.Value)+24)
-	return seal(appendField(appendField(appendField(appendTime(entry, v.Received), v.from), v.Key), v.Value))
+	entry := make([]byte, 0, len(v.from)+len(v.Key)+len(v.Value)+34)
+	entry = appendField(appendField(appendField(appendTime(entry, v.Received), v.from), v.Key), v.Value)
+	if v.Stamp != 0 {
+		entry = binary.AppendUvarint(entry, v.Stamp)
+	}
+	return seal(entry)
 }
 
 func decodeValue(entry []byte) (*value, error) {
 	r, v := unseal(entry), &value{}
 	v.Received, v.from, v.Key, v.Value = r.time(), peer.ID(r.field()), string(r.field()), r.field()
+	if r.more() {
+		v.Stamp = r.number()
+	}
 	if r.err != nil {
 		return nil, r.err
 	}
@@ -82,23 +92,41 @@ func (s *Store) PutValue(ctx context.Context, now kadt.Time, from peer.ID, key s
 // PutRecord is [Store.PutValue] for a record that may have a TTL, and is then kept for
 // no longer. A TTL never shortens the life of the same bytes.
 func (s *Store) PutRecord(ctx context.Context, now kadt.Time, from peer.ID, r *kadt.Record) error {
-	if err := s.checkValue(from, r.Key, r.Value); err != nil {
-		return err
+	needed, err := s.Offer(ctx, now, from, r)
+	if needed != 0 {
+		return ErrStale
 	}
-	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config)}, from}
-	if lifetime.IsCopy(r) {
+	return err
+}
+
+// Offer is [Store.PutRecord] for a writer who can try again. If only its stamp keeps a new write from
+// being taken, Offer returns the least that would do, and no error. Otherwise it returns zero.
+//
+// The store never raises a stamp itself, since the write may be an old one that has been held up.
+func (s *Store) Offer(ctx context.Context, now kadt.Time, from peer.ID, r *kadt.Record) (needed uint64, err error) {
+	if err := s.checkValue(from, r.Key, r.Value); err != nil {
+		return 0, err
+	}
+	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config), Stamp: r.Stamp}, from}
+	isCopy := lifetime.IsCopy(r)
+	if isCopy {
 		v.from += copiesSuffix
 	}
-	return s.write(ctx, synced, func(tx *transaction) error {
+	err = s.write(ctx, synced, func(tx *transaction) error {
 		old, err := tx.value(r.Key)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		}
-		if old != nil && r.TTL > 0 && old.Received >= v.Received && bytes.Equal(old.Value, v.Value) {
-			return nil
-		}
-		if old != nil && s.outranks(now, old, v, lifetime.IsCopy(r)) {
-			return ErrStale
+		case old == nil:
+		case bytes.Equal(old.Value, v.Value):
+			if !v.renews(old, r) {
+				return nil
+			}
+		case s.outranks(now, old, v, isCopy):
+			if isCopy || s.params.Validators.prefers(v.Key, old.Value, v.Value) {
+				return ErrStale
+			}
+			return lowStampError{lifetime.StampAfter(old.Stamp)}
 		}
 		if err := s.roomForValue(tx, old, v); err != nil {
 			return err
@@ -108,6 +136,41 @@ func (s *Store) PutRecord(ctx context.Context, now kadt.Time, from peer.ID, r *k
 		}
 		tx.replaceValue(old, v)
 		return nil
+	})
+	if low, ok := errors.AsType[lowStampError](err); ok {
+		return low.needed, nil
+	}
+	return 0, err
+}
+
+type lowStampError struct{ needed uint64 }
+
+func (lowStampError) Error() string { return "the stamp is too low" }
+
+// renews gives a value that has arrived as r the longer life and the greater stamp of itself and of
+// the same bytes that are held. It reports whether either is news.
+func (v *value) renews(old *value, r *kadt.Record) bool {
+	// A new write without a stamp is the latest, whatever stamp the bytes had before.
+	if r.Stamp != 0 || lifetime.IsCopy(r) {
+		v.Stamp = max(v.Stamp, old.Stamp)
+	}
+	if r.TTL <= 0 || v.Received > old.Received {
+		return true
+	}
+	v.Received, v.from = old.Received, old.from
+	return v.Stamp != old.Stamp
+}
+
+// Restamp changes the stamp of a value, if it is still the one that is held.
+func (s *Store) Restamp(ctx context.Context, r kadt.Record) error {
+	return s.write(ctx, written, func(tx *transaction) error {
+		old, err := tx.value(r.Key)
+		if old != nil && bytes.Equal(old.Value, r.Value) && old.Stamp != r.Stamp {
+			v := *old
+			v.Stamp = r.Stamp
+			tx.replaceValue(old, &v)
+		}
+		return err
 	})
 }
 
@@ -165,15 +228,24 @@ func (tx *transaction) replaceValue(old, v *value) {
 	tx.committed = append(tx.committed, func() { s.values[key.Head()] = key })
 }
 
-// outranks reports whether the old value is better, and still counts. Among equals the
-// last to arrive stays, unless that is a copy of an earlier write.
+// outranks reports whether the old value is better, and still counts.
 func (s *Store) outranks(now kadt.Time, old, v *value, isCopy bool) bool {
 	if s.expiredValue(now, old) || bytes.Equal(old.Value, v.Value) {
 		return false
 	}
 	rules := s.params.Validators
-	writtenLater := isCopy && old.Received >= v.Received && !rules.prefers(v.Key, v.Value, old.Value)
-	return (writtenLater || rules.prefers(v.Key, old.Value, v.Value)) && rules.Validate(v.Key, old.Value) == nil
+	laterAmongEquals := old.writtenAfter(v, isCopy) && !rules.prefers(v.Key, v.Value, old.Value)
+	return (laterAmongEquals || rules.prefers(v.Key, old.Value, v.Value)) && rules.Validate(v.Key, old.Value) == nil
+}
+
+// writtenAfter reports whether a held value counts as later than one that arrives. The stamps say so
+// if both have one. Anybody can write the greatest, so that says nothing. Without them a new write is
+// the later, and a copy is dated by its holder's clock.
+func (v *value) writtenAfter(arriving *value, isCopy bool) bool {
+	if v.Stamp != 0 && arriving.Stamp != 0 && min(v.Stamp, arriving.Stamp) != math.MaxUint64 {
+		return v.Stamp >= arriving.Stamp
+	}
+	return isCopy && v.Received >= arriving.Received
 }
 
 func (s *Store) roomForValue(tx *transaction, old, v *value) error {

@@ -14,13 +14,16 @@ const maxChecks = 128
 // Admission decides who enters the table: a server that has answered a FIND_NODE and
 // fits the swarm's rules (the specification's "Checking peer behaviour before adding to
 // routing table"). It wants every outcome, whoever sent the request, and asks newly
-// identified servers itself.
+// identified servers itself. Those that have come to us are dialled back first (dialback.go).
 type Admission struct {
 	table    *Table
 	question *kadt.Message
 	// checks holds the newcomers that have been sent the question, maxChecks at most.
 	checks  []check
 	refused [refusals]uint64
+	// book is nil unless the core drives it. dialing holds those that are being dialled back, maxChecks at most.
+	book    *peers.Book
+	dialing []kadt.Key
 }
 
 type check struct {
@@ -37,20 +40,33 @@ func NewAdmission(table *Table) *Admission {
 func (a *Admission) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch ev.Kind {
 	case kadt.Identified:
-		return a.identified(ev, out)
-	case kadt.Replied:
-		if ev.Request != nil && ev.Request.Type == kadt.FindNode {
-			check := a.endCheck(ev)
-			return a.admit(now, ev.Peer, check.inbound, out)
-		}
-	case kadt.Failed:
-		a.endCheck(ev)
-		return a.failed(ev, out)
+		return a.identified(now, ev, out)
+	case kadt.Replied, kadt.Failed:
+		return a.outcome(now, ev, out)
 	case kadt.Restored:
 		return a.restore(now, ev, out)
 	default:
 	}
 	return out
+}
+
+func (a *Admission) outcome(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
+	if ev.Request == nil && len(a.dialing) > 0 {
+		return a.dialedBack(now, ev, out)
+	}
+	check, own := a.endCheck(ev)
+	switch {
+	case ev.Kind == kadt.Failed:
+		return a.failed(ev, out)
+	case ev.Request == nil || ev.Request.Type != kadt.FindNode || a.table.entry(ev.Peer.Key()) != nil:
+		return out
+	case !own && a.inDoubt(ev.Peer):
+		identified, _ := a.book.Server(ev.Peer.Key())
+		return a.identified(now, identified, out)
+	case !a.inDoubt(ev.Peer):
+		a.table.setDialable(ev.Peer.Key())
+	}
+	return a.evictUndialable(a.admit(now, ev.Peer, check.inbound, out))
 }
 
 // Deadline implements [kadt.Machine]. Admission only reacts.
@@ -68,18 +84,29 @@ func (a *Admission) TurnedAway() map[string]uint64 {
 }
 
 // identified takes a peer's own word on its addresses and its role.
-func (a *Admission) identified(ev kadt.Event, out []kadt.Command) []kadt.Command {
+func (a *Admission) identified(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	p, why := a.table.screen(ev.Peer)
 	if !ev.IsServer() {
 		why = refusedClient
 	}
 	seated, ok := a.table.GetNode(p.Key())
+	inDoubt := a.inDoubt(p)
+	if why == accepted {
+		out = a.reconsider(now, p, inDoubt, out)
+	}
 	switch {
 	case why != accepted:
 	case ok && seated.Covers(p) && p.Covers(seated):
+		// It may have been silent for want of a way in.
+		if inDoubt && a.table.entry(p.Key()).suspect {
+			return a.dialBack(now, p, out)
+		}
 		return out
 	case ok && a.table.diverse(p):
 		a.table.readdress(p)
+		if inDoubt && !p.Covers(seated) {
+			return a.dialBack(now, p, out)
+		}
 		return out
 	case ok:
 		why = refusedGroup
@@ -95,15 +122,26 @@ func (a *Admission) identified(ev kadt.Event, out []kadt.Command) []kadt.Command
 	if why != accepted {
 		return a.refuse(p, why, out)
 	}
-	a.checks = append(a.checks, check{p.Key(), ev.Inbound})
+	if inDoubt {
+		out = a.dialBack(now, p, out)
+	}
+	if inDoubt && a.table.Live() > 0 {
+		return out
+	}
+	return a.ask(p, ev.Inbound, out)
+}
+
+// ask sends a newcomer its first FIND_NODE.
+func (a *Admission) ask(p *kadt.Peer, inbound bool, out []kadt.Command) []kadt.Command {
+	if a.checking(p.Key()) >= 0 || len(a.checks) == maxChecks {
+		return out
+	}
+	a.checks = append(a.checks, check{p.Key(), inbound})
 	return append(out, kadt.NewSend(p, a.question))
 }
 
-// admit seats a peer that has answered, or keeps it as a replacement.
+// admit seats a stranger that has answered, or keeps it as a replacement.
 func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []kadt.Command) []kadt.Command {
-	if e := a.table.entry(p.Key()); e != nil {
-		return out
-	}
 	p, why := a.table.screen(p)
 	if why == accepted {
 		why = a.table.room(p, unsolicited)
@@ -186,13 +224,14 @@ func (a *Admission) checking(key kadt.Key) int {
 }
 
 // endCheck forgets and returns the check that an outcome belongs to, if any.
-func (a *Admission) endCheck(ev kadt.Event) (c check) {
+func (a *Admission) endCheck(ev kadt.Event) (c check, found bool) {
 	if !isAbout(&ev, forAdmission) {
-		return c
+		return c, false
 	}
-	if i := a.checking(ev.Peer.Key()); i >= 0 {
+	i := a.checking(ev.Peer.Key())
+	if i >= 0 {
 		c = a.checks[i]
 		a.checks = slices.Delete(a.checks, i, i+1)
 	}
-	return c
+	return c, i >= 0
 }

@@ -27,7 +27,7 @@ const (
 //
 // Once joined it still asks them every refresh interval. One that answers
 // after a silence may be on the far side of a split that has healed, so we
-// join through it again.
+// join through it again. The same goes for the peers that the table has lost (lost.go).
 type Bootstrap struct {
 	table    *Table
 	rng      *rand.Rand
@@ -74,8 +74,7 @@ func (b *Bootstrap) Joins() int { return b.joins }
 
 // Vouched reports whether we have joined through a bootstrap peer, or have none.
 func (b *Bootstrap) Vouched() bool {
-	answered := func(c contact) bool { return c.answered }
-	return b.joins > 0 && !b.looking && !b.supplying && (len(b.contacts) == 0 || slices.ContainsFunc(b.contacts, answered))
+	return b.joins > 0 && !b.looking && !b.supplying && !b.Adrift()
 }
 
 // Busy reports whether a round or a lookup is under way.
@@ -107,6 +106,9 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 		b.trouble = ev.Detail
 		out = b.contact(now, ev.Peers, out)
 	case kadt.Replied, kadt.Failed:
+		if isAbout(&ev, forLost) {
+			b.found(ev)
+		}
 		b.outcome(now, ev)
 	case kadt.Finished:
 		b.looking = false
@@ -126,6 +128,9 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 		b.supplying = true
 		out = append(out, kadt.Command{Kind: kadt.Supply})
 	}
+	if now >= b.lostTime() {
+		out = b.askLost(now, out)
+	}
 	if now >= b.lookupTime() {
 		task := &kadt.Task{Target: b.table.self, Via: b.via, Timeout: b.table.cfg.RefreshTimeout}
 		b.looking, b.via = true, nil
@@ -135,7 +140,9 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 }
 
 // Deadline implements [kadt.Machine].
-func (b *Bootstrap) Deadline() (kadt.Time, bool) { return min(b.roundTime(), b.lookupTime()).Due() }
+func (b *Bootstrap) Deadline() (kadt.Time, bool) {
+	return min(b.roundTime(), b.lostTime(), b.lookupTime()).Due()
+}
 
 func (b *Bootstrap) roundTime() kadt.Time {
 	switch {

@@ -147,6 +147,9 @@ func (p *Probe) failed(now kadt.Time, e *entry, ev *kadt.Event, own bool, out []
 	seated, _ := p.table.GetNode(ev.Peer.Key())
 	switch verdict, rechecked := p.book.Verdict(seated), e.suspect && isAbout(ev, forRecheck); {
 	case rechecked && verdict == peers.TheirFault:
+		if !p.table.cfg.OnlyProbesEvict {
+			p.table.lost.add(now, seated)
+		}
 		return p.table.evict(ev.Peer, out)
 	case rechecked:
 		e.since = now // it waits its turn again

@@ -18,6 +18,7 @@ const (
 	refusedCluster
 	refusedUnsolicited
 	refusedBusy
+	refusedUndialable
 	refusals
 )
 
@@ -25,7 +26,7 @@ func (r refusal) String() string {
 	return [refusals]string{
 		"accepted", "is ourselves", "not a server", "no address in scope", "no proof of work", "barred by vetting",
 		"did not answer", "bucket full", "address group full", "too close to others",
-		"unsolicited share full", "too many waiting",
+		"unsolicited share full", "too many waiting", "cannot be dialled",
 	}[r]
 }
 

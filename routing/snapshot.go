@@ -10,9 +10,13 @@ import (
 // Snapshot is the live part of a table at one moment. It never changes, so any
 // goroutine may read it.
 type Snapshot struct {
-	self    kadt.Key
-	buckets [][]*kadt.Peer
+	self       kadt.Key
+	buckets    [][]*kadt.Peer
+	undialable []kadt.Key
 }
+
+// Undialable reports whether the server with this key has come to us, and could not be dialled back.
+func (s *Snapshot) Undialable(key kadt.Key) bool { return slices.Contains(s.undialable, key) }
 
 // Nearest appends to dst the n peers closest to key, closest first, leaving
 // out the peer whose key is except.

@@ -25,7 +25,9 @@ type Table struct {
 	// wanted counts the entries that are marked for a probe.
 	wanted int
 	// explored lifts the limit on unsolicited peers.
-	explored bool
+	explored   bool
+	lost       lostPeers
+	undialable undialablePeers
 	// snapshot is nil when a change has outdated it.
 	snapshot *Snapshot
 }
@@ -112,7 +114,7 @@ func (t *Table) NearestNodes(key kadt.Key, n int) []*kadt.Peer {
 // Snapshot returns the live peers. It is the same pointer until they change.
 func (t *Table) Snapshot() *Snapshot {
 	if t.snapshot == nil {
-		t.snapshot = &Snapshot{self: t.self.Key, buckets: make([][]*kadt.Peer, len(t.buckets))}
+		t.snapshot = &Snapshot{self: t.self.Key, buckets: make([][]*kadt.Peer, len(t.buckets)), undialable: t.undialable.keys()}
 		for i := range t.buckets {
 			t.snapshot.buckets[i] = t.buckets[i].live()
 		}
@@ -181,6 +183,7 @@ func (t *Table) seat(p *kadt.Peer, e entry) {
 	}
 	b := t.bucketOf(p.Key())
 	b.dropReplacement(p.Key())
+	t.lost.drop(p.Key())
 	e.fingerprint, e.groups = fingerprintOf(p.Key()), groupBits(p.Groups()...)
 	if k := t.cfg.BucketSize; len(b.peers) == cap(b.peers) { // doubling would overshoot k
 		b.peers = append(make([]*kadt.Peer, 0, min(4*len(b.peers)+4, k)), b.peers...)

@@ -7,6 +7,7 @@ import "github.com/kadenza-dht/kadenza/kadt"
 const (
 	forAdmission = "admission" // the first FIND_NODE to a newcomer
 	forBootstrap = "bootstrap" // a question to a bootstrap peer
+	forLost      = "lost"      // a question to a peer that has been evicted
 	forProbe     = "probe"     // a question to a peer that has long been unheard
 	forRecheck   = "recheck"   // a suspect's second chance
 	forRefresh   = "refresh"   // a lookup of a refresh round

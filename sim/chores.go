@@ -35,9 +35,9 @@ func purposeOf(cmd *kadt.Command) string {
 	switch {
 	case tag == "sweep", tag == "patrol", tag == "spot check":
 		return "republishing"
-	case tag == "bootstrap", tag == "" && cmd.Task != nil:
+	case tag == "bootstrap", tag == "lost", tag == "" && cmd.Task != nil:
 		return "joining"
-	case tag == "probe", tag == "recheck", tag == "witness":
+	case tag == "probe", tag == "recheck", tag == "witness", cmd.DialBack:
 		return "probing"
 	case strings.HasPrefix(tag, "hand-on"), tag == replica.ForCheck, tag == replica.ForWrite: // any other write has a task
 		return "handing on"

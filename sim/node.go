@@ -254,7 +254,7 @@ func (node *Node) connectionLimit() int {
 func (node *Node) params() core.Params {
 	w := &node.net.world
 	params := core.Params{Self: node.peer.ID(), Swarm: w.Swarm, Config: w.Config, Seed: node.seed + uint64(node.life)}
-	params.HostConnections = node.connectionLimit()
+	params.HostConnections, params.DialsBack = node.connectionLimit(), !node.classic && node.program() == ""
 	params.Swarm.Mode = kadt.ModeServer
 	if node.role == client {
 		params.Swarm.Mode = kadt.ModeClient

@@ -218,10 +218,6 @@ func (p *process) afterThaw(wait time.Duration, ev kadt.Event) {
 	if ev.Kind == kadt.Tick {
 		wait++
 	}
-	if ev.Reply != nil { // its memory is about to be used again
-		ev.Reply = new(*ev.Reply)
-		ev.Reply.Closer = slices.Clone(ev.Reply.Closer)
-	}
 	p.later(wait, ev)
 }
 

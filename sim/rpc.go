@@ -13,6 +13,8 @@ import (
 type rpc struct {
 	from *process
 	to   *Node
+	// known has the addresses at which it is sought.
+	known *kadt.Peer
 	// slot indexes from.rpcs until the rpc is settled.
 	slot int
 	op   *Op
@@ -45,7 +47,7 @@ func (p *process) send(cmd *kadt.Command) {
 	}
 	*r = rpc{
 		from: p, to: n.byHead.Get(cmd.Peer.Key().Head()), slot: len(p.rpcs), id: cmd.ID, request: cmd.Request,
-		batch: cmd.Batch, sentAt: l.now, reply: kadt.Message{Closer: r.reply.Closer[:0]},
+		known: cmd.Peer, batch: cmd.Batch, sentAt: l.now, reply: kadt.Message{Closer: r.reply.Closer[:0]},
 	}
 	p.rpcs = append(p.rpcs, r)
 	if cmd.Request != nil {
@@ -56,6 +58,10 @@ func (p *process) send(cmd *kadt.Command) {
 		r.exchange = r.op.sent(p.node.elapsed(), cmd)
 	}
 
+	if cmd.DialBack {
+		r.dialBack()
+		return
+	}
 	if p.full(r.to) {
 		r.fail(kadt.Limited, 0)
 		return
@@ -78,6 +84,18 @@ func (p *process) send(cmd *kadt.Command) {
 		way += p.node.roundTrip(r.to) / 2
 	}
 	r.schedule(way + r.upload(p.node, r.requestSize()))
+}
+
+// dialBack is a handshake that is broken off, so the far end takes no part in it.
+func (r *rpc) dialBack() {
+	from, to := r.from.node, r.to
+	if to == nil || !to.listensAt(r.known) || !from.reaches(to) {
+		r.fail(kadt.Unreachable, from.net.world.DialTimeout)
+		return
+	}
+	from.lane.bytes += handshakeBytes
+	r.returning = true
+	r.schedule(time.Duration(from.net.world.Handshake * float64(from.roundTrip(to))))
 }
 
 func (r *rpc) requestSize() (size int) {
@@ -186,6 +204,8 @@ func (r *rpc) happen() {
 	case r.downloading():
 	case !r.returning:
 		r.arrive()
+	case r.from.node.frozenFor() > 0:
+		r.schedule(r.from.node.frozenFor())
 	case r.from.alive():
 		r.land()
 	}
@@ -200,7 +220,8 @@ func (r *rpc) arrive() {
 	if !r.from.alive() {
 		return
 	}
-	if !from.reaches(to) {
+	movedMeanwhile := r.dialing && !r.from.canReach(to, r.known)
+	if movedMeanwhile || !from.reaches(to) {
 		r.goAstray()
 		return
 	}

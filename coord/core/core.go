@@ -28,6 +28,9 @@ type Params struct {
 	// HostConnections is how many connections the host allows in all, or zero if
 	// it has no limit.
 	HostConnections int
+	// DialsBack says that the driver knows [kadt.Command].DialBack. Without it, a server that has come to
+	// us is taken at its word that it can be dialled.
+	DialsBack bool
 }
 
 // Core is one node's protocol logic. It is not safe for concurrent use.
@@ -56,8 +59,8 @@ type Core struct {
 	upkeepDue kadt.Time
 	// stirred says that something has happened since upkeepDue was worked out.
 	stirred bool
-	// rounds and linkChanges are the refresh's and the link's counts, as far as we have acted on them.
-	rounds, linkChanges int
+	// These are the counts of the refresh, the link and the book, as far as we have acted on them.
+	rounds, linkChanges, returns int
 	// refreshes is rounds as of when the refresh last had nothing left to do.
 	refreshes int
 	join      joining
@@ -117,6 +120,8 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Book: &c.book, Mode: &c.mode, Random: c.rng})
 	c.book.Init(c.self, &c.params.Swarm, cfg, c.rng.Uint64())
 	c.probe.Consult(&c.book)
+	c.admission.Consult(&c.book)
+	c.book.DialsBack = params.DialsBack
 	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)
 	c.machines = [upkeepMachines]kadt.Machine{
 		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
@@ -148,6 +153,7 @@ func (c *Core) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Com
 	for {
 		c.deliver()
 		c.followLink()
+		c.followReturns()
 		c.followJoin()
 		c.out = c.sends.Flush(c.now, c.out)
 		if len(c.inbox) > 0 {
@@ -209,6 +215,9 @@ func (c *Core) route(ev *kadt.Event) {
 	case kadt.Listed, kadt.Fetched:
 		c.readHeld(ev)
 	case kadt.Moved:
+		if peers.MoveMatters(c.address.self, ev.Peer) {
+			c.book.Reach.Reset()
+		}
 		c.address.moved(ev)
 		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
 		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})

@@ -15,7 +15,7 @@ func (c *Core) tableChanged(cmd *kadt.Command) kadt.Command {
 }
 
 // suspectRestart passes on the signs that a peer of the table has restarted, and may have lost
-// its records: it has hung up, or has connected to us anew.
+// its records: it has hung up, or is connected anew.
 func (c *Core) suspectRestart(ev *kadt.Event) {
 	isSign := ev.Kind == kadt.Disconnected || ev.IsServer()
 	if !isSign || !c.params.Swarm.RecordsFollow || !c.seated(ev.Peer.Key()) {
@@ -24,6 +24,15 @@ func (c *Core) suspectRestart(ev *kadt.Event) {
 	c.feed(&c.upkeep[handOn], ev)
 	// In a larger swarm connections close all the time, to make room for others.
 	if ev.Kind == kadt.Disconnected && c.table.Len() <= 2*c.params.Config.BucketSize {
+		c.tellSweep()
+	}
+}
+
+// followReturns tells the sweep of a server that is back. It may have kept its seat, and been passed
+// over all the same.
+func (c *Core) followReturns() {
+	if returns := c.book.Returns(); returns != c.returns {
+		c.returns = returns
 		c.tellSweep()
 	}
 }

@@ -15,7 +15,8 @@ func (c *Core) observe(ev *kadt.Event) {
 	case kadt.Heard:
 		c.feed(&c.upkeep[probe], ev)
 		// A server that was turned away, or missed its check, gets another try.
-		if !c.seated(key) && !c.sends.Wanted(key) {
+		inQuestion := !c.seated(key) || c.table.Snapshot().Undialable(key)
+		if inQuestion && !c.sends.Wanted(key) {
 			c.introduce(key)
 		}
 	case kadt.Identified:

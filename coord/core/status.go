@@ -53,6 +53,11 @@ type Status struct {
 	DialTrouble string
 	// Unaddressed says that the host listens, but at no address within the swarm's scope.
 	Unaddressed bool
+	// Undialable says that the node is a server, and that others have failed to dial it back.
+	Undialable bool
+	// Lost counts the servers that have fallen silent and are still being asked, if none of the
+	// bootstrap peers answers either. The swarm may then be split.
+	Lost int
 }
 
 // Status describes the core at the time now.
@@ -68,6 +73,10 @@ func (c *Core) Status(now kadt.Time) Status {
 	s.Known, s.CacheBytes = c.book.Cache.Size(now)
 	s.Coverage = c.book.Cache.Coverage(now)
 	s.Deserted = c.join.deserted()
+	s.Undialable = s.Serving && c.book.Reach.Undialable(now.Add(-2*c.params.Config.RefreshInterval), c.table.Live())
+	if c.bootstrap.Adrift() {
+		s.Lost = c.bootstrap.Lost()
+	}
 	switch {
 	case !s.Joined:
 		s.Reason = c.join.whyNot()

@@ -62,6 +62,7 @@ func (s *Server) Answer(ctx context.Context, now kadt.Time, table *routing.Snaps
 		err = s.getProviders(now, key, reply)
 	default:
 		s.addTarget(key, reply)
+		reply.Undialable = key == from.Key() && table.Undialable(key)
 	}
 	return err
 }
@@ -85,8 +86,9 @@ func (s *Server) putValue(ctx context.Context, now kadt.Time, from *kadt.Peer, r
 	if request.Record == nil || request.Record.Key != request.Key {
 		return fmt.Errorf("%w: PUT_VALUE without a record under its key", ErrMalformed)
 	}
-	reply.Record = &kadt.Record{Key: request.Key, Value: request.Record.Value, Received: now}
-	return s.Store.PutRecord(ctx, now, from.ID(), request.Record)
+	needed, err := s.Store.Offer(ctx, now, from.ID(), request.Record)
+	reply.Record = &kadt.Record{Key: request.Key, Value: request.Record.Value, Received: now, Stamp: needed}
+	return err
 }
 
 func (s *Server) addProvider(ctx context.Context, now kadt.Time, from *kadt.Peer, request *kadt.Message) error {

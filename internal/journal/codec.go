@@ -244,9 +244,15 @@ func (c *codec) message(m *kadt.Message) {
 		if c.format >= 2 {
 			number(c, &r.TTL)
 		}
+		if c.format >= 3 {
+			number(c, &r.Stamp)
+		}
 	})
 	c.peers(&m.Closer)
 	c.peers(&m.Providers)
+	if c.format >= 3 {
+		c.flags(&m.Undialable)
+	}
 }
 
 func (c *codec) task(t *kadt.Task) {
@@ -262,6 +268,9 @@ func (c *codec) task(t *kadt.Task) {
 	if c.format >= 2 {
 		number(c, &t.Written)
 	}
+	if c.format >= 3 {
+		number(c, &t.Stamp)
+	}
 }
 
 func (c *codec) item(item *kadt.Item) {
@@ -273,6 +282,9 @@ func (c *codec) item(item *kadt.Item) {
 	if c.format >= 2 {
 		number(c, &item.Lacking)
 		c.bytes(&item.Marks)
+	}
+	if c.format >= 3 {
+		number(c, &item.Stamp)
 	}
 }
 
@@ -292,6 +304,9 @@ func (c *codec) page(p *kadt.Page) {
 	if c.format >= 2 {
 		list(c, &p.Heads, func(head *uint64) { number(c, head) })
 		list(c, &p.Servers, c.server)
+	}
+	if c.format >= 3 {
+		number(c, &p.Holders)
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 
 const (
 	magic   = "kadenza journal "
-	version = 2
+	version = 3
 	// maxFrame is above any step: the largest holds one message or one page.
 	maxFrame = 128 << 20
 )
@@ -59,7 +59,8 @@ type Header struct {
 	Config kadt.Config
 	Seed   uint64
 	// HostConnections is zero in the journals of a node without a limit.
-	HostConnections int `json:",omitempty"`
+	HostConnections int  `json:",omitempty"`
+	DialsBack       bool `json:",omitempty"`
 	// Core is the [CoreVersion] that recorded the journal.
 	Core int
 }

@@ -27,11 +27,15 @@ type Book struct {
 	// troubled has the records that are kept for a failure, oldest first, and suspects those of
 	// them whose health is Suspect.
 	troubled, suspects []*Record
+	returns            int
 
-	cfg   *kadt.Config
-	Link  Link
-	Cache Cache
-	Dials DialLog
+	cfg *kadt.Config
+	// DialsBack says that a server which has come to us is not taken at its word that it can be dialled.
+	DialsBack bool
+	Link      Link
+	Cache     Cache
+	Dials     DialLog
+	Reach     Reach
 }
 
 // Init readies an empty book, which must not be copied afterwards. The salt must be secret.
@@ -107,6 +111,12 @@ func (b *Book) Observe(now kadt.Time, ev *kadt.Event) {
 	if ev.IsServer() {
 		b.believe(now, r, ev.Inbound)
 	}
+	if ev.Kind == kadt.Identified && ev.Inbound {
+		b.Reach.Reset()
+		if b.DialsBack && !b.Cache.hasAt(ev.Peer) {
+			b.Cache.Forget(ev.Peer) // it would answer on this connection, wherever it has moved
+		}
+	}
 	b.strangers, b.inUse = b.strangers-r.stranger(), b.inUse-r.inUse()
 	switch {
 	case ev.Kind == kadt.Connected && !r.connected && b.connections < MaxConnected:
@@ -125,9 +135,22 @@ func (b *Book) Observe(now kadt.Time, ev *kadt.Event) {
 // Server returns the Identified event of a connected peer that has said that it is a server.
 func (b *Book) Server(key kadt.Key) (kadt.Event, bool) {
 	if r := b.find(key); r != nil && r.role != noServer {
-		return kadt.NewIdentified(r.identity, true, r.role == inboundServer), true
+		return kadt.NewIdentified(r.identity, true, r.role != dialedServer), true
 	}
 	return kadt.Event{}, false
+}
+
+// InDoubt reports whether a server is connected, and nothing has shown that it can be dialled.
+func (b *Book) InDoubt(key kadt.Key) bool {
+	r := b.find(key)
+	return b.DialsBack && r != nil && r.role == inboundServer
+}
+
+// DialedBack notes that it can.
+func (b *Book) DialedBack(key kadt.Key) {
+	if b.InDoubt(key) {
+		b.find(key).role = dialedBackServer
+	}
 }
 
 // SetUnintroduced notes whether the table is still to be shown a peer's identity, and returns

@@ -122,6 +122,12 @@ func (c *Cache) find(p *kadt.Peer) *entry {
 	return nil
 }
 
+// hasAt reports whether the cache has a server at any of its addresses.
+func (c *Cache) hasAt(p *kadt.Peer) bool {
+	e := c.find(p)
+	return e != nil && slices.ContainsFunc(p.Addrs(), func(a kadt.Addr) bool { return slices.Contains(e.peer.Addrs(), a) })
+}
+
 // roundTrip returns that of p's last reply, or zero.
 func (c *Cache) roundTrip(p *kadt.Peer) time.Duration {
 	if e := c.find(p); e != nil {

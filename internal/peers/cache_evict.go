@@ -106,7 +106,7 @@ func (c *Cache) evictFor(now kadt.Time, newcomer *entry, horizon second) bool {
 			}
 		}
 		seen += len(cl.entries)
-		if seen >= evictionSample {
+		if seen >= min(evictionSample, c.entries) {
 			break
 		}
 	}
@@ -116,4 +116,13 @@ func (c *Cache) evictFor(now kadt.Time, newcomer *entry, horizon second) bool {
 	from.cramped = from.cramped || c.proven(now, &from.entries[victim], horizon)
 	c.remove(from, victim)
 	return true
+}
+
+// Forget drops a server that is of no use to others, although it answers us.
+func (c *Cache) Forget(p *kadt.Peer) {
+	if e := c.find(p); e != nil {
+		cl := &c.cells[CellOf(e.head)]
+		i, _ := cl.search(e.head)
+		c.remove(cl, i)
+	}
 }

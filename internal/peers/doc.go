@@ -7,6 +7,7 @@
 //   - The [Link] (link.go) tells an outage of ours from dead peers.
 //   - The [Cache] (cache*.go) has the servers that replies have named.
 //   - referrals.go says which names may be used, and move.go which of our own addresses matter.
+//   - [Reach] (reach.go) says whether others can dial us.
 //
 // It is pure.
 package peers

@@ -29,9 +29,10 @@ type Record struct {
 type role uint8
 
 const (
-	noServer      role = iota // or it has not said
-	dialedServer              // we have connected to it
-	inboundServer             // it has come to us
+	noServer         role = iota // or it has not said
+	dialedServer                 // we have connected to it
+	inboundServer                // it has come to us
+	dialedBackServer             // it has, and we could have connected to it too
 )
 
 func roleIn(identified *kadt.Event) role {

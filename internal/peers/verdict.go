@@ -85,9 +85,15 @@ func (b *Book) replied(now kadt.Time, r *Record, ev *kadt.Event, a *Attempt) {
 	if r.trouble != nil {
 		b.setHealth(now, r, Healthy)
 	}
-	b.Cache.answered(now, ev.Peer, r.RoundTrip())
-	if ev.Reply != nil {
-		b.Cache.learn(now, ev.Request, ev.Reply)
+	if !b.DialsBack || r.role != inboundServer || b.Cache.hasAt(ev.Peer) {
+		b.Cache.answered(now, ev.Peer, r.RoundTrip())
+	}
+	if ev.Reply == nil {
+		return
+	}
+	b.Cache.learn(now, ev.Request, ev.Reply)
+	if ev.Request.Type == kadt.FindNode && ev.Request.Key == b.Link.key {
+		b.Reach.note(now, r.key, ev.Reply.Undialable)
 	}
 }
 

@@ -33,7 +33,7 @@ func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expi
 	switch task.Kind {
 	case kadt.TaskPutValue:
 		task.Value = append([]byte{}, task.Value...) // the caller may reuse its slice
-		return n.Store.PutValue(ctx, now, n.params.Store.Self, key, task.Value)
+		return n.preparePutValue(ctx, now, task)
 	case kadt.TaskProvide:
 		self := n.params.Store.Addresses()
 		task.Peers = []*kadt.Peer{self}
@@ -60,6 +60,26 @@ func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expi
 	}
 }
 
+// preparePutValue stamps a write with the time, or with what it takes to follow our own copy.
+func (n *Node) preparePutValue(ctx context.Context, now kadt.Time, task *kadt.Task) (err error) {
+	for needed := max(uint64(now), firstStamp+1); needed != 0; {
+		task.Stamp = needed
+		needed, err = n.Store.Offer(ctx, now, n.params.Store.Self, &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp})
+	}
+	return err
+}
+
+// firstStamp is earlier than that of any write.
+const firstStamp = 1
+
+// GiveWay takes a write that no server has been given. Our own copy then yields to the swarm's,
+// unless it is being republished.
+func (n *Node) GiveWay(ctx context.Context, task *kadt.Task) {
+	if item, _ := n.Store.Kept(task.Target.Key); item == nil { // the sweep reports a store that cannot be read
+		n.report(n.Store.Restamp(ctx, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: firstStamp}))
+	}
+}
+
 func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) error {
 	validators, key := n.params.Store.Validators, task.Target.Preimage
 	if _, err := validators.For(key); err != nil {
@@ -70,9 +90,9 @@ func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) err
 		return fmt.Errorf("reading the datastore: %w", err)
 	}
 	// A record's signature may have run out while the store held it.
-	task.Value, task.Written = nil, 0
+	task.Value, task.Written, task.Stamp = nil, 0, 0
 	if own != nil && validators.Judge(own, nil, expired) != kadt.Invalid {
-		task.Value = own.Value
+		task.Value, task.Stamp = own.Value, own.Stamp
 		if own.TTL > 0 {
 			task.Written = own.Received
 		}
@@ -86,8 +106,18 @@ func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, res
 	if task.Kind != kadt.TaskPutValue {
 		return
 	}
-	// If the key is being republished, it now has a value that the sweep has not seen.
-	item, _ := n.Store.Kept(task.Target.Key) // the sweep reports a store that cannot be read
+	switch {
+	case len(result.Peers) == 0:
+		n.GiveWay(ctx, task)
+	case result.Value == nil && result.Stamp > task.Stamp:
+		n.report(n.Store.Restamp(ctx, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: result.Stamp}))
+	}
+	n.remindOf(task.Target.Key)
+}
+
+// remindOf tells the sweep of a kept value that is pending, and that it may not have seen.
+func (n *Node) remindOf(key kadt.Key) {
+	item, _ := n.Store.Kept(key) // the sweep reports a store that cannot be read
 	if item != nil && item.Value != nil && item.Pending {
 		n.params.Deliver(kadt.Event{Kind: kadt.Kept, Page: &kadt.Page{Items: []kadt.Item{*item}}})
 	}
@@ -106,7 +136,7 @@ func Outdates(task *kadt.Task, result *kadt.Result) bool {
 // whether or not that works.
 func (n *Node) Adopt(ctx context.Context, now kadt.Time, task *kadt.Task, result *kadt.Result) {
 	if Outdates(task, result) {
-		later := kadt.Record{Key: task.Target.Preimage, Value: result.Value, Received: cmp.Or(result.Written, now)}
+		later := kadt.Record{Key: task.Target.Preimage, Value: result.Value, Received: cmp.Or(result.Written, now), Stamp: result.Stamp}
 		n.report(n.Store.AdoptValue(ctx, now, task.Value, later))
 	}
 }

@@ -18,6 +18,11 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 		n.params.Deliver(kadt.NewLoaded(page, n.params.Store.Addresses(), err))
 	case kadt.Save:
 		n.report(n.Store.SavePage(ctx, cmd.Page))
+		for _, item := range cmd.Page.Items {
+			if item.Value != nil && !item.Pending {
+				n.remindOf(item.Target.Key) // a later value may have taken its place while it was written
+			}
+		}
 	case kadt.List:
 		n.readHeld(now, cmd, kadt.Listed)
 	case kadt.Fetch:

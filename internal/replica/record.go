@@ -46,6 +46,8 @@ type Copy struct {
 	shown, sent int
 	// began is when the life of the copy that it has shown did, or zero if it has not said.
 	began kadt.Time
+	// stamp is that of the copy that it has shown, or zero.
+	stamp uint64
 	// votes says that the copy counts among versions that rank equal, and stale that it has
 	// missed a renewal of ours.
 	votes, stale bool
@@ -63,7 +65,7 @@ const (
 	Refused           // the server has reset the stream
 	Lost              // it has failed in any other way that was not our doing
 	Withheld          // a limit of ours has ended it
-	Early             // it has failed before the server was known to be there, and says nothing
+	Early             // it went out before the server was known to be there, or before its stamp was settled
 )
 
 // Open reports whether its outcome is still to come.
@@ -75,34 +77,34 @@ func newRecord(cfg *kadt.Config, key string) Record {
 
 // Announced returns the provider record that names providers for a key. It can only be written.
 func Announced(cfg *kadt.Config, key string, providers []*kadt.Peer) Record {
-	r := Published(cfg, key, nil, 0)
+	r := Published(cfg, kadt.Record{Key: key}, 0)
 	r.write = &kadt.Message{Type: kadt.AddProvider, Key: key, Providers: providers, Tag: kadt.Tag{Purpose: ForWrite}}
 	r.writeOf = 1
 	return r
 }
 
-// Published returns a value of our own. Versions of equal rank that servers took before since are
-// older than it.
-func Published(cfg *kadt.Config, key string, value []byte, since kadt.Time) Record {
-	r := newRecord(cfg, key)
+// Published returns a value of our own. Where stamps do not tell, versions of equal rank that servers
+// took before since are older than it.
+func Published(cfg *kadt.Config, own kadt.Record, since kadt.Time) Record {
+	r := newRecord(cfg, own.Key)
 	r.publisher, r.since = true, since
-	r.addOwn(&kadt.Record{Key: key, Value: value}, true)
+	r.addOwn(&own, true)
 	return r
 }
 
-// Held returns a value that we hold for somebody else, whose life began at some time.
-func Held(cfg *kadt.Config, key string, value []byte, began kadt.Time) Record {
-	r := newRecord(cfg, key)
-	r.since = began
-	r.addOwn(&kadt.Record{Key: key, Value: value, Received: began}, true)
+// Held returns a value that we hold for somebody else.
+func Held(cfg *kadt.Config, own kadt.Record) Record {
+	r := newRecord(cfg, own.Key)
+	r.since = own.Received
+	r.addOwn(&own, true)
 	return r
 }
 
-// Sought returns a value that is being read. Our own copy may be nil, and is judged like any other.
-func Sought(cfg *kadt.Config, key string, own []byte, began kadt.Time) Record {
-	r := newRecord(cfg, key)
-	if own != nil {
-		r.addOwn(&kadt.Record{Key: key, Value: own, Received: began}, false)
+// Sought returns a value that is being read. Our own copy may have none, and is judged like any other.
+func Sought(cfg *kadt.Config, own kadt.Record) Record {
+	r := newRecord(cfg, own.Key)
+	if own.Value != nil {
+		r.addOwn(&own, false)
 	}
 	return r
 }
@@ -156,8 +158,9 @@ func (r *Record) Show(now kadt.Time, server *kadt.Peer, reply *kadt.Message) {
 	if c.shown != 0 {
 		return // it was asked twice
 	}
-	c.shown, c.began = r.number(theirs), theirs.Received
+	c.shown, c.began, c.stamp = r.number(theirs), theirs.Received, theirs.Stamp
 	v := &r.all[c.shown-1]
+	v.stamp = max(v.stamp, c.stamp)
 	if theirs.TTL > 0 {
 		c.began = lifetime.Start(now, theirs, r.cfg)
 		v.written = max(v.written, c.began)
@@ -167,7 +170,8 @@ func (r *Record) Show(now kadt.Time, server *kadt.Peer, reply *kadt.Message) {
 	c.stale = v.own && theirs.TTL > 0 && r.ownBegan != 0 && c.began < r.ownBegan.Add(-r.cfg.RequestTimeout)
 	// A holder must not undo a write that it cannot date. The publisher knows that its own is the last.
 	undated := c.began == 0 && !r.publisher
-	c.votes = v.own || undated || r.since == 0 || c.began >= r.since
+	bothStamped := c.stamp != 0 && r.all[0].stamp != 0
+	c.votes = v.own || undated || bothStamped || r.since == 0 || c.began >= r.since
 }
 
 // Write sends a server the latest version. There must be one.
@@ -179,7 +183,7 @@ func (r *Record) Write(server *kadt.Peer, out []kadt.Command) []kadt.Command {
 		if r.publisher {
 			began = 0
 		}
-		r.write, r.writeOf = new(lifetime.Copy(r.question.Key, v.record.Value, began)), latest
+		r.write, r.writeOf = new(lifetime.Copy(r.question.Key, v.record.Value, began, r.Stamp())), latest
 		r.write.Tag = kadt.Tag{Purpose: ForWrite, Index: r.question.Tag.Index}
 	}
 	c := r.open(server)
@@ -188,7 +192,17 @@ func (r *Record) Write(server *kadt.Peer, out []kadt.Command) []kadt.Command {
 	return append(out, kadt.NewSend(server, r.write))
 }
 
-// Discount marks a write that has failed as [Early].
+// Restamp gives our own version a greater stamp. Those who have confirmed it are due to get it again.
+func (r *Record) Restamp(stamp uint64) {
+	r.all[0].stamp, r.writeOf = stamp, 0
+	for i := range r.copies {
+		if c := &r.copies[i]; c.Written == Replied {
+			r.Discount(c)
+		}
+	}
+}
+
+// Discount marks a write that has ended as [Early].
 func (r *Record) Discount(c *Copy) { r.move(&c.Written, Early) }
 
 // Holds reports whether a server has the latest version, with all of its life.

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"slices"
 
@@ -10,9 +11,10 @@ import (
 // versions is the distinct values that have been seen under a key. Each is judged once, outside
 // the core.
 //
-// A validator may rank several equal. Servers then keep whichever came last, and a write that
-// succeeded has reached a majority. So among equals the one that most servers hold is the latest,
-// and our own copy has no say.
+// A validator may rank several equal. The one with the greatest stamp is then the latest. Other
+// implementations drop the stamp and keep whichever came last, and a write that succeeded has reached
+// a majority. So it is put to a vote of the servers: a copy with a stamp votes for the greatest stamp,
+// and one without for itself. Our own copy shows its stamp, and has no vote.
 type versions struct {
 	// all is in order of arrival, and the first judged have a verdict. A version's number is its
 	// place there, counted from 1.
@@ -34,11 +36,14 @@ type version struct {
 	own, valid bool
 	// written is when its life began, by the latest of the copies that say so, or zero.
 	written kadt.Time
+	// stamp is the greatest of its copies', or zero.
+	stamp uint64
 }
 
 // addOwn adds our own copy, before any other. One that is trusted needs no verdict.
 func (vs *versions) addOwn(record *kadt.Record, trusted bool) {
-	vs.all = append(vs.all, version{digest: Digest(record.Value), record: record, own: true, valid: trusted, written: record.Received})
+	own := version{digest: Digest(record.Value), record: record, own: true, valid: trusted, written: record.Received, stamp: record.Stamp}
+	vs.all = append(vs.all, own)
 	vs.ownBegan = record.Received
 	if trusted {
 		vs.judged = 1
@@ -108,11 +113,42 @@ func (r *Record) outvotes(a, b int) bool {
 
 func (r *Record) tally(number int) (votes int, last kadt.Time) {
 	for i := range r.copies {
-		if c := &r.copies[i]; c.shown == number && c.votes {
+		if c := &r.copies[i]; c.votes && r.choice(c) == number {
 			votes, last = votes+1, max(last, c.began)
 		}
 	}
 	return votes, last
+}
+
+// choice returns the number of the version that a copy speaks for, or zero if it is not among the best.
+func (r *Record) choice(c *Copy) int {
+	if c.shown == 0 || c.shown > r.judged || r.all[c.shown-1].record == nil {
+		return 0
+	}
+	if c.stamp == 0 {
+		return c.shown
+	}
+	return r.lastStamped(c.shown)
+}
+
+// lastStamped returns the number of the best version with the greatest stamp, which is the given one
+// unless another's is greater.
+func (r *Record) lastStamped(number int) int {
+	for i := range r.judged {
+		if r.all[i].record != nil && r.all[i].stamp > r.all[number-1].stamp {
+			number = i + 1
+		}
+	}
+	return number
+}
+
+// Stamp returns that of the latest version. It is zero if the vote has gone against the stamps,
+// since that version has then been written again without one.
+func (r *Record) Stamp() uint64 {
+	if latest := r.latest(); r.lastStamped(latest) == latest {
+		return r.all[latest-1].stamp
+	}
+	return 0
 }
 
 // Latest returns the best version that has been judged, or nil.
@@ -135,15 +171,17 @@ func (r *Record) Votes() int {
 	return votes
 }
 
-// Contested reports whether servers hold several versions that rank best.
+// Contested reports whether the servers' copies speak for several versions.
 func (r *Record) Contested() bool {
-	best := 0
-	for i := range r.judged {
-		if r.all[i].record != nil && slices.ContainsFunc(r.copies, func(c Copy) bool { return c.shown == i+1 }) {
-			best++
+	first := 0
+	for i := range r.copies {
+		choice := r.choice(&r.copies[i])
+		first = cmp.Or(first, choice)
+		if choice != 0 && choice != first {
+			return true
 		}
 	}
-	return best > 1
+	return false
 }
 
 // ValidCopies counts the copies of all valid versions, our own among them.

@@ -55,6 +55,8 @@ func (m *Machine) connectionChanged(ev *kadt.Event) {
 	switch n := &l.connection; {
 	case !l.peer.Connected():
 		n.opened, n.givenUp = false, 0
+	case ev.Kind == kadt.Connected && !ev.OpenedByUs():
+		n.opened, n.givenUp = false, 0 // it may have been given to the caller
 	case ev.OpenedByUs() && !n.opened:
 		n.opened, n.peer, n.lastUsed = true, cmp.Or(n.peer, ev.Peer), m.now
 	}

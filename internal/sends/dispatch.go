@@ -31,7 +31,7 @@ func (m *Machine) dispatch() {
 			m.laterPuts.push(r)
 		case r.upload > 0 && !m.uploads.open(m.now):
 			m.uploading.queues[r.priority].insert(r, r.seniority())
-		case r.line.needsDial() && !m.mayDial(r.priority):
+		case (r.line.needsDial() || r.dialBack) && !m.mayDial(r.priority):
 			m.awaitDial(r)
 		default:
 			m.send(r)

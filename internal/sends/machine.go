@@ -99,6 +99,7 @@ func (m *Machine) Submit(now kadt.Time, s *Sender, cmd *kadt.Command) {
 	*r = request{
 		sender: s, slot: len(s.requests), line: m.lineTo(cmd.Peer.Key()), priority: s.priority(), submitted: m.book.Link.Moment(),
 		peer: cmd.Peer, message: cmd.Request, batch: cmd.Batch, insists: s.Insists || cmd.IgnoresBackoff(), upload: uploadSize(cmd),
+		dialBack: cmd.DialBack,
 	}
 	// Those who insist also ask strangers, which could fill the book by calling once each.
 	r.telling = !s.Insists || m.seated(cmd.Peer.Key())

@@ -25,7 +25,7 @@ func (m *Machine) outcome(from *kadt.Event) {
 	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() && m.expendable(r) {
 		ev.Cause, ev.Detail = r.line.peer.Cause(), asBefore
 	}
-	if r.sender != nil && !r.sender.Overhears {
+	if r.sender != nil && (!r.sender.Overhears || !r.showsHealth()) {
 		r.sender.Owner.Post(ev)
 	}
 	m.free(r)
@@ -78,7 +78,8 @@ func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
 	}
 	m.book.Judge(m.now, r.line.peer, ev, &a)
 	refusedAgain := r.refusals.count > 0 && ev.Kind == kadt.Failed && ev.Cause == kadt.Limited
-	if r.dialed && !refusedAgain {
+	// A peer that is asked only in case it is back is expected to fail.
+	if r.dialed && !refusedAgain && r.telling {
 		m.book.Dials.Note(m.now, r.line.peer, ev)
 	}
 }

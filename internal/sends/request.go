@@ -29,6 +29,8 @@ type request struct {
 	// insists says that it is to go out whatever is known of its peer. telling says that its
 	// silence would be held against that.
 	insists, telling bool
+	// dialBack says that it only tries its peer's addresses.
+	dialBack bool
 
 	queue          *queue
 	previous, next *request
@@ -84,8 +86,10 @@ func (m *Machine) send(r *request) {
 	case !l.peer.Connected():
 		r.class = cold
 	}
-	if r.dialed {
+	if r.dialed || r.dialBack {
 		m.dials.count(m.now)
+	}
+	if r.dialed {
 		m.shed(1, r.priority)
 	}
 	m.byID.Put(uint64(r.id), r)
@@ -100,7 +104,7 @@ func (m *Machine) send(r *request) {
 	m.use(r)
 	m.shareDial(l)
 
-	cmd := kadt.Command{Kind: kadt.Send, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch}
+	cmd := kadt.Command{Kind: kadt.Send, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch, DialBack: r.dialBack}
 	if !l.peer.Connected() || r.insists {
 		// The host's own back-off cannot tell our outages from deaths, and the book paces the dead.
 		cmd = cmd.WithoutBackoff()

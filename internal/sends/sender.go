@@ -22,7 +22,7 @@ type Sender struct {
 	Insists bool
 	// Awaited says that somebody still waits for the operation's result.
 	Awaited bool
-	// Overhears says that Params.Overhear gives it its outcomes already.
+	// Overhears says that Params.Overhear gives it the outcomes that show a peer's health.
 	Overhears bool
 	// RetryUntil, if set, is when it must learn of our host's refusals, to say so in time.
 	RetryUntil kadt.Time

@@ -11,11 +11,12 @@
 package pb
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -144,7 +145,10 @@ type Record struct {
 	TimeReceived string `protobuf:"bytes,5,opt,name=timeReceived,proto3" json:"timeReceived,omitempty"`
 	// What is left of its life, in seconds, as in rust-libp2p. Zero is the
 	// receiver's full lifetime.
-	Ttl           uint32 `protobuf:"varint,777,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	Ttl uint32 `protobuf:"varint,777,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	// Orders the writes that the validator ranks alike. Zero is unknown. In an
+	// echo, one above the request's is the least that the server would take.
+	Stamp         uint64 `protobuf:"varint,778,opt,name=stamp,proto3" json:"stamp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -207,6 +211,13 @@ func (x *Record) GetTtl() uint32 {
 	return 0
 }
 
+func (x *Record) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
 type Message struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Type  Message_MessageType    `protobuf:"varint,1,opt,name=type,proto3,enum=kadenza.dht.Message_MessageType" json:"type,omitempty"`
@@ -217,8 +228,11 @@ type Message struct {
 	ProviderPeers []*Message_Peer `protobuf:"bytes,9,rep,name=providerPeers,proto3" json:"providerPeers,omitempty"`
 	// Unused.
 	ClusterLevelRaw int32 `protobuf:"varint,10,opt,name=clusterLevelRaw,proto3" json:"clusterLevelRaw,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// In the reply to a FIND_NODE for the requester's own ID: the server has
+	// failed to dial the requester at its addresses.
+	Undialable    bool `protobuf:"varint,778,opt,name=undialable,proto3" json:"undialable,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Message) Reset() {
@@ -293,6 +307,13 @@ func (x *Message) GetClusterLevelRaw() int32 {
 	return 0
 }
 
+func (x *Message) GetUndialable() bool {
+	if x != nil {
+		return x.Undialable
+	}
+	return false
+}
+
 type Message_Peer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -357,12 +378,13 @@ var File_kadenza_dht_proto protoreflect.FileDescriptor
 
 const file_kadenza_dht_proto_rawDesc = "" +
 	"\n" +
-	"\x11kadenza_dht.proto\x12\vkadenza.dht\"g\n" +
+	"\x11kadenza_dht.proto\x12\vkadenza.dht\"~\n" +
 	"\x06Record\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\x12\"\n" +
 	"\ftimeReceived\x18\x05 \x01(\tR\ftimeReceived\x12\x11\n" +
-	"\x03ttl\x18\x89\x06 \x01(\rR\x03ttl\"\xdd\x04\n" +
+	"\x03ttl\x18\x89\x06 \x01(\rR\x03ttl\x12\x15\n" +
+	"\x05stamp\x18\x8a\x06 \x01(\x04R\x05stamp\"\xfe\x04\n" +
 	"\aMessage\x124\n" +
 	"\x04type\x18\x01 \x01(\x0e2 .kadenza.dht.Message.MessageTypeR\x04type\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12+\n" +
@@ -370,7 +392,10 @@ const file_kadenza_dht_proto_rawDesc = "" +
 	"\vcloserPeers\x18\b \x03(\v2\x19.kadenza.dht.Message.PeerR\vcloserPeers\x12?\n" +
 	"\rproviderPeers\x18\t \x03(\v2\x19.kadenza.dht.Message.PeerR\rproviderPeers\x12(\n" +
 	"\x0fclusterLevelRaw\x18\n" +
-	" \x01(\x05R\x0fclusterLevelRaw\x1aq\n" +
+	" \x01(\x05R\x0fclusterLevelRaw\x12\x1f\n" +
+	"\n" +
+	"undialable\x18\x8a\x06 \x01(\bR\n" +
+	"undialable\x1aq\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12C\n" +

@@ -42,7 +42,7 @@ func (h *Hash) Event(ev *kadt.Event) {
 
 // Command adds a command.
 func (h *Hash) Command(cmd *kadt.Command) {
-	h.Word(uint64(cmd.Kind) | flag(cmd.Yes)<<8)
+	h.Word(uint64(cmd.Kind) | flag(cmd.Yes)<<8 | flag(cmd.DialBack)<<9)
 	h.Word(uint64(cmd.Op)<<32 ^ uint64(cmd.ID))
 	h.peer(cmd.Peer)
 	if cmd.Peer != nil && cmd.Kind != kadt.Added {
@@ -98,6 +98,7 @@ func (h *Hash) record(r *kadt.Record) {
 		h.text(r.Key)
 		h.Word(xxhash.Sum64(r.Value))
 		h.optional(uint64(r.TTL))
+		h.optional(r.Stamp)
 	}
 }
 
@@ -110,7 +111,7 @@ func (h *Hash) optional(w uint64) {
 
 func (h *Hash) message(m *kadt.Message) {
 	if m != nil {
-		h.Word(uint64(m.Type) | uint64(len(m.Closer))<<32)
+		h.Word(uint64(m.Type) | uint64(len(m.Closer))<<32 | flag(m.Undialable)<<63)
 		h.text(m.Key)
 		h.record(m.Record)
 		h.peers(m.Closer)
@@ -134,6 +135,7 @@ func (h *Hash) page(p *kadt.Page) {
 	for _, w := range [...]uint64{uint64(p.Job), p.From, p.To, uint64(p.Before), uint64(p.Limit), flag(p.More)} {
 		h.Word(w)
 	}
+	h.optional(uint64(p.Holders))
 	h.items(p.Items)
 	for _, s := range p.Servers {
 		h.peer(s.Peer)

@@ -6,6 +6,7 @@
 package lifetime
 
 import (
+	"math"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -42,6 +43,9 @@ func IsCopy(r *kadt.Record) bool { return r.TTL > 0 && r.Received != 0 }
 
 // Copy returns the PUT_VALUE that passes a value on with the life that it has left. A start
 // of zero gives it a full lifetime.
-func Copy(key string, value []byte, start kadt.Time) kadt.Message {
-	return kadt.Message{Type: kadt.PutValue, Key: key, Record: &kadt.Record{Key: key, Value: value, Received: start}}
+func Copy(key string, value []byte, start kadt.Time, stamp uint64) kadt.Message {
+	return kadt.Message{Type: kadt.PutValue, Key: key, Record: &kadt.Record{Key: key, Value: value, Received: start, Stamp: stamp}}
 }
+
+// StampAfter returns the least stamp of a write that is to count as later than another.
+func StampAfter(stamp uint64) uint64 { return min(stamp, math.MaxUint64-1) + 1 }

@@ -174,6 +174,7 @@ func (w *world) record(c *call) {
 		if kept { // republishing takes it up as a write of its own
 			v.settled += 3 * w.Config.OperationTimeout
 		}
+		v.short = w.isShort(c)
 		for _, server := range v.confirmed {
 			if server.wiped < c.began {
 				v.replaced = append(v.replaced, c.values[server])
@@ -187,6 +188,21 @@ func (w *world) record(c *call) {
 			}
 		}
 	}
+}
+
+// isShort reports whether a write is on no majority of the closest servers that its holders can see.
+// One that stays away for another minute will be seen to come back.
+func (w *world) isShort(c *call) bool {
+	away := func(m *member) bool {
+		return slices.ContainsFunc(m.troubles, func(t trouble) bool {
+			return (t.Kind == sim.Outage || t.Kind == sim.Partition) && t.until > w.now+time.Minute
+		})
+	}
+	servers := w.where(func(m *member) bool { return m.dialable() && away(m) == away(c.caller) })
+	sortByDistance(servers, c.key)
+	servers = servers[:min(len(servers), w.Config.BucketSize)]
+	all := len(servers)
+	return 2*len(slices.DeleteFunc(servers, func(m *member) bool { return w.held(m, c.key) != c.write })) <= all
 }
 
 func (w *world) timeLimit(c *call) time.Duration {

@@ -9,11 +9,11 @@ import (
 )
 
 func (w *world) grow(servers int, random *rand.Rand) {
+	w.faults++
 	for range servers {
 		w.disturb(sim.Grow, w.now)
 		w.add(false, random)
 	}
-	w.faults++
 	w.tally.Struck[sim.Grow] += min(servers, 1)
 }
 
@@ -23,18 +23,18 @@ func (w *world) fault(s *Step, random *rand.Rand) {
 	if len(struck) == 0 {
 		return
 	}
-	if s.Moved {
-		w.strike(sim.Fault{Kind: sim.Move}, struck)
-	}
-	if s.Who == Bootstrappers && stops(s.Do) {
-		w.tally.Struck["bootstrap peers: "+s.Do]++
-	}
-	w.strike(sim.Fault{Kind: s.Do, For: s.For, By: s.By}, struck)
-	if s.Moved || (s.Do != sim.ClockLeap && s.Do != sim.SlowDisk && s.Do != sim.FullDisk) {
+	if s.Do != sim.ClockLeap && s.Do != sim.SlowDisk && s.Do != sim.FullDisk {
 		w.departed = max(w.departed, w.now+s.For)
 	}
 	w.disturb(s.Do, w.now+s.For)
 	w.faults++
+	if s.Who == Bootstrappers && stops(s.Do) {
+		w.tally.Struck["bootstrap peers: "+s.Do]++
+	}
+	if s.Moved {
+		w.strike(sim.Fault{Kind: sim.Move}, struck)
+	}
+	w.strike(sim.Fault{Kind: s.Do, For: s.For, By: s.By}, struck)
 }
 
 func (w *world) choose(s *Step, random *rand.Rand) []*member {
@@ -105,11 +105,9 @@ func (w *world) suffer(f sim.Fault, m *member) {
 	if stops(f.Kind) {
 		m.stopped = w.now
 		w.deaths = append(w.deaths, w.now)
-		// Only a node that knows few servers saves those that it has lost.
-		if table := w.named(w.stage.Status(m.number).Table); len(table) >= w.Config.BucketSize {
-			clear(m.knows)
-			w.noteTable(m, table)
-		}
+		// It saves its table, and forgets those that it has lost.
+		clear(m.knows)
+		w.noteTable(m, w.stage.Status(m.number).Table)
 	}
 	switch f.Kind {
 	case sim.Move:

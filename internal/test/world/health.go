@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
@@ -15,13 +16,13 @@ func (w *world) inspect() {
 		w.checkNeverBack(m)
 		status := w.stage.Status(m.number)
 		statuses[m] = status
-		w.noteTable(m, w.named(status.Table))
+		w.noteTable(m, status.Table)
 		notice := w.Config.RefreshInterval + w.Config.ProbeAfter + 2*time.Minute
 		if m.ours() && w.Attack.Kind == "" && w.now-m.cutOff >= notice {
 			w.check(knowsCutOff, m, !status.Joined, "it has been cut off since %v", m.cutOff)
 		}
 		if w.Attack.Kind == sim.Eclipse {
-			seats := len(status.Table) - len(w.named(status.Table))
+			seats := len(status.Table) - len(w.named(kadtest.IDs(status.Table)))
 			w.check(fewSubnets, m, seats <= 3*w.Attack.Subnets, "attackers have %d seats", seats)
 		}
 	}
@@ -57,9 +58,9 @@ func (w *world) checkStatus(m *member, status Status) {
 		return
 	}
 	w.check(joined, m, status.Joined, "%s", status.Reason)
-	useless := slices.DeleteFunc(w.named(status.Table), (*member).dialable)
+	useless := slices.DeleteFunc(w.named(kadtest.IDs(status.Table)), (*member).dialable)
 	w.check(cleanTables, m, len(useless) == 0, "its table has %v", useless)
-	if !m.client && !w.passesOnUndialable() {
+	if !m.client && !w.passesOnUndialable() && !w.excuse(nextRefresh, w.now < 2*w.Config.RefreshInterval) {
 		w.check(knowsNAT, m, status.Undialable == m.has(sim.NAT), "it says that it cannot be dialled: %v", status.Undialable)
 	}
 }
@@ -79,6 +80,7 @@ func (w *world) checkValuesFollow() {
 			case i < 0 || !v.succeeded || w.now < v.settled+w.settle():
 			case w.excuse(recordsStay, !w.Swarm.RecordsFollow):
 			case w.excuse(otherPrograms, w.mixed):
+			case w.excuse(passedOver, v.short):
 			case w.excuse(lifeIsOver, w.mayBeOver(v)):
 			default:
 				w.checkOnMajority(valuesFollow, v.confirmed[i], key, w.closest(key, nil), func(m *member) bool { return w.holdsSince(m, v) })

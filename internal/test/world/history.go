@@ -17,6 +17,8 @@ type write struct {
 	// confirmed are the servers that it named, and replaced is what those had held.
 	confirmed []*member
 	replaced  []*write
+	// short says that it has missed most of the closest servers, although their holders will not notice.
+	short bool
 }
 
 func (v *write) String() string {

@@ -118,13 +118,13 @@ func (w *world) noteAddresses(members ...*member) {
 }
 
 // noteTable adds the peers of a member's table to those that it knows.
-func (w *world) noteTable(m *member, table []*member) {
+func (w *world) noteTable(m *member, table []*kadt.Peer) {
 	if !m.ours() || len(m.knows) > len(table)+remembered/2 {
 		clear(m.knows)
 	}
-	for _, other := range table {
-		if m.knows[other] == nil || w.isWhole() {
-			m.knows[other] = other.peer
+	for _, p := range table {
+		if other := w.byID[p.ID()]; other != nil {
+			m.knows[other] = p
 		}
 	}
 }
@@ -144,7 +144,7 @@ func (w *world) heldTogether() bool {
 	contacts := func(m *member) []*member {
 		all := slices.Clone(m.bootstrap)
 		for other, at := range m.knows {
-			if at == other.peer {
+			if at.Covers(other.peer) {
 				all = append(all, other)
 			}
 		}

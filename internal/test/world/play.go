@@ -122,6 +122,7 @@ func (w *world) add(client bool, random *rand.Rand) {
 			w.strike(fault, []*member{m})
 		}
 	}
+	w.noteCutOff()
 	w.pass(joinGap)
 }
 

@@ -64,6 +64,9 @@ const (
 	strangers     Excuse = "Parts of a swarm that share no living bootstrap peer, and of which none remembers another's address, stay apart."
 	lastResort    Excuse = "A node that knows no server that it can dial keeps those that it cannot."
 	othersPassOn  Excuse = "Servers of other implementations and of earlier releases pass on peers that cannot be dialled, and tell them nothing."
+	nextRefresh   Excuse = "A new server may learn that only with its next refresh."
+	passedOver    Excuse = "A write that has passed over most of those servers, because its writer alone could not reach them, stays short until it is read."
+	sharedVotes   Excuse = "The providers of one key share each honest server's vote, so each needs more holders than a sole one."
 	staleQuorum   Excuse = "A read stops at its quorum, so that many earlier copies can satisfy it."
 	recordsStay   Excuse = "Without `Swarm.RecordsFollow` a record stays where it was written until it is next republished."
 	firstMeeting  Excuse = "A server that has left can cost the first calls that meet it up to three `RequestTimeout`s, until caches forget it after three `SurveyInterval`s."
@@ -74,6 +77,6 @@ const (
 func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
-		staleQuorum, recordsStay, firstMeeting, ownLimits,
+		nextRefresh, passedOver, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
 	}
 }

@@ -213,7 +213,7 @@ func (s *Simulated) Peer(node int) *kadt.Peer { return s.nodes[node].Peer() }
 // Status implements [Stage].
 func (s *Simulated) Status(node int) Status {
 	status := s.nodes[node].Status()
-	return Status{Joined: status.Joined, Reason: status.Reason, Table: kadtest.IDs(status.Table)}
+	return Status{Joined: status.Joined, Reason: status.Reason, Table: status.Table, Undialable: status.Undialable}
 }
 
 // Value implements [Stage].

@@ -43,7 +43,7 @@ type Stage interface {
 type Status struct {
 	Joined bool
 	Reason string
-	Table  []peer.ID
+	Table  []*kadt.Peer
 	// Undialable says that it warns that others cannot dial it.
 	Undialable bool
 }

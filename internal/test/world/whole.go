@@ -127,9 +127,21 @@ func (w *world) checkDefence(c *call) {
 	case c.Do == FindProviders && (c.Count == 0 || c.Count >= 20):
 		for _, provider := range w.members {
 			held := w.where(func(m *member) bool { return m != provider && slices.Contains(w.listed(m, c), provider.peer.ID()) })
-			if len(held) > 1 {
+			if len(held) > 1 && !w.excuse(sharedVotes, float64(len(held))*w.leastVote(c.key) <= 1) {
 				w.check(pastTheCrowd, c.caller, slices.Contains(kadtest.IDs(c.Peers), provider.peer.ID()), "%v misses %v, which %v have", c, provider, held)
 			}
 		}
 	}
+}
+
+// leastVote is the share of a reply's vote that the last of all who have announced a key would get.
+func (w *world) leastVote(key string) float64 {
+	providers, shares := 0.0, 0.0
+	for _, m := range w.members {
+		if _, announced := w.renewed[renewal{key, m}]; announced {
+			providers++
+			shares += 1 / providers
+		}
+	}
+	return 1 / providers / shares
 }

@@ -41,7 +41,7 @@ type member struct {
 	served kadt.Time
 	// probed says that it has been asked whether it is still there.
 	probed bool
-	// returned is when it connected to us anew, or zero once that has been dealt with.
+	// returned is when it was connected anew, or zero once that has been dealt with.
 	returned kadt.Time
 	// returns spaces out the checks of one that keeps coming back.
 	returns backoff.Gate

@@ -63,7 +63,7 @@ func (u *Upkeep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.C
 	}
 	changed := u.followTable(now)
 	switch {
-	case ev.Kind == kadt.Identified && ev.Inbound:
+	case ev.Kind == kadt.Identified:
 		changed = u.returned(now, ev.Peer) || changed
 	case ev.Kind == kadt.Disconnected:
 		out = u.probeIfYoung(now, ev.Peer, out)
@@ -113,8 +113,8 @@ func (u *Upkeep) followTable(now kadt.Time) bool {
 	return true
 }
 
-// returned notes that a peer has connected to us, as one does after a restart. It reports
-// whether that is news.
+// returned notes that there is a new connection with a peer, as after its restart. Either side may
+// be the first to dial. It reports whether that is news.
 func (u *Upkeep) returned(now kadt.Time, p *kadt.Peer) bool {
 	m := u.members.find(p)
 	if m == nil || !m.admitted || m.returned != 0 {

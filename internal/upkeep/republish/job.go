@@ -107,7 +107,7 @@ func (s *Sweep) taskFor(now kadt.Time, j *job, self *kadt.Peer) *kadt.Task {
 	case item.Value == nil:
 		task.Kind = kadt.TaskProvide
 	case justWritten:
-		task.Kind, task.Value = kadt.TaskPutValue, item.Value
+		task.Kind, task.Value, task.Stamp = kadt.TaskPutValue, item.Value, item.Stamp
 	}
 	return task
 }
@@ -160,6 +160,7 @@ func (s *Sweep) noteResult(now kadt.Time, j *job, items []kadt.Item, result *kad
 	} else {
 		s.halvings = max(s.halvings-1, 0)
 	}
+	s.notePublished(items)
 	unfollowed := j.schedule == byFollow && result.Err != nil
 	if unfollowed || anyLacking(items) {
 		s.fellShort(now)
@@ -202,7 +203,7 @@ func (s *Sweep) itemsAfter(now kadt.Time, j *job, result *kadt.Result) []kadt.It
 	}
 	// A single value that was refused as stale comes back with the newer one, which is
 	// then kept in its place.
-	items[0].Successor = result.Value
+	items[0].Successor, items[0].Stamp = result.Value, result.Stamp
 	return items
 }
 

@@ -88,6 +88,6 @@ func (s *Sweep) completeMove(out []kadt.Command) []kadt.Command {
 		return out
 	}
 	s.cycle.cursor.Announced = s.moves.announcing
-	s.moves.announcing, s.pass.before = nil, 0
+	s.moves.announcing = nil
 	return append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Cursor: new(s.cycle.cursor)}})
 }

@@ -34,8 +34,8 @@ const (
 //   - Where records [follow] their neighbourhood, a change of servers starts a round for
 //     the keys that they lack.
 //
-// Two things start a pass besides a large handover: the [retry] after a failure, and the
-// [moves] of the host to other addresses. A [job] does the work for all of them.
+// Three things start a pass besides a large handover: the [retry] after a failure, the [moves] of
+// the host to other addresses, and the [growth] of the swarm. A [job] does the work for all of them.
 type Sweep struct {
 	cfg *kadt.Config
 	// size estimates the swarm, and is zero while the node has not joined.
@@ -50,6 +50,7 @@ type Sweep struct {
 	patrol  patrol
 	retry   retry
 	moves   moves
+	growth  growth
 	// self is ourselves as of the last page.
 	self *kadt.Peer
 	// halvings is how often failures have halved the size of a page.
@@ -100,12 +101,13 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	}
 
 	s.followMove(now)
+	s.followGrowth(now)
 	if now >= s.retry.due {
 		s.retry.begun()
 		s.pass.begin()
 	}
 	if s.caughtUp() {
-		s.retry = noRetry()
+		s.retry, s.pass.before, s.pass.holders = noRetry(), 0, 0
 		out = s.completeMove(out)
 	}
 	s.stepFollow(now)
@@ -125,7 +127,7 @@ func (s *Sweep) Deadline() (kadt.Time, bool) {
 	if !s.hasKeys() {
 		return kadt.Never.Due()
 	}
-	due := min(s.retry.due, s.moveTime(), s.followTime(), s.patrolTime())
+	due := min(s.retry.due, s.moveTime(), s.growthTime(), s.followTime(), s.patrolTime())
 	for i := range s.jobs {
 		due = min(due, s.startTime(&s.jobs[i]))
 	}
@@ -137,6 +139,7 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 	if !s.hasKeys() {
 		s.jobs = newJobs()
 		s.cycle = resumeCycle(now, page.Cursor, s.cfg.RepublishInterval)
+		s.growth.fewest = page.Holders
 		s.checkMove()
 		if page.Cursor != nil {
 			s.churned(now) // whatever may have happened while the node was down

@@ -1,0 +1,120 @@
+package netadapter
+
+import (
+	"context"
+	"errors"
+	"net"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// nobody is an ID that no peer has: a SHA-256 multihash of zeros.
+	nobody = peer.ID("\x12\x20" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00" +
+		"\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00")
+	// nextAddress is how long one address is tried alone.
+	nextAddress = 100 * time.Millisecond
+)
+
+// dialBack finds out whether a connected peer listens at any of its addresses.
+//
+// The host would use the connection that it has, so this goes to the transports. It asks them for
+// nobody. The handshake then fails with the name of whoever is there, before the peer has a second
+// connection on which its application might open streams.
+func (a *Adapter) dialBack(ctx context.Context, cmd *kadt.Command) kadt.Event {
+	passed := kadt.Event{Kind: kadt.Replied, ID: cmd.ID}
+	s, isSwarm := a.host.Network().(*swarm.Swarm)
+	addrs := cmd.Peer.Info().Addrs
+	if !isSwarm || slices.ContainsFunc(addrs, isIndirect) {
+		return passed
+	}
+	addrs = slices.DeleteFunc(addrs, func(addr ma.Multiaddr) bool { return !s.CanDial(cmd.Peer.ID(), addr) })
+	if len(addrs) == 0 {
+		return passed // others may have the transports that we lack
+	}
+	a.preferConnected(cmd.Peer.ID(), addrs)
+	err := anyListens(ctx, addrs, func(ctx context.Context, addr ma.Multiaddr) error {
+		conn, err := s.TransportForDialing(addr).Dial(ctx, addr, nobody)
+		if err == nil {
+			_ = conn.Close() // the host has no security, and cannot say who is there
+		}
+		if err != nil && absent(err, cmd.Peer.ID()) {
+			return err
+		}
+		return nil
+	})
+	switch {
+	case ctx.Err() != nil:
+		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Aborted}
+	case err != nil:
+		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Unreachable, Detail: describe(err)}
+	default:
+		return passed
+	}
+}
+
+// isIndirect reports whether an address is a name or a relay's, which only the host itself can dial.
+func isIndirect(addr ma.Multiaddr) bool { return directIP(addr) == nil }
+
+// preferConnected sorts first the addresses at the IP address from which a peer has come.
+func (a *Adapter) preferConnected(id peer.ID, addrs []ma.Multiaddr) {
+	for _, conn := range a.host.Network().ConnsToPeer(id) {
+		elsewhere := func(addr ma.Multiaddr) int {
+			if directIP(addr).Equal(directIP(conn.RemoteMultiaddr())) {
+				return 0
+			}
+			return 1
+		}
+		slices.SortStableFunc(addrs, func(x, y ma.Multiaddr) int { return elsewhere(x) - elsewhere(y) })
+	}
+}
+
+// anyListens tries addresses until one works, and otherwise returns an error of theirs.
+func anyListens(ctx context.Context, addrs []ma.Multiaddr, try func(context.Context, ma.Multiaddr) error) (err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	results, next := make(chan error), time.NewTicker(nextAddress)
+	defer next.Stop()
+	running, found := 0, false
+	for len(addrs) > 0 || running > 0 {
+		if len(addrs) > 0 {
+			go func(addr ma.Multiaddr) { results <- try(ctx, addr) }(addrs[0])
+			addrs, running = addrs[1:], running+1
+		}
+		select {
+		case err = <-results:
+			running--
+			found = found || err == nil
+		case <-next.C:
+		}
+		if found || ctx.Err() != nil {
+			addrs = nil
+			cancel()
+		}
+	}
+	if found {
+		return nil
+	}
+	return err
+}
+
+// absent reports whether a failed dial shows that a peer is not at the address. Any other failure, such
+// as a limit of its host or of ours, leaves it the benefit of the doubt.
+func absent(err error, id peer.ID) bool {
+	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
+		return mismatch.Actual != id
+	}
+	if failure, ok := errors.AsType[net.Error](err); ok && failure.Timeout() {
+		return true
+	}
+	causes := []error{context.DeadlineExceeded, syscall.ECONNREFUSED, syscall.EHOSTUNREACH, syscall.ENETUNREACH}
+	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
+}

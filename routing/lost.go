@@ -1,0 +1,89 @@
+package routing
+
+import (
+	"slices"
+	"time"
+
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+const (
+	// maxLost bounds the evicted peers that are remembered.
+	maxLost = 32
+	// Each turn asks one in lostTurns of them. The first is firstLostGap after an eviction.
+	lostTurns    = 4
+	firstLostGap = 15 * time.Second
+	// anchoredIntervals is how many refresh intervals the turns grow apart while a bootstrap peer answers.
+	anchoredIntervals = 6
+)
+
+// lostPeers is those that were evicted for their silence. They may be dead, or on the far side of a
+// split. Without a bootstrap peer they are the only way back to that side, so they are never given up,
+// and only later losses take their places.
+type lostPeers struct {
+	// peers is in the order in which they are asked.
+	peers []*kadt.Peer
+	// since is when the last turn was, and turns counts those since the last eviction.
+	since kadt.Time
+	turns int
+}
+
+func (l *lostPeers) add(now kadt.Time, p *kadt.Peer) {
+	l.drop(p.Key())
+	if len(l.peers) == 0 {
+		l.since = now
+	}
+	l.peers = slices.Insert(l.peers[:min(len(l.peers), maxLost-1)], 0, p)
+	l.turns = 0
+}
+
+func (l *lostPeers) drop(key kadt.Key) {
+	l.peers = slices.DeleteFunc(l.peers, func(p *kadt.Peer) bool { return p.Key() == key })
+}
+
+// Lost counts the peers that have been evicted for their silence, and are still being asked.
+func (b *Bootstrap) Lost() int { return len(b.table.lost.peers) }
+
+// Adrift reports whether there are bootstrap peers, and none of them answers.
+func (b *Bootstrap) Adrift() bool { return len(b.contacts) > 0 && !b.anchored() }
+
+func (b *Bootstrap) anchored() bool {
+	return slices.ContainsFunc(b.contacts, func(c contact) bool { return c.answered })
+}
+
+// lostTime is when the next of them are asked. While a bootstrap peer answers that is rare, since the
+// far side of a split would find its way to that.
+func (b *Bootstrap) lostTime() kadt.Time {
+	l, interval := &b.table.lost, b.table.cfg.RefreshInterval
+	if len(l.peers) == 0 {
+		return kadt.Never
+	}
+	gaps := backoff.Policy{First: firstLostGap, Most: interval / 2}
+	if b.anchored() {
+		gaps = backoff.Policy{First: interval, Most: anchoredIntervals * min(interval, 24*time.Hour)}
+	}
+	return l.since.Add(gaps.Gap(l.turns))
+}
+
+func (b *Bootstrap) askLost(now kadt.Time, out []kadt.Command) []kadt.Command {
+	l := &b.table.lost
+	n := (len(l.peers) + lostTurns - 1) / lostTurns
+	for _, p := range l.peers[:n] {
+		out = append(out, kadt.NewSend(p, b.table.findSelf(forLost)).WithoutBackoff())
+	}
+	l.peers, l.since = slices.Concat(l.peers[n:], l.peers[:n]), now
+	l.turns++
+	return out
+}
+
+// found takes the outcome of such a request.
+func (b *Bootstrap) found(ev kadt.Event) {
+	switch {
+	case ev.Kind == kadt.Replied:
+		b.joinThrough(ev)
+		b.table.lost.drop(ev.Peer.Key())
+	case ev.Cause == kadt.NotServer || ev.Cause == kadt.Barred:
+		b.table.lost.drop(ev.Peer.Key())
+	}
+}
