@@ -96,7 +96,7 @@ const (
 	StoreOpened
 	// Unsynced says that the store has begun to hold writes that a crash may lose.
 	Unsynced
-	// StoreFailed says that a [SaveTable] or a [Sync] has failed.
+	// StoreFailed says that a [Save], a [SaveTable] or a [Sync] has failed.
 	StoreFailed
 	// Listed answers [List] with the Heads of a Page.
 	Listed

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
 
@@ -22,6 +23,7 @@ var (
 	worldSeed   = flag.Uint64("world.seed", 1, "the seed of the first world; 0 is a fresh one")
 	worldPlan   = flag.String("world.plan", "", "play the plan in this file, and no other")
 	worldOut    = flag.String("world.out", "", "the folder for the plans and journals of failures; the default is a new temporary one")
+	worldTries  = flag.Int("world.tries", 150, "how many simpler plans to try for a failure")
 	worldShrink = flag.Int("world.shrink", 1, "how many failures of each promise to shrink and report; the others are counted")
 )
 
@@ -39,12 +41,23 @@ func TestWorld(t *testing.T) {
 	_ = tally
 }
 
+// Goroutines run in any order, so a world on hosts may differ from one run to the next.
+func onHosts(t *testing.T, plan world.Plan, tally *world.Tally) (breach *world.Breach) {
+	t.Run(fmt.Sprint(plan.Seed), func(t *testing.T) {
+		synctest.Test(t, func(t *testing.T) { breach = world.Play(&plan, world.OnHosts(t, &plan), tally) })
+	})
+	return breach
+}
+
+func TestWorldOnHosts(t *testing.T) { playWorlds(t, 24, world.HostsScale(), onHosts) }
+
 // playWorlds plays as many as the flags say on all cores, and returns their tally.
 func playWorlds(t *testing.T, count int, scale world.Scale, play player) *world.Tally {
 	total, broken := world.NewTally(), map[world.Promise][]uint64{}
 	if *worldPlan != "" {
-		if plan := readPlan(t, *worldPlan); play(t, plan, total) != nil {
-			report(t, plan, play)
+		plan := readPlan(t, *worldPlan)
+		if breach := play(t, plan, total); breach != nil {
+			report(t, plan, breach)
 		}
 		return total
 	}
@@ -71,7 +84,8 @@ func playWorlds(t *testing.T, count int, scale world.Scale, play player) *world.
 				}
 				mu.Unlock()
 				if worthShrinking {
-					report(t, shrink(t, plan, breach.Promise, play), play)
+					plan, breach = shrink(t, plan, breach, play)
+					report(t, plan, breach)
 				}
 			}
 		})
@@ -84,11 +98,16 @@ func playWorlds(t *testing.T, count int, scale world.Scale, play player) *world.
 	return total
 }
 
-func shrink(t *testing.T, plan world.Plan, promise world.Promise, play player) world.Plan {
-	return world.Shrink(plan, 150, func(simpler world.Plan) bool {
-		breach := play(t, simpler, world.NewTally())
-		return breach != nil && breach.Promise == promise
+func shrink(t *testing.T, plan world.Plan, breach *world.Breach, play player) (world.Plan, *world.Breach) {
+	plan = world.Shrink(plan, *worldTries, func(simpler world.Plan) bool {
+		again := play(t, simpler, world.NewTally())
+		if again == nil || again.Promise != breach.Promise {
+			return false
+		}
+		breach = again
+		return true
 	})
+	return plan, breach
 }
 
 func readPlan(t *testing.T, path string) (plan world.Plan) {
@@ -99,7 +118,7 @@ func readPlan(t *testing.T, path string) (plan world.Plan) {
 }
 
 // report saves a plan that fails, and says how to look into it.
-func report(t *testing.T, plan world.Plan, play player) {
+func report(t *testing.T, plan world.Plan, breach *world.Breach) {
 	folder, err := *worldOut, error(nil)
 	if folder == "" {
 		folder, err = os.MkdirTemp("", "world")
@@ -112,7 +131,6 @@ func report(t *testing.T, plan world.Plan, play player) {
 	if err != nil {
 		t.Error(err)
 	}
-	breach := play(t, plan, world.NewTally())
 	text := fmt.Sprintf("world %d, with k = %d and round trips of %v on %s:\n%v\n\ngo test ./proptest -run '^%s$' -world.plan %s.json",
 		plan.Seed, plan.Config.BucketSize, plan.RoundTrip, plan.Swarm.Protocol, breach, t.Name(), name)
 	if t.Name() == "TestWorld" && saveJournal(t, plan, breach, name+".journal") {

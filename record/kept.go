@@ -57,6 +57,9 @@ func (s *Store) Drop(ctx context.Context, items []kadt.Item) error {
 // been dropped or has changed since it was loaded.
 func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 	err := s.editKept(ctx, written, slices.Clone(page.Items), notMarking, func(old *kadt.Item, item kadt.Item) *kadt.Item {
+		if old != nil && item.Successor != nil && bytes.Equal(old.Value, item.Successor) {
+			item.Value = item.Successor // it has come to us by itself meanwhile
+		}
 		if old == nil || !bytes.Equal(old.Value, item.Value) {
 			return old
 		}
@@ -218,7 +221,8 @@ func (s *Store) followKept(tx *transaction, v *value, written bool) error {
 		case written:
 			return &item
 		default:
-			old.Value = item.Value // whoever has written it has gone to the same servers
+			// Whoever has written it has gone to the same servers. With no holder it would pass for a new write of ours.
+			old.Value, old.Holders = item.Value, max(old.Holders, 1)
 		}
 		return old
 	})

@@ -97,17 +97,13 @@ func (a *Admission) identified(now kadt.Time, ev kadt.Event, out []kadt.Command)
 	switch {
 	case why != accepted:
 	case ok && seated.Covers(p) && p.Covers(seated):
-		// It may have been silent for want of a way in.
-		if inDoubt && a.table.entry(p.Key()).suspect {
-			return a.dialBack(now, p, out)
-		}
-		return out
+		return a.prove(now, p, out)
 	case ok && a.table.diverse(p):
 		a.table.readdress(p)
-		if inDoubt && !p.Covers(seated) {
-			return a.dialBack(now, p, out)
+		if !p.Covers(seated) {
+			a.table.entry(p.Key()).proven = false
 		}
-		return out
+		return a.prove(now, p, out)
 	case ok:
 		why = refusedGroup
 	case a.checking(p.Key()) >= 0:
@@ -147,7 +143,7 @@ func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []k
 		why = a.table.room(p, unsolicited)
 	}
 	if why == accepted {
-		a.table.seat(p, entry{since: now, unsolicited: unsolicited})
+		a.table.seat(p, entry{since: now, unsolicited: unsolicited, proven: a.book != nil && a.book.Dialable(p.Key())})
 		return append(out, kadt.Command{Kind: kadt.Added, Peer: p})
 	}
 	a.refused[why]++
@@ -203,7 +199,7 @@ func (a *Admission) refuse(p *kadt.Peer, why refusal, out []kadt.Command) []kadt
 }
 
 func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
-	e := entry{since: now}
+	e := entry{since: now, proven: true}
 	if !ev.KnownAlive() {
 		e = entry{since: now.Add(-peers.Grace), suspect: true} // due for a recheck at once
 	}

@@ -26,7 +26,9 @@ type entry struct {
 	// fingerprint saves a search from following each pointer in peers.
 	fingerprint uint16
 	// groups has a bit for each of its address groups, to the same end.
-	groups uint16
+	groups uint8
+	// A proven peer has taken a dial of ours, and has neither moved nor failed since.
+	proven bool
 	// A suspect has failed once, or has not answered since a restart. It keeps
 	// its seat, but nobody is referred to it.
 	suspect bool
@@ -43,9 +45,9 @@ type replacement struct {
 
 func fingerprintOf(key kadt.Key) uint16 { return binary.LittleEndian.Uint16(key[len(key)-2:]) }
 
-func groupBits(groups ...kadt.Group) (bits uint16) {
+func groupBits(groups ...kadt.Group) (bits uint8) {
 	for _, g := range groups {
-		bits |= 1 << ((g ^ g>>4 ^ g>>8) % 16)
+		bits |= 1 << ((g ^ g>>4 ^ g>>8) % 8)
 	}
 	return bits
 }

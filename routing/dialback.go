@@ -61,6 +61,16 @@ func (a *Admission) reconsider(now kadt.Time, p *kadt.Peer, inDoubt bool, out []
 	return a.dialBack(now, p, out) // with or without a seat to give, since we tell it that it has failed
 }
 
+// prove takes the news of a seated server.
+func (a *Admission) prove(now kadt.Time, p *kadt.Peer, out []kadt.Command) []kadt.Command {
+	e := a.table.entry(p.Key())
+	e.proven = e.proven || !a.inDoubt(p)
+	if e.proven {
+		return out
+	}
+	return a.dialBack(now, p, out)
+}
+
 // dialBack tries a server's addresses, unless that is under way or they have failed of late.
 func (a *Admission) dialBack(now kadt.Time, p *kadt.Peer, out []kadt.Command) []kadt.Command {
 	failed := a.table.undialable
@@ -87,7 +97,8 @@ func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command)
 	if ev.Kind == kadt.Replied || ev.Cause.IsLocal() {
 		t.setDialable(key)
 		a.book.DialedBack(key)
-		if t.entry(key) != nil {
+		if e := t.entry(key); e != nil {
+			e.proven = true
 			return a.evictUndialable(out)
 		}
 		return a.ask(ev.Peer, true, out)

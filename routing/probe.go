@@ -167,6 +167,7 @@ func (p *Probe) failed(now kadt.Time, e *entry, ev *kadt.Event, own bool, out []
 // mark notes that a peer has answered or failed, which makes any probe of it needless.
 func (p *Probe) mark(now kadt.Time, e *entry, suspect bool) {
 	e.since = now
+	e.proven = e.proven && !suspect
 	p.table.setSuspect(e, suspect)
 	p.table.setWanted(e, false)
 }

@@ -46,7 +46,7 @@ type Node struct {
 	link       link
 	// number is the node's place in Network.numbered, and counter that of count.
 	number, counter uint32
-	// life counts the node's starts, so that a restart breaks its connections.
+	// life counts the node's starts and moves, each of which breaks its connections.
 	life   uint16
 	region uint8
 	role   role
@@ -209,6 +209,7 @@ func (node *Node) SetOffline(offline bool) {
 // address fails.
 func (node *Node) Move() {
 	node.peer, node.moved = kadt.NewPeer(node.ID(), node.newAddrs()...), true
+	node.life++
 	p := node.wake()
 	if p == nil {
 		return

@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -53,12 +54,14 @@ type shell struct {
 	// input is standard input, and under holds the words before the binary, such as nohup.
 	input string
 	under []string
+	// binary, if set, is another than today's.
+	binary string
 }
 
 func newShell(t *testing.T) *shell { return &shell{t: t, dir: t.TempDir()} }
 
 func (s *shell) command(args ...string) *exec.Cmd {
-	line := slices.Concat(s.under, []string{binary}, args)
+	line := slices.Concat(s.under, []string{cmp.Or(s.binary, binary)}, args)
 	cmd := exec.Command(line[0], line[1:]...)
 	if s.input != "" {
 		cmd.Stdin = strings.NewReader(s.input)

@@ -59,8 +59,8 @@ type Core struct {
 	upkeepDue kadt.Time
 	// stirred says that something has happened since upkeepDue was worked out.
 	stirred bool
-	// These are the counts of the refresh, the link and the book, as far as we have acted on them.
-	rounds, linkChanges, returns int
+	// These are the counts of the refresh, the link and the table, as far as we have acted on them.
+	rounds, linkChanges, live int
 	// refreshes is rounds as of when the refresh last had nothing left to do.
 	refreshes int
 	join      joining
@@ -205,6 +205,9 @@ func (c *Core) route(ev *kadt.Event) {
 		}
 	case kadt.StoreOpened, kadt.Unsynced, kadt.StoreFailed:
 		c.feed(&c.upkeep[store], ev)
+		if ev.Kind == kadt.StoreFailed {
+			c.feed(&c.upkeep[sweep], ev)
+		}
 		if c.params.Swarm.RecordsFollow {
 			c.feed(&c.upkeep[handOn], ev)
 		}

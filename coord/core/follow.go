@@ -31,10 +31,10 @@ func (c *Core) suspectRestart(ev *kadt.Event) {
 // followReturns tells the sweep of a server that is back. It may have kept its seat, and been passed
 // over all the same.
 func (c *Core) followReturns() {
-	if returns := c.book.Returns(); returns != c.returns {
-		c.returns = returns
+	if c.table.Live() > c.live {
 		c.tellSweep()
 	}
+	c.live = c.table.Live()
 }
 
 // readHeld hands a Listed or a Fetched to whoever has asked for it.

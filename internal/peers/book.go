@@ -27,7 +27,6 @@ type Book struct {
 	// troubled has the records that are kept for a failure, oldest first, and suspects those of
 	// them whose health is Suspect.
 	troubled, suspects []*Record
-	returns            int
 
 	cfg *kadt.Config
 	// DialsBack says that a server which has come to us is not taken at its word that it can be dialled.
@@ -146,7 +145,13 @@ func (b *Book) InDoubt(key kadt.Key) bool {
 	return b.DialsBack && r != nil && r.role == inboundServer
 }
 
-// DialedBack notes that it can.
+// Dialable reports whether a server is connected, and something has.
+func (b *Book) Dialable(key kadt.Key) bool {
+	r := b.find(key)
+	return r != nil && (r.role == dialedServer || r.role == dialedBackServer)
+}
+
+// DialedBack notes that a server which has come to us can be dialled.
 func (b *Book) DialedBack(key kadt.Key) {
 	if b.InDoubt(key) {
 		b.find(key).role = dialedBackServer

@@ -70,9 +70,7 @@ func (b *Book) setHealth(now kadt.Time, r *Record, health Health) {
 	if (t.health >= Dead) != (health >= Dead) {
 		b.Cache.changed(now, r.key)
 	}
-	if t.health == Dead && health == Healthy {
-		b.returns++
-	}
+
 	switch {
 	case t.health == health:
 	case health == Suspect:
@@ -85,9 +83,6 @@ func (b *Book) setHealth(now kadt.Time, r *Record, health Health) {
 		*t = trouble{}
 	}
 }
-
-// Returns counts the times that a dead peer has ceased to be.
-func (b *Book) Returns() int { return b.returns }
 
 // Health returns that of p at its addresses.
 func (b *Book) Health(now kadt.Time, p *kadt.Peer) Health {

@@ -17,12 +17,7 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 		n.report(err)
 		n.params.Deliver(kadt.NewLoaded(page, n.params.Store.Addresses(), err))
 	case kadt.Save:
-		n.report(n.Store.SavePage(ctx, cmd.Page))
-		for _, item := range cmd.Page.Items {
-			if item.Value != nil && !item.Pending {
-				n.remindOf(item.Target.Key) // a later value may have taken its place while it was written
-			}
-		}
+		n.savePage(ctx, cmd.Page)
 	case kadt.List:
 		n.readHeld(now, cmd, kadt.Listed)
 	case kadt.Fetch:
@@ -38,6 +33,18 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 	case kadt.Sync:
 		n.retryIf(n.Store.Sync(ctx))
 	default:
+	}
+}
+
+func (n *Node) savePage(ctx context.Context, page *kadt.Page) {
+	if err := n.Store.SavePage(ctx, page); err != nil {
+		n.retryIf(err) // the items are still pending
+		return
+	}
+	for _, item := range page.Items {
+		if item.Value != nil && !item.Pending {
+			n.remindOf(item.Target.Key) // a later value may have taken its place while it was written
+		}
 	}
 }
 

@@ -38,9 +38,11 @@ type Net struct {
 	Private bool
 	// Uplink and Downlink, if set, are the next hosts' bits a second.
 	Uplink, Downlink int
-	memory           *simnet.Simnet
-	listen           string
-	count            int
+	// Drop, if set before the first host starts, says which packets in memory are lost. It is called concurrently.
+	Drop   func(from, to netip.AddrPort) bool
+	memory *simnet.Simnet
+	listen string
+	count  int
 	// down is the set of IP addresses whose link is down.
 	down sync.Map
 }
@@ -73,7 +75,7 @@ func WithLatency(tb testing.TB, delay func(from, to int) time.Duration) *Net {
 		Logger: slog.New(slog.DiscardHandler),
 		LatencyFunc: func(p *simnet.Packet) time.Duration {
 			from, to := number(p.From), number(p.To)
-			if from < 0 || to < 0 {
+			if from < 0 || to < 0 || (n.Drop != nil && n.Drop(addrPort(p.From), addrPort(p.To))) {
 				return never
 			}
 			return delay(from, to)
@@ -85,6 +87,11 @@ func WithLatency(tb testing.TB, delay func(from, to int) time.Duration) *Net {
 		n.memory.Close()
 	})
 	return n
+}
+
+func addrPort(addr net.Addr) netip.AddrPort {
+	udp, _ := addr.(*net.UDPAddr)
+	return netip.AddrPortFrom(udp.AddrPort().Addr().Unmap(), udp.AddrPort().Port())
 }
 
 // SetOffline takes down the link of a host in memory, or brings it back.

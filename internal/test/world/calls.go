@@ -81,7 +81,7 @@ func (w *world) prepare(c *call, s *Step) {
 	switch c.Do {
 	case Put, StartRepublishing:
 		c.write = w.newWrite(c.key, c.caller, s.Outdated)
-		c.Value, c.values, w.renewed[renewal{c.key, nil}] = c.write.value, w.values(c.key), never
+		c.Value, c.values = c.write.value, w.values(c.key)
 	case Get:
 		c.values = w.values(c.key)
 	case FindProviders:
@@ -97,7 +97,7 @@ func (w *world) prepare(c *call, s *Step) {
 			c.Keys = append(c.Keys, sim.Key(s.Key+i))
 		}
 		for _, key := range c.Keys {
-			w.renewed[renewal{key, c.caller}] = never
+			w.renewed[renewal{key, c.caller}] = w.now
 			if !slices.Contains(w.announced, key) {
 				w.announced = append(w.announced, key)
 			}
@@ -107,7 +107,7 @@ func (w *world) prepare(c *call, s *Step) {
 
 // held returns the version that a node holds, or nil.
 func (w *world) held(m *member, key string) *write {
-	if !m.up() {
+	if !m.up() || w.writes[key] == nil {
 		return nil
 	}
 	return w.version(key, w.stage.Value(m.number, key))
@@ -135,13 +135,17 @@ func (w *world) providers(key string) map[*member][]peer.ID {
 
 // checkReturned checks the calls that have returned, and those that should have.
 func (w *world) checkReturned() {
+	for _, c := range w.open {
+		for _, r := range c.renews() {
+			w.renewed[r] = w.now
+		}
+	}
 	w.open = slices.DeleteFunc(w.open, func(c *call) bool {
-		announces := c.Do == Provide || c.Do == ProvideMany
 		switch {
 		case !c.Returned && w.now-c.began > w.timeLimit(c):
 			w.checkTime(c, w.now-c.began)
 			return false
-		case !c.Returned || (announces && w.now < c.ended()+w.stage.Lag()):
+		case !c.Returned:
 			return false
 		}
 		w.say("%v returns after %v: %q %v, error: %v", c, c.Took, c.Got, w.named(kadtest.IDs(c.Peers)), c.Err)
@@ -174,25 +178,31 @@ func (w *world) record(c *call) {
 		if kept { // republishing takes it up as a write of its own
 			v.settled += 3 * w.Config.OperationTimeout
 		}
-		v.short = w.isShort(c)
+		v.present = w.present(c)
 		for _, server := range v.confirmed {
 			if server.wiped < c.began {
 				v.replaced = append(v.replaced, c.values[server])
 			}
 		}
 	}
-	for _, key := range c.Keys {
-		for _, r := range []renewal{{key, nil}, {key, c.caller}} {
-			if w.renewed[r] == never {
-				w.renewed[r] = w.now
-			}
-		}
-	}
 }
 
-// isShort reports whether a write is on no majority of the closest servers that its holders can see.
+// renews returns the records that a call writes.
+func (c *call) renews() (records []renewal) {
+	for _, key := range c.Keys {
+		switch c.Do {
+		case Put, StartRepublishing:
+			records = append(records, renewal{key, nil})
+		case Provide, ProvideMany, StartProviding:
+			records = append(records, renewal{key, c.caller})
+		}
+	}
+	return records
+}
+
+// present returns the closest servers to a write that its holders can reach.
 // One that stays away for another minute will be seen to come back.
-func (w *world) isShort(c *call) bool {
+func (w *world) present(c *call) []*member {
 	away := func(m *member) bool {
 		return slices.ContainsFunc(m.troubles, func(t trouble) bool {
 			return (t.Kind == sim.Outage || t.Kind == sim.Partition) && t.until > w.now+time.Minute
@@ -200,16 +210,16 @@ func (w *world) isShort(c *call) bool {
 	}
 	servers := w.where(func(m *member) bool { return m.dialable() && away(m) == away(c.caller) })
 	sortByDistance(servers, c.key)
-	servers = servers[:min(len(servers), w.Config.BucketSize)]
-	all := len(servers)
-	return 2*len(slices.DeleteFunc(servers, func(m *member) bool { return w.held(m, c.key) != c.write })) <= all
+	return servers[:min(len(servers), w.Config.BucketSize+1)] // the writer may be one of them
 }
 
 func (w *world) timeLimit(c *call) time.Duration {
 	switch {
 	case c.caller.thawed > c.began:
 		return max(c.caller.thawed-c.began, 0) + time.Hour
-	case c.Deadline > 0 && !w.mayWaitForDisk(c):
+	case c.caller.slowDisk > c.began:
+		return time.Hour
+	case c.Deadline > 0:
 		return c.Deadline
 	case c.Do == ProvideMany || c.Do == HandOver:
 		return time.Hour
@@ -218,11 +228,9 @@ func (w *world) timeLimit(c *call) time.Duration {
 	}
 }
 
-// mayWaitForDisk reports whether a call's own store may have been slow.
-func (w *world) mayWaitForDisk(*call) bool { return false }
-
 func (w *world) checkTime(c *call, took time.Duration) {
 	w.excuse(suspended, c.caller.thawed > c.began)
+	w.excuse(ownDisk, c.caller.slowDisk > c.began)
 	w.excuse(ownBounds, c.Deadline == 0 && (c.Do == ProvideMany || c.Do == HandOver))
 	w.check(returnsInTime, c.caller, took <= w.timeLimit(c), "%v has taken %v", c, took)
 }
@@ -245,8 +253,9 @@ func (w *world) checkCall(c *call) {
 	case HandOver:
 		w.checkHandOver(c)
 	case FindPeer:
-		if c.Err == nil && c.faults == w.faults && c.whole {
-			w.found = append(w.found, [2]*member{c.caller, w.byID[peer.ID(c.key)]})
+		target := w.byID[peer.ID(c.key)]
+		if c.Err == nil && c.faults == w.faults && c.whole && w.stage.Dialed(c.Node, target.number) {
+			w.found = append(w.found, [2]*member{c.caller, target})
 		}
 	}
 	// A call that its caller has given up, or that trouble has overtaken, is owed no more.

@@ -114,6 +114,8 @@ func (w *world) suffer(f sim.Fault, m *member) {
 		return
 	case sim.Freeze:
 		m.thawed = t.until
+	case sim.SlowDisk:
+		m.slowDisk = t.until + f.By
 	case sim.Crash:
 		m.crashed = w.now
 		clear(m.knows)

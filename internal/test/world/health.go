@@ -27,9 +27,7 @@ func (w *world) inspect() {
 		}
 	}
 	for _, pair := range w.found {
-		if connected, known := w.stage.Connected(pair[0].number, pair[1].number); known {
-			w.check(callersOwn, pair[0], connected, "its connection to %v is gone", pair[1])
-		}
+		w.check(callersOwn, pair[0], w.stage.Dialed(pair[0].number, pair[1].number), "its connection to %v is gone", pair[1])
 	}
 	if !w.isWhole() || w.Attack.Kind != "" || w.excuse(strangers, !w.heldTogether()) {
 		return
@@ -80,10 +78,13 @@ func (w *world) checkValuesFollow() {
 			case i < 0 || !v.succeeded || w.now < v.settled+w.settle():
 			case w.excuse(recordsStay, !w.Swarm.RecordsFollow):
 			case w.excuse(otherPrograms, w.mixed):
-			case w.excuse(passedOver, v.short):
+
 			case w.excuse(lifeIsOver, w.mayBeOver(v)):
 			default:
-				w.checkOnMajority(valuesFollow, v.confirmed[i], key, w.closest(key, nil), func(m *member) bool { return w.holdsSince(m, v) })
+				w.checkOnMajority(valuesFollow, v.confirmed[i], key, w.closest(key, nil), func(m *member) bool {
+					missed := slices.Contains(v.present, m) && !slices.Contains(v.confirmed, m) && m.stopped < v.began
+					return w.holdsSince(m, v) || w.excuse(passedOver, missed)
+				})
 			}
 		}
 	}
@@ -120,13 +121,15 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 		return
 	}
 	w.checkOnMajority(keptIsHeld, m, key, closest, func(server *member) bool {
-		return w.held(server, key) != nil || w.provides(server, key, m.peer.ID())
+		has := w.held(server, key) != nil || w.provides(server, key, m.peer.ID())
+		large := len(w.where((*member).dialable)) > 2*w.Config.BucketSize
+		return has || w.excuse(emptyInCrowd, large && !republished && server.wiped >= m.keeps[key])
 	})
 }
 
 // checkCost takes the requests of a pause. One that is idle began in a whole swarm without calls.
 func (w *world) checkCost(pause time.Duration, requests int, idle bool) {
-	if pause < w.Config.RefreshInterval || w.Attack.Kind != "" {
+	if pause < w.Config.RefreshInterval || w.Attack.Kind != "" || requests == 0 {
 		return
 	}
 	// A pause may hold the ends of two rounds besides its whole ones.

@@ -17,8 +17,8 @@ type write struct {
 	// confirmed are the servers that it named, and replaced is what those had held.
 	confirmed []*member
 	replaced  []*write
-	// short says that it has missed most of the closest servers, although their holders will not notice.
-	short bool
+	// present are the closest servers that its holders could reach when it returned.
+	present []*member
 }
 
 func (v *write) String() string {

@@ -33,6 +33,8 @@ type member struct {
 	skew time.Duration
 	// These are when it last stopped, lost unsynced writes, lost its disk, and was last suspended.
 	stopped, crashed, wiped, thawed time.Duration
+	// slowDisk is until when its writes have been slow.
+	slowDisk time.Duration
 	// cutOff is since when it has been unable to reach any server, or never.
 	cutOff time.Duration
 	// knows has the servers that its table has named, at the addresses that they had then.

@@ -55,6 +55,8 @@ func Promises() []Promise {
 
 const (
 	suspended     Excuse = "Time during which the node is suspended does not count."
+	ownDisk       Excuse = "A call waits for a write to the node's own datastore that has begun."
+	uselessAddrs  Excuse = "A peer with useless addresses costs the time in which the host tries them."
 	ownBounds     Excuse = "`ProvideMany` and `HandOver` go on for as long as they make progress."
 	lostWrites    Excuse = "A server that crashes loses the provider records of its last 3 s, and one that loses its disk loses all."
 	attackersLie  Excuse = "Attackers can confirm what they do not keep, and make providers up."
@@ -65,7 +67,8 @@ const (
 	lastResort    Excuse = "A node that knows no server that it can dial keeps those that it cannot."
 	othersPassOn  Excuse = "Servers of other implementations and of earlier releases pass on peers that cannot be dialled, and tell them nothing."
 	nextRefresh   Excuse = "A new server may learn that only with its next refresh."
-	passedOver    Excuse = "A write that has passed over most of those servers, because its writer alone could not reach them, stays short until it is read."
+	passedOver    Excuse = "A server that has missed a write while the holders could reach it gets the value with the next read."
+	emptyInCrowd  Excuse = "In a swarm of more than 2·k servers, one that comes back empty may lack kept keys until they are next republished."
 	sharedVotes   Excuse = "The providers of one key share each honest server's vote, so each needs more holders than a sole one."
 	staleQuorum   Excuse = "A read stops at its quorum, so that many earlier copies can satisfy it."
 	recordsStay   Excuse = "Without `Swarm.RecordsFollow` a record stays where it was written until it is next republished."
@@ -76,7 +79,7 @@ const (
 // Excuses returns all of them.
 func Excuses() []Excuse {
 	return []Excuse{
-		suspended, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
-		nextRefresh, passedOver, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
+		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
+		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
 	}
 }

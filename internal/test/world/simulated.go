@@ -224,14 +224,11 @@ func (s *Simulated) Providers(node int, key string) []peer.ID {
 	return kadtest.IDs(s.nodes[node].Providers(key))
 }
 
-// Lag implements [Stage].
-func (*Simulated) Lag() time.Duration { return 0 }
-
 // Kept implements [Stage].
 func (s *Simulated) Kept(node int, key string) *kadt.Item { return s.nodes[node].Kept(key) }
 
-// Connected implements [Stage].
-func (*Simulated) Connected(_, _ int) (connected, known bool) { return false, false }
+// Dialed implements [Stage].
+func (*Simulated) Dialed(_, _ int) bool { return false }
 
 // Requests implements [Stage].
 func (s *Simulated) Requests() int { return s.requests }

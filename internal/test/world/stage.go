@@ -27,13 +27,11 @@ type Stage interface {
 	Status(node int) Status
 	Value(node int, key string) string
 	Providers(node int, key string) []peer.ID
-	// Lag is how long it may take until Providers shows a record.
-	Lag() time.Duration
 	// Kept returns how a key stands that the node republishes, or nil.
 	Kept(node int, key string) *kadt.Item
-	// Connected reports whether two nodes have a connection, if the stage leaves that to an adapter.
-	Connected(node, to int) (connected, known bool)
-	// Requests counts those that all nodes have sent.
+	// Dialed reports whether a node has a connection that it has opened to another. A stage without an adapter says no.
+	Dialed(node, to int) bool
+	// Requests counts those that all nodes have sent, if the stage knows.
 	Requests() int
 	// Err returns a breach of the core's contracts.
 	Err() error

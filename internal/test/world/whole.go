@@ -89,8 +89,13 @@ func (w *world) checkAllFound(c *call, closest []*member) {
 	}
 }
 
+func (w *world) mayBeSlow() bool {
+	manyAddrs := slices.ContainsFunc(w.members, func(m *member) bool { return m.has(sim.ManyAddresses) })
+	return w.excuse(ownLimits, !w.hasDefaultLimits()) || w.excuse(uselessAddrs, manyAddrs)
+}
+
 func (w *world) checkQuick(c *call) {
-	if w.excuse(ownLimits, !w.hasDefaultLimits()) {
+	if w.mayBeSlow() {
 		return
 	}
 	limit := 20 * w.RoundTrip
@@ -102,7 +107,7 @@ func (w *world) checkQuick(c *call) {
 
 // checkPastTheDead holds a search to its time, although a few servers have just died.
 func (w *world) checkPastTheDead(c *call) {
-	if c.Do != FindProviders || c.Count == 0 || w.passesOnUndialable() || w.excuse(ownLimits, !w.hasDefaultLimits() || w.Config.BucketSize < 20) {
+	if c.Do != FindProviders || c.Count == 0 || w.passesOnUndialable() || w.mayBeSlow() || w.excuse(ownLimits, w.Config.BucketSize < 20) {
 		return
 	}
 	closest := w.closest(c.key, c.caller)

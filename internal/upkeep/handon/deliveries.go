@@ -89,6 +89,9 @@ func (ds *deliveries) step(now kadt.Time, ev *kadt.Event, out []kadt.Command) []
 		ds.lookedUp(now, ds.find(func(t *transfer) bool { return t.record == nil && t.task == ev.Tag().Index }), ev.Result)
 	}
 
+	for _, d := range ds.all {
+		d.retryRefused(now, ds.attempts)
+	}
 	ds.all = slices.DeleteFunc(ds.all, (*delivery).over)
 	ds.due = kadt.Never
 	places := ds.params.Config.BucketSize

@@ -15,11 +15,12 @@ const (
 	// minLookups is the least sample of the values that are looked up, since no other holder
 	// may know of their closest servers.
 	minLookups = 8
-	// maxRefusals in a row end a delivery. The server is full, or takes no such values.
+	// maxRefusals in a row end an attempt. The server is full, or takes no such values.
 	maxRefusals = 8
-	// A delivery that fails is tried again after firstRetry, doubling, maxAttempts times in all.
-	firstRetry  = 15 * time.Second
-	maxAttempts = 8
+	// A delivery that fails is tried again after firstRetry, doubling to lastRetry, for about two days.
+	// A server that is gone leaves the table long before, but a full disk has to wait for an operator.
+	firstRetry, lastRetry = 15 * time.Second, 10 * time.Minute
+	maxAttempts           = 300
 )
 
 // delivery carries out one duty.
@@ -33,6 +34,8 @@ type delivery struct {
 	// that have been. asked are those of a Fetch that is out.
 	keys, asked []uint64
 	items       []kadt.Item
+	// refused are the values that wait for the next attempt.
+	refused []uint64
 	// sample is how many more values to check, unless the duty is thorough.
 	sample int
 	open   []*transfer
@@ -76,7 +79,7 @@ func (d *delivery) over() bool { return !d.busy() && d.wants() == 0 }
 
 // unfinished returns the keys that it is not through with.
 func (d *delivery) unfinished() []uint64 {
-	keys := slices.Concat(d.keys, d.asked)
+	keys := slices.Concat(d.keys, d.asked, d.refused)
 	for _, t := range d.open {
 		keys = append(keys, t.key.Head())
 	}
@@ -91,7 +94,17 @@ func (d *delivery) postpone(now kadt.Time, attempts int) {
 	if d.due > now {
 		return
 	}
-	d.due = now.Add(backoff.Policy{First: firstRetry, Most: time.Hour}.Gap(d.failures))
+	d.due = now.Add(backoff.Policy{First: firstRetry, Most: lastRetry}.Gap(d.failures))
 	d.failures++
 	d.abandoned = d.abandoned || d.failures >= attempts
+}
+
+// retryRefused ends an attempt that has left some values refused, or has had nothing but refusals.
+func (d *delivery) retryRefused(now kadt.Time, attempts int) {
+	if len(d.refused) == 0 || (!d.over() && d.refusals < maxRefusals) {
+		return
+	}
+	d.keys, d.sample = append(d.keys, d.refused...), d.sample+len(d.refused)
+	d.refused, d.refusals = nil, 0
+	d.postpone(now, attempts)
 }

@@ -111,12 +111,12 @@ func (ds *deliveries) succeed(t *transfer, wasMissing bool) {
 	ds.end(t)
 }
 
-// fail gives up a value that the server has refused, and keeps any other for the next attempt.
+// fail keeps a value for the next attempt. After a refusal the present one goes on with the others.
 func (ds *deliveries) fail(now kadt.Time, t *transfer, ev *kadt.Event) {
 	switch d := t.delivery; {
 	case ev.Cause == kadt.Refused:
 		d.refusals++
-		d.abandoned = d.abandoned || d.refusals >= maxRefusals
+		d.refused = append(d.refused, t.key.Head())
 		ds.end(t)
 	case ev.Cause.IsLocal():
 		ds.retry(now, t, ds.attempts+1) // the server has not had its chance

@@ -70,7 +70,7 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 	case !j.busy || j.task != nil:
 		return out // it has asked for no page
 	case ev.LoadFailed() || ev.Peer == nil: // without ourselves there is no provider to name
-		s.retry.failed(now, s.cfg.RepublishInterval)
+		s.retry.failed(now, s.cfg)
 		if j.schedule == byCycle {
 			s.cycle.postpone(now.Add(minRetry))
 		}
@@ -154,7 +154,7 @@ func (s *Sweep) published(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 // noteResult schedules what the items of a result still need.
 func (s *Sweep) noteResult(now kadt.Time, j *job, items []kadt.Item, result *kadt.Result) {
 	if slices.ContainsFunc(items, func(item kadt.Item) bool { return item.Pending }) {
-		s.retry.failed(now, s.cfg.RepublishInterval)
+		s.retry.failed(now, s.cfg)
 		s.retry.cause = cmp.Or(result.Err, result.Shortfall, s.retry.cause)
 		s.halvings = min(s.halvings+1, maxHalvings) // the batches may be too much for our link
 	} else {

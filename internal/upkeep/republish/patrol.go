@@ -3,7 +3,6 @@ package republish
 import (
 	"cmp"
 	"crypto/sha256"
-	"math"
 	"slices"
 	"time"
 
@@ -41,8 +40,6 @@ type watch struct {
 	item   kadt.Item
 	digest [sha256.Size]byte
 	server *kadt.Peer
-	// radius is the distance within which a server should have it.
-	radius uint64
 }
 
 func (w *watch) position() uint64 { return w.item.Target.Key.Head() }
@@ -67,10 +64,7 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 			continue
 		}
 		slices.SortFunc(holders, func(a, b *kadt.Peer) int { return item.Target.Key.CompareDistance(a.Key(), b.Key()) })
-		taken = &watch{item: item, server: holders[0], radius: math.MaxUint64}
-		if k := s.cfg.BucketSize; len(holders) >= k {
-			taken.radius = holders[k-1].Key().Head() ^ taken.position()
-		}
+		taken = &watch{item: item, server: holders[0]}
 		if item.Value != nil {
 			taken.item.Value, taken.digest = []byte{}, replica.Digest(item.Value)
 		}
@@ -108,7 +102,7 @@ func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool
 	changed := !ev.Cause.IsLocal()
 	if ev.Kind == kadt.Replied {
 		found := replica.FindingOf(ev.Reply, w.digest, self.Key(), cfg)
-		changed = found == replica.Gone || found == replica.Differs || p.newcomers(w, ev.Reply.Closer, self)
+		changed = found == replica.Gone || found == replica.Differs || p.newcomers(w, ev.Reply.Closer, self, cfg.BucketSize)
 	}
 	if changed {
 		p.watches = slices.DeleteFunc(p.watches, func(other watch) bool { return other.position() == w.position() })
@@ -116,13 +110,15 @@ func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool
 	return changed
 }
 
-// newcomers reports whether some servers should have a watched key, and are not known to lack it.
-func (p *patrol) newcomers(w *watch, servers []*kadt.Peer, self *kadt.Peer) bool {
+// newcomers reports whether some servers should have a watched key, and are not known to lack it. They
+// may have come closer, or have moved up because holders have gone.
+func (p *patrol) newcomers(w *watch, named []*kadt.Peer, self *kadt.Peer, k int) bool {
+	closest := slices.DeleteFunc(append(slices.Clone(named), w.server), func(server *kadt.Peer) bool { return server.Key() == self.Key() })
+	slices.SortFunc(closest, func(a, b *kadt.Peer) int { return w.item.Target.Key.CompareDistance(a.Key(), b.Key()) })
 	var fingerprint uint64
-	for _, server := range servers {
-		head := server.Key().Head()
-		if head^w.position() <= w.radius && !replica.Marked(&w.item, server) && server.Key() != self.Key() {
-			fingerprint += head
+	for _, server := range closest[:min(len(closest), k)] {
+		if !replica.Marked(&w.item, server) {
+			fingerprint += server.Key().Head()
 		}
 	}
 	if fingerprint == 0 || slices.Contains(p.excused, fingerprint) {

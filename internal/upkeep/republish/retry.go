@@ -11,7 +11,7 @@ import (
 // Keys that fell short of a majority are retried after minRetry, doubling to maxRetry.
 const (
 	minRetry = 10 * time.Second
-	maxRetry = time.Hour
+	maxRetry = 15 * time.Minute
 )
 
 // retry says when to start a pass for the keys that have failed. It need not list
@@ -30,10 +30,11 @@ type retry struct {
 func noRetry() retry { return retry{due: kadt.Never} }
 
 // failed schedules a retry, unless one is due already.
-func (r *retry) failed(now kadt.Time, interval time.Duration) {
+func (r *retry) failed(now kadt.Time, cfg *kadt.Config) {
 	r.failingSince = cmp.Or(r.failingSince, now)
 	if r.due == kadt.Never {
-		r.due = now.Add(backoff.Policy{First: minRetry, Most: min(maxRetry, interval/4)}.Gap(r.tries))
+		longest := min(maxRetry, cfg.RepublishInterval/4)
+		r.due = now.Add(backoff.Policy{First: minRetry, Most: longest}.Gap(r.tries))
 		r.tries++
 	}
 }

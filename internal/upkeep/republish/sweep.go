@@ -93,6 +93,10 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		if s.patrol.noticed(&ev, s.self, s.cfg) {
 			s.churned(now)
 		}
+	case kadt.StoreFailed:
+		if s.hasKeys() {
+			s.retry.failed(now, s.cfg)
+		}
 	case kadt.Loaded:
 		out = s.loaded(now, &ev, out)
 	case kadt.Finished:
