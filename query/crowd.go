@@ -51,12 +51,31 @@ func (w *walk) neededReach() uint64 {
 	switch {
 	case w.span > 0 && w.closedIn():
 		return w.surveyReach()
+	case w.surelySurrounded():
+		return w.reachPastCrowd()
 	case w.surrounded:
 		return w.radius
 	default:
 		return 0
 	}
 }
+
+// reachPastCrowd is the radius, unless chance has left that almost without honest servers, whom the
+// crowd could then all hide. So it takes in β peers beyond the crowd, up to twice as far.
+func (w *walk) reachPastCrowd() uint64 {
+	farthest, beyond := w.widestReach(), 0
+	for _, c := range w.paths[0].lookup.candidates.all {
+		if c.distance >= w.crowdedRadius() && c.state.viable() {
+			beyond++
+		}
+		if beyond == w.setting.Config.Beta {
+			return min(max(w.radius, c.distance+1), farthest)
+		}
+	}
+	return farthest
+}
+
+func (w *walk) widestReach() uint64 { return 2 * min(w.radius, math.MaxUint64/2) }
 
 // surveyReach is the far end of the smallest subtree that holds the span, the radius and k peers.
 func (w *walk) surveyReach() uint64 {

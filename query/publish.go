@@ -291,7 +291,7 @@ func (p *publish) split(server *kadt.Peer, d *delivery, out []kadt.Command) []ka
 }
 
 // closest returns the k servers closest to key or, if they crowd it, all
-// within the radius.
+// that [walk.reachPastCrowd] would take in.
 func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []trie.Entry[kadt.Key, int] {
 	k := p.walk.setting.Config.BucketSize
 	closest := trie.Closest(servers, key, k)
@@ -299,9 +299,18 @@ func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []tri
 		return closest
 	}
 	p.surrounded = true
-	return slices.DeleteFunc(trie.Closest(servers, key, candidatesPerPlace*k/2), func(e trie.Entry[kadt.Key, int]) bool {
-		return e.Key.Head()^key.Head() >= p.walk.radius
-	})
+	widened, beyond := trie.Closest(servers, key, candidatesPerPlace*k/2), 0
+	for i, server := range widened {
+		distance := server.Key.Head() ^ key.Head()
+		farEnough := distance >= p.walk.radius && beyond >= p.walk.setting.Config.Beta
+		if farEnough || distance >= p.walk.widestReach() {
+			return widened[:i]
+		}
+		if distance >= p.walk.crowdedRadius() {
+			beyond++
+		}
+	}
+	return widened
 }
 
 // covered counts the items whose closest servers the survey is sure of. That is

@@ -119,7 +119,7 @@ func buildRelease(t *testing.T, commit string) string {
 		t.Log("the repository has no history, so all servers are of today's release")
 		return binary
 	}
-	build := exec.Command("sh", "-ec", `git -C ../.. archive "$0" | tar -x -C "$1"; cd "$1"; go build -trimpath -o kadenza ./cmd/kadenza`, commit, dir)
+	build := exec.Command("sh", "-ec", `git -C ../.. archive "$0" | tar -x -C "$1"; cd "$1"; go build -o kadenza ./cmd/kadenza`, commit, dir)
 	build.Stderr = os.Stderr
 	require.NoError(t, build.Run())
 	return filepath.Join(dir, "kadenza")

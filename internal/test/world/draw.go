@@ -34,6 +34,8 @@ type drawing struct {
 	nodes int
 	// unrest is the share of steps that are faults.
 	unrest float64
+	// gentle has each fault strike one node, for good.
+	gentle bool
 }
 
 func oneOf[T any](d *drawing, choices ...T) T { return choices[d.IntN(len(choices))] }
@@ -73,8 +75,11 @@ func Draw(seed uint64, scale Scale) Plan {
 	if scale.Attacks && d.chance(0.06) {
 		d.drawAttack()
 	}
-	d.drawTraits()
 	d.unrest = oneOf(d, 0.05, 0.15, 0.3, 0.3)
+	if d.Attack.Kind == "" && d.chance(0.03) {
+		d.drawFleet()
+	}
+	d.drawTraits()
 	for range oneOf(d, 10, 20, 40, 60) {
 		d.Steps = append(d.Steps, d.step())
 	}
@@ -120,17 +125,26 @@ func (d *drawing) drawConfig() {
 	d.Config = c
 }
 
+// drawFleet makes a swarm with the default settings, in which a server dies now and then and nothing
+// else goes wrong. That is the common case, and has the strictest promises.
+func (d *drawing) drawFleet() {
+	d.Config, d.Connections = kadt.DefaultConfig(), stockConnections
+	d.Servers = min(12+d.IntN(20), d.scale.Nodes-d.Clients)
+	d.nodes, d.faults, d.unrest, d.keys, d.gentle = d.Servers+d.Clients, []string{sim.Crash}, 0.1, 1, true
+	d.calls = append(d.calls, Provide, FindProviders, FindProviders, FindProviders)
+}
+
 // drawAttack keeps to the attacks and the swarms for which docs/security.md promises a defence.
 func (d *drawing) drawAttack() {
 	d.Swarm, d.Config, d.RoundTrip, d.keys = kadt.Amino(), kadt.DefaultConfig(), 50*time.Millisecond, 1
 	d.Config.BucketSize, d.Config.Alpha, d.Config.Quorum = 10, 5, 8
 	d.Servers, d.Clients, d.Bootstrappers, d.nodes = 2+d.IntN(3), d.IntN(2), 0, 5
 	d.Connections = oneOf(d, 0, 40, 40, stockConnections)
-	d.calls = append(d.calls, Provide, Provide, Provide, FindProviders, FindProviders)
+	d.calls = append(d.calls, Provide, Provide, FindProviders, FindProviders)
 	if d.chance(0.8) {
 		d.faults = nil
 	}
-	d.Attack = sim.Attack{Kind: sim.Censor, Keys: 1, Identities: 1 + d.IntN(40), FalseProviders: oneOf(d, 0, 1, 20)}
+	d.Attack = sim.Attack{Kind: sim.Censor, Keys: 1, Identities: oneOf(d, 1, 21) + d.IntN(20), FalseProviders: oneOf(d, 0, 1, 20)}
 	switch oneOf(d, sim.Censor, sim.Censor, sim.Censor, sim.Flood, sim.Eclipse, sim.Misroute) {
 	case sim.Flood:
 		d.Attack.Kind, d.Attack.Share, d.Attack.Spread = sim.Flood, 0.007, d.chance(0.5)
@@ -202,6 +216,9 @@ func (d *drawing) drawFault(s *Step) {
 		s.For = oneOf(d, 0, s.For)
 	case sim.SlowDisk:
 		s.By = oneOf(d, 50*time.Millisecond, time.Second, 15*time.Second)
+	}
+	if d.gentle {
+		s.Who, s.Share, s.For, s.Moved = Anybody, 0, 0, false
 	}
 }
 

@@ -51,6 +51,9 @@ func Simulate(p *Plan) (*Simulated, error) {
 	if w.NoUpkeep {
 		w.Nodes = backdrop
 	}
+	if p.Attack.Kind == sim.Censor && p.Seed%2 == 0 {
+		w.Seed = thinnestAroundKey(w)
+	}
 	net, err := sim.New(w)
 	if err != nil {
 		return nil, err
@@ -63,6 +66,23 @@ func Simulate(p *Plan) (*Simulated, error) {
 	}
 	s.backdrop, net.OnStep = len(s.nodes), s.onStep
 	return s, nil
+}
+
+// thinnestAroundKey returns, of some seeds, the one that leaves the censor's key the fewest honest
+// neighbours. A defence fails there first.
+func thinnestAroundKey(w sim.World) (thinnest uint64) {
+	const seeds = 100
+	var widest kadt.Key
+	w.Attack, w.Seed = sim.Attack{}, w.Seed*seeds
+	for range seeds {
+		w.Seed++
+		net, _ := sim.New(w) // it is no less valid without the attack
+		second := net.Closest(sim.Key(0))[1].Peer().Key().Xor(kadt.KeyOf(sim.Key(0)))
+		if second.Compare(widest) > 0 {
+			thinnest, widest = w.Seed, second
+		}
+	}
+	return thinnest
 }
 
 // Backdrop implements [Stage].
