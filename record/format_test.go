@@ -36,7 +36,7 @@ func fill(t *testing.T, ds datastore.Batching) {
 		require.NoError(t, s.announce(time.Duration(from), 10+from, "popular"))
 	}
 	require.NoError(t, errors.Join(err,
-		s.put(0, 1, "/v/key", "v1"), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
+		s.PutRecord(ctx, now, kadtest.ID(1), &kadt.Record{Key: "/v/key", Value: []byte("v1"), Stamp: 77}), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
 		s.SaveServers(ctx, savedServers), s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
 		s.SavePage(ctx, &kadt.Page{Items: []kadt.Item{key}, Cursor: &kadt.Cursor{Position: 1 << 63, Due: now, Announced: kadtest.Peer(0)}}),
 	))
@@ -53,7 +53,7 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 		}
 		require.NoError(t, os.WriteFile(*writeFixture, []byte(text), 0o600))
 	}
-	for version := 1; version <= 2; version++ {
+	for version := 1; version <= 3; version++ {
 		text, err := os.ReadFile(fmt.Sprintf("testdata/store-v%d.txt", version))
 		require.NoError(t, err)
 		ds := datastore.NewMapDatastore()
@@ -80,13 +80,16 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 			require.NoError(t, err)
 			require.Equal(t, []*kadt.Page{savedServers}, servers)
 		}
+		held, err := s.GetValue(now, "/v/key")
+		require.NoError(t, err)
+		require.Equal(t, version >= 3, held.Stamp == 77)
 		require.Equal(t, want, key)
 		require.Equal(t, &kadt.Item{Target: kadt.NewTarget("/v/kept"), Value: []byte("v3"), Pending: true}, value)
 		require.Empty(t, s.damaged)
 
 		// A release that would miss what this one adds must refuse the store from then on.
 		require.NoError(t, s.announce(time.Hour, 3, "key"))
-		require.Contains(t, slices.Collect(maps.Values(entries(t, ds))), "2")
+		require.Contains(t, slices.Collect(maps.Values(entries(t, ds))), "3")
 		require.Len(t, open(t, ds).providers(time.Hour, "key"), 3)
 	}
 }
@@ -123,13 +126,13 @@ func TestAFormatFromTheFutureIsRefusedUntouched(t *testing.T) {
 	fill(t, ds)
 	for path := range entries(t, ds) {
 		if strings.HasSuffix(path, "/version") {
-			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("3")))
+			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("4")))
 		}
 	}
 	before := entries(t, ds)
 	_, err := record.Open(ctx, params(ds))
 	require.ErrorIs(t, err, record.ErrFormat)
-	require.ErrorContains(t, err, `version "3"`)
+	require.ErrorContains(t, err, `version "4"`)
 	require.Equal(t, before, entries(t, ds))
 
 	for path := range before {
