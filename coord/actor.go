@@ -44,10 +44,11 @@ type actor struct {
 
 // openSend is a send that has no outcome yet.
 type openSend struct {
-	abort   context.CancelFunc
-	op      kadt.OpID
-	peer    *kadt.Peer
-	request *kadt.Message
+	abort    context.CancelFunc
+	op       kadt.OpID
+	peer     *kadt.Peer
+	request  *kadt.Message
+	dialBack bool
 	// follower is that of its call, which may end first.
 	follower trace.Follower
 }
@@ -140,7 +141,9 @@ func (a *actor) take(in input) {
 	case ev.Kind == kadt.Replied || ev.Kind == kadt.Failed:
 		send := a.sends[ev.ID]
 		delete(a.sends, ev.ID)
-		a.c.metrics.outcome(send.request, ev)
+		if !send.dialBack {
+			a.c.metrics.outcome(send.request, ev)
+		}
 		a.tell(send.follower, ev, nil)
 		a.calls[send.op].trace(send.peer, send.request, ev)
 	}
@@ -165,7 +168,7 @@ func (a *actor) obey(cmd kadt.Command) {
 	switch cmd.Kind {
 	case kadt.Send:
 		ctx, abort := context.WithCancel(c.life)
-		send := openSend{abort: abort, op: cmd.Op, peer: cmd.Peer, request: cmd.Request}
+		send := openSend{abort: abort, op: cmd.Op, peer: cmd.Peer, request: cmd.Request, dialBack: cmd.DialBack}
 		if op := a.calls[cmd.Op]; op != nil {
 			send.follower = op.follower
 			a.tell(op.follower, nil, &cmd)

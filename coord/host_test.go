@@ -365,7 +365,7 @@ func TestALANFormsOnYggdrasilAndOverPublicIPv6OnOneLink(t *testing.T) {
 				var nodes []node
 				for i := range 3 {
 					listen, local := ma.StringCast(fmt.Sprintf(addrs.listen, i+1)), ma.StringCast(fmt.Sprintf(addrs.local, i+1))
-					n := w.nodeOn(w.HostAt([]ma.Multiaddr{listen}, libp2p.AddrsFactory(func(own []ma.Multiaddr) []ma.Multiaddr { return append(own, local) })))
+					n := w.nodeOn(w.HostAt(ma.Unique([]ma.Multiaddr{listen, local})))
 					nodes = append(nodes, n)
 					if i > 0 {
 						first := ma.StringCast(fmt.Sprintf(addrs.listen, 1))

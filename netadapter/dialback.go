@@ -16,13 +16,14 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-const (
-	// nobody is an ID that no peer has: a SHA-256 multihash of zeros.
-	nobody = peer.ID("\x12\x20" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00" +
-		"\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00")
-	// nextAddress is how long one address is tried alone.
-	nextAddress = 100 * time.Millisecond
-)
+// nextAddress is how long one address is tried alone.
+const nextAddress = 100 * time.Millisecond
+
+// nobodyAt returns an ID that no peer has. The host limits the dials of one ID, so each address has its own.
+func nobodyAt(addr ma.Multiaddr) peer.ID {
+	digest := kadt.KeyOf(string(addr.Bytes()))
+	return peer.ID("\x12\x20" + string(digest[:])) // a SHA-256 multihash
+}
 
 // dialBack finds out whether a connected peer listens at any of its addresses.
 //
@@ -42,11 +43,11 @@ func (a *Adapter) dialBack(ctx context.Context, cmd *kadt.Command) kadt.Event {
 	}
 	a.preferConnected(cmd.Peer.ID(), addrs)
 	err := anyListens(ctx, addrs, func(ctx context.Context, addr ma.Multiaddr) error {
-		conn, err := s.TransportForDialing(addr).Dial(ctx, addr, nobody)
+		conn, err := s.TransportForDialing(addr).Dial(ctx, addr, nobodyAt(addr))
 		if err == nil {
 			_ = conn.Close() // the host has no security, and cannot say who is there
 		}
-		if err != nil && absent(err, cmd.Peer.ID()) {
+		if err != nil && (limitedByUs(err) || absent(err, cmd.Peer.ID())) {
 			return err
 		}
 		return nil
@@ -54,12 +55,16 @@ func (a *Adapter) dialBack(ctx context.Context, cmd *kadt.Command) kadt.Event {
 	switch {
 	case ctx.Err() != nil:
 		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Aborted}
+	case err != nil && limitedByUs(err):
+		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Limited, Detail: describe(err)}
 	case err != nil:
 		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Unreachable, Detail: describe(err)}
 	default:
 		return passed
 	}
 }
+
+func limitedByUs(err error) bool { return exhausted(err) || limitedForOne(err) }
 
 // isIndirect reports whether an address is a name or a relay's, which only the host itself can dial.
 func isIndirect(addr ma.Multiaddr) bool { return directIP(addr) == nil }
@@ -77,7 +82,8 @@ func (a *Adapter) preferConnected(id peer.ID, addrs []ma.Multiaddr) {
 	}
 }
 
-// anyListens tries addresses until one works, and otherwise returns an error of theirs.
+// anyListens tries addresses until one works, and otherwise returns an error of theirs. That is a limit
+// of ours if any has met one, since that address has not been tried.
 func anyListens(ctx context.Context, addrs []ma.Multiaddr, try func(context.Context, ma.Multiaddr) error) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -90,9 +96,12 @@ func anyListens(ctx context.Context, addrs []ma.Multiaddr, try func(context.Cont
 			addrs, running = addrs[1:], running+1
 		}
 		select {
-		case err = <-results:
+		case result := <-results:
 			running--
-			found = found || err == nil
+			found = found || result == nil
+			if err == nil || !limitedByUs(err) {
+				err = result
+			}
 		case <-next.C:
 		}
 		if found || ctx.Err() != nil {
@@ -107,7 +116,7 @@ func anyListens(ctx context.Context, addrs []ma.Multiaddr, try func(context.Cont
 }
 
 // absent reports whether a failed dial shows that a peer is not at the address. Any other failure, such
-// as a limit of its host or of ours, leaves it the benefit of the doubt.
+// as a limit of its host, leaves it the benefit of the doubt.
 func absent(err error, id peer.ID) bool {
 	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
 		return mismatch.Actual != id

@@ -19,6 +19,7 @@ import (
 func coreKeepsItsContracts(t *rapid.T) {
 	params := core.Params{Self: cast[0].ID(), Swarm: swarms.Draw(t, "swarm"), Config: configs.Draw(t, "config"), Seed: rapid.Uint64().Draw(t, "seed")}
 	params.HostConnections = connectionLimits.Draw(t, "connection limit")
+	params.DialsBack = rapid.Bool().Draw(t, "dials back")
 	w := watch(t, params)
 	if rapid.IntRange(0, 4).Draw(t, "joined") > 0 {
 		w.step(kadt.NewRestored(cast[1:rapid.IntRange(1, 30).Draw(t, "table")], true))
@@ -45,6 +46,17 @@ func coreKeepsItsContracts(t *rapid.T) {
 		"host": func(t *rapid.T) {
 			kind := rapid.SampledFrom([]kadt.EventKind{kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Identified, kadt.Heard}).Draw(t, "kind")
 			w.step(kadt.Event{Kind: kind, Peer: peers.Draw(t, "peer"), Yes: rapid.IntRange(0, 3).Draw(t, "server") > 0, Inbound: rapid.Bool().Draw(t, "inbound")})
+		},
+		"recalled": func(t *rapid.T) {
+			// A saved page may be of any age, and need not fit the swarm's present rules.
+			ago := rapid.Map(rapid.IntRange(-1, 200), func(minutes int) kadt.Time { return w.now.Add(time.Duration(-minutes) * time.Minute) })
+			page := &kadt.Page{From: peers.Draw(t, "cell").Key().Head(), Before: ago.Draw(t, "surveyed")}
+			for _, p := range rapid.SliceOfN(peers, 0, 8).Draw(t, "servers") {
+				page.Servers = append(page.Servers, kadt.Server{
+					Peer: p, Named: ago.Draw(t, "named"), Answered: ago.Draw(t, "answered"), Failed: ago.Draw(t, "failed"), Listed: rapid.Bool().Draw(t, "listed"),
+				})
+			}
+			w.step(kadt.Event{Kind: kadt.Recalled, Page: page})
 		},
 		"anything": func(t *rapid.T) {
 			ev := kadt.Event{
@@ -82,8 +94,14 @@ var tasks = rapid.Custom(func(t *rapid.T) *kadt.Task {
 		Kind: kadt.TaskKind(rapid.IntRange(0, int(kadt.TaskJoin)).Draw(t, "kind")), Target: cast[rapid.IntRange(1, 4).Draw(t, "target")].Target(),
 		Count: rapid.IntRange(0, 4).Draw(t, "count"), Peers: rapid.SliceOfN(rapid.SampledFrom(cast[1:]), 0, 2).Draw(t, "own"),
 	}
-	if rapid.IntRange(0, 7).Draw(t, "hand over") == 0 {
+	switch rapid.IntRange(0, 7).Draw(t, "other kind") {
+	case 0:
 		task.Kind = kadt.TaskHandOver
+	case 1:
+		task.Kind, task.Peers = kadt.TaskProvideMany, cast[:1]
+		for _, p := range kadtest.Sorted(kadt.Key{}, cast[:rapid.IntRange(0, 12).Draw(t, "keys")]) {
+			task.Items = append(task.Items, kadt.Item{Target: p.Target()})
+		}
 	}
 	if task.Kind == kadt.TaskPutValue || rapid.Bool().Draw(t, "own value") {
 		task.Value = []byte("v0")
@@ -115,7 +133,7 @@ func (w *watched) settle(n int) {
 			some := rapid.SliceOfN(peers, 0, 6)
 			ev.Reply = &kadt.Message{Type: send.Request.Type, Closer: some.Draw(t, "closer"), Providers: some.Draw(t, "providers")}
 			if version := rapid.SampledFrom([]string{"", "v1", "v2", "junk"}).Draw(t, "value"); version != "" {
-				ev.Reply.Record = &kadt.Record{Key: send.Request.Key, Value: []byte(version)}
+				ev.Reply.Record = &kadt.Record{Key: send.Request.Key, Value: []byte(version), Stamp: rapid.Uint64Max(2).Draw(t, "stamp")}
 			}
 		}
 		w.step(ev)

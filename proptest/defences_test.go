@@ -106,8 +106,8 @@ func TestNoLookupAsksAnIdentityWithoutProofOfWork(t *testing.T) {
 	})
 }
 
-// One server floods, and is in no table on the way to the key. Whatever it has put in the caches,
-// a write and a read come out as they would have without it.
+// One server floods, and has been asked. Whatever it has put in the caches, a write and a read come out
+// as they do for a control, which has asked it too and has no cache.
 func TestAFloodedCacheHidesNoKeyAndCapturesNoWrite(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		attack := sim.Attack{
@@ -116,22 +116,48 @@ func TestAFloodedCacheHidesNoKeyAndCapturesNoWrite(t *testing.T) {
 		}
 		net := attacked(t, attack, func(*sim.World) {})
 		cacheEntries, oneHop := rapid.SampledFrom([]int{1000, 30}).Draw(t, "cache"), rapid.Bool().Draw(t, "one hop")
-		client := func() *sim.Node {
-			node, err := net.Add(sim.Spec{Mode: kadt.ModeClient, Config: func(c *kadt.Config) { c.CacheEntries, c.OneHop = cacheEntries, oneHop }})
+		client := func(entries int) *sim.Node {
+			node, err := net.Add(sim.Spec{Mode: kadt.ModeClient, Config: func(c *kadt.Config) { c.CacheEntries, c.OneHop = entries, oneHop && entries > 0 }})
 			require.NoError(t, err)
 			return node
 		}
-		provider, reader := client(), client()
+		provider, reader, control := client(cacheEntries), client(cacheEntries), client(0)
 		net.Advance(rapid.SampledFrom([]time.Duration{30 * time.Second, 12 * time.Minute}).Draw(t, "time"))
 
-		write := provider.Provide(sim.Key(0))
 		honest := func(p *kadt.Peer) bool {
 			return slices.ContainsFunc(net.Nodes(), func(n *sim.Node) bool { return n.ID() == p.ID() })
 		}
+		flooder := flooderOf(net)
+		for _, node := range []*sim.Node{provider, reader, control} {
+			node.GetClosestPeers(string(flooder.ID()))
+			// A small cache is full of servers that have answered, and no name displaces those.
+			planted := func(s kadt.Server) bool { return !honest(s.Peer) && s.Peer.ID() != flooder.ID() }
+			if node != control && cacheEntries > len(net.Nodes()) {
+				require.True(t, slices.ContainsFunc(node.Known(), planted), "the cache has been poisoned")
+			}
+		}
+
+		write := provider.Provide(sim.Key(0))
 		require.NoError(t, write.Result.Err)
-		require.Positive(t, count(write.Finish().Result.Peers, honest), "the write has reached an honest server")
+		holders := count(write.Finish().Result.Peers, honest)
+		require.Positive(t, holders, "the write has reached an honest server")
 		read := reader.FindProviders(sim.Key(0), 20)
 		require.Less(t, max(len(write.Exchanges), len(read.Exchanges)), 400)
 		require.Contains(t, read.Providers, provider.ID())
+
+		// Accomplices that no table has may take the places of the farther honest servers, but of no more than they are.
+		withoutCache := count(control.Provide(sim.Key(0)).Finish().Result.Peers, honest)
+		require.GreaterOrEqual(t, holders+count(write.Result.Peers, func(p *kadt.Peer) bool { return !honest(p) }), min(withoutCache, 10))
+		require.Contains(t, control.FindProviders(sim.Key(0), 20).Providers, provider.ID())
 	})
+}
+
+// flooderOf returns a world's one hostile server.
+func flooderOf(net *sim.Network) *sim.Node {
+	for i := 0; ; i++ {
+		closest := net.Closest(sim.Key(i))
+		if j := slices.IndexFunc(closest, (*sim.Node).Hostile); j >= 0 {
+			return closest[j]
+		}
+	}
 }

@@ -167,7 +167,7 @@ func (w *watched) noteCommand(cmd kadt.Command) {
 		require.True(t, op.task.Count <= 0 || len(op.yielded) <= op.task.Count, "no more providers than the count")
 	case kadt.Return, kadt.Done:
 		require.False(t, cmd.Kind == kadt.Return && op.returned, "an operation returns once")
-		if cmd.Kind == kadt.Return && op.task.Kind != kadt.TaskGetValue {
+		if cmd.Kind == kadt.Return && (op.task.Kind == kadt.TaskPutValue || op.task.Kind == kadt.TaskProvide) {
 			closest := min(w.params.Config.BucketSize, len(op.confirmed)+w.freshWrites(cmd.Op))
 			require.Greater(t, 2*len(op.confirmed), closest, "a write returns at a majority")
 		}
@@ -278,8 +278,12 @@ func (w *watched) checkDeadlines() {
 		}
 	}
 	for _, op := range w.ops {
+		limit := cfg.OperationTimeout
+		if op.task.Kind == kadt.TaskProvideMany {
+			limit *= 10 // that of each of its pages
+		}
 		if op.task.Kind != kadt.TaskJoin {
-			require.True(w.t, ok && due <= max(op.began, w.now).Add(cfg.OperationTimeout), "every operation has a deadline")
+			require.True(w.t, ok && due <= max(op.began, w.now).Add(limit), "every operation has a deadline")
 		}
 	}
 	require.Empty(w.t, w.core.Step(w.now, kadt.Event{Kind: kadt.Tick}, nil), "a step leaves nothing waiting")

@@ -123,3 +123,52 @@ func lookupMatchesModel(t *rapid.T) {
 		}
 	}
 }
+
+// lookupIsNotMisledByItsCache begins with a cache that has anybody: honest servers, dead ones, and
+// accomplices that name only each other. The table has honest ones, and they know the whole swarm.
+func lookupIsNotMisledByItsCache(t *rapid.T) {
+	cfg, target := configs.Draw(t, "config"), peers.Draw(t, "target").Target()
+	cfg.Paths = 1
+	k, everyone := cfg.BucketSize, rapid.Permutation(cast[1:]).Draw(t, "everyone")
+	honest, accomplices := kadtest.Sorted(target.Key, everyone[:40]), kadtest.Sorted(target.Key, everyone[40:60])
+	someOf := func(all []*kadt.Peer, most int) []*kadt.Peer {
+		return kadtest.Sorted(target.Key, rapid.SliceOfNDistinct(rapid.SampledFrom(all), 1, most, (*kadt.Peer).ID).Draw(t, "peers"))
+	}
+	lookup := query.New(kadtest.Epoch, &kadt.Task{Target: target}, query.Setting{
+		Self: cast[0].Key(), Swarm: new(kadt.Private("/test")), Config: &cfg, Seeds: someOf(honest, k),
+		Cached:   someOf(rapid.SampledFrom([][]*kadt.Peer{everyone, accomplices}).Draw(t, "cache"), 2*k),
+		Coverage: query.Coverage(rapid.IntRange(int(query.Thin), int(query.Surveyed)).Draw(t, "coverage")),
+	})
+	var out []kadt.Command
+	var asked []*kadt.Peer
+	for ev := (kadt.Event{Kind: kadt.Start}); ; {
+		commands := lookup.Step(kadtest.Epoch, ev, nil)
+		for _, send := range kadtest.Of(kadt.Send, commands) {
+			out = append(out, send)
+			if send.Request.Tag.Purpose == "lookup" {
+				require.NotContains(t, asked, send.Peer, "nobody is asked twice")
+				asked = append(asked, send.Peer)
+			}
+		}
+		require.LessOrEqual(t, len(out), cfg.LookupInFlight)
+		if done := kadtest.Of(kadt.Done, commands); len(done) > 0 {
+			found := done[0].Result.Peers
+			require.Len(t, found, k)
+			require.Subset(t, everyone[:60], found, "no dead peer is returned")
+			for _, p := range honest[:k] {
+				farther := target.Key.CompareDistance(p.Key(), found[k-1].Key()) > 0
+				require.True(t, farther || slices.Contains(found, p), "the cache has hidden an honest server")
+			}
+			return
+		}
+		i := rapid.IntRange(0, len(out)-1).Draw(t, "send")
+		ev = kadt.Event{Kind: kadt.Failed, Peer: out[i].Peer, Request: out[i].Request}
+		out = slices.Delete(out, i, i+1)
+		for _, side := range [][]*kadt.Peer{honest, accomplices} {
+			if slices.Contains(side, ev.Peer) {
+				others := slices.DeleteFunc(kadtest.Sorted(kadt.KeyOf(ev.Request.Key), side), is(ev.Peer))
+				ev.Kind, ev.Reply = kadt.Replied, &kadt.Message{Closer: others[:k]}
+			}
+		}
+	}
+}

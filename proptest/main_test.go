@@ -18,14 +18,15 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func TestMetric(t *testing.T)       { rapid.Check(t, metricLaws) }
-func TestTable(t *testing.T)        { rapid.Check(t, tableMatchesModel) }
-func TestAdmission(t *testing.T)    { rapid.Check(t, admissionKeepsTheRules) }
-func TestSplit(t *testing.T)        { rapid.Check(t, splitHealsInOnePeriod) }
-func TestLookup(t *testing.T)       { rapid.Check(t, lookupMatchesModel) }
-func TestCore(t *testing.T)         { rapid.Check(t, coreKeepsItsContracts) }
-func TestSwarm(t *testing.T)        { rapid.Check(t, swarmHeals) }
-func TestValuesFollow(t *testing.T) { rapid.Check(t, valuesLastTheirLifetime) }
+func TestMetric(t *testing.T)           { rapid.Check(t, metricLaws) }
+func TestTable(t *testing.T)            { rapid.Check(t, tableMatchesModel) }
+func TestAdmission(t *testing.T)        { rapid.Check(t, admissionKeepsTheRules) }
+func TestSplit(t *testing.T)            { rapid.Check(t, splitHealsInOnePeriod) }
+func TestLookup(t *testing.T)           { rapid.Check(t, lookupMatchesModel) }
+func TestLookupFromACache(t *testing.T) { rapid.Check(t, lookupIsNotMisledByItsCache) }
+func TestCore(t *testing.T)             { rapid.Check(t, coreKeepsItsContracts) }
+func TestSwarm(t *testing.T)            { rapid.Check(t, swarmHeals) }
+func TestValuesFollow(t *testing.T)     { rapid.Check(t, valuesLastTheirLifetime) }
 
 func FuzzTable(f *testing.F)  { f.Fuzz(rapid.MakeFuzz(tableMatchesModel)) }
 func FuzzLookup(f *testing.F) { f.Fuzz(rapid.MakeFuzz(lookupMatchesModel)) }

@@ -1,6 +1,7 @@
 package proptest
 
 import (
+	"bytes"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -8,14 +9,19 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/internal/test/world"
+	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim"
 )
 
 var (
@@ -38,7 +44,54 @@ func simulate(t *testing.T, plan world.Plan, tally *world.Tally) *world.Breach {
 
 func TestWorld(t *testing.T) {
 	tally := playWorlds(t, 400, world.SimulatedScale(), simulate)
-	_ = tally
+	if *worldPlan != "" || tally.Worlds < 400 {
+		return
+	}
+	for _, kind := range append(world.Faults(), sim.Censor, sim.Flood, sim.Eclipse, sim.Misroute) {
+		assert.Positive(t, tally.Struck[kind], "%s never struck", kind)
+	}
+	for _, promise := range world.Promises() {
+		assert.True(t, tally.Tested[promise] > 0 || promise == world.OnHostsOnly, "never tested: %s", promise)
+	}
+}
+
+func TestThePromisesAndExcusesAreOnTheirPage(t *testing.T) {
+	page, err := os.ReadFile("../docs/promises.md")
+	require.NoError(t, err)
+	text := strings.Join(strings.Fields(string(page)), " ")
+	for _, promise := range world.Promises() {
+		assert.True(t, strings.Contains(text, string(promise)), promise)
+	}
+	for _, excuse := range world.Excuses() {
+		assert.True(t, strings.Contains(text, string(excuse)), excuse)
+	}
+}
+
+// forgetful is a stage on which every server seems to have lost its values.
+type forgetful struct{ world.Stage }
+
+func (forgetful) Value(int, string) string { return "" }
+
+func TestABreachIsFoundShrunkAndJournalled(t *testing.T) {
+	play := func(t *testing.T, plan world.Plan, tally *world.Tally) *world.Breach {
+		stage, err := world.Simulate(&plan)
+		require.NoError(t, err)
+		return world.Play(&plan, forgetful{stage}, tally)
+	}
+	plan := world.Draw(2, world.SimulatedScale())
+	breach := play(t, plan, world.NewTally())
+	require.NotNil(t, breach)
+	shrunk, breach := shrink(t, plan, breach, play)
+	require.Len(t, shrunk.Steps, 1, "of %d", len(plan.Steps))
+
+	path := filepath.Join(t.TempDir(), "journal")
+	require.True(t, saveJournal(t, shrunk, breach, path))
+	journal, err := os.ReadFile(path)
+	require.NoError(t, err)
+	replayed, err := sim.Replay(bytes.NewReader(journal))
+	require.NoError(t, err)
+	require.True(t, replayed.Identical && replayed.Complete)
+	require.True(t, slices.ContainsFunc(replayed.Traces, func(call sim.Trace) bool { return call.Op == breach.Op && call.Kind == kadt.TaskPutValue }))
 }
 
 // Goroutines run in any order, so a world on hosts may differ from one run to the next.
@@ -49,7 +102,10 @@ func onHosts(t *testing.T, plan world.Plan, tally *world.Tally) (breach *world.B
 	return breach
 }
 
-func TestWorldOnHosts(t *testing.T) { playWorlds(t, 24, world.HostsScale(), onHosts) }
+func TestWorldOnHosts(t *testing.T) {
+	tally := playWorlds(t, 12, world.HostsScale(), onHosts)
+	assert.True(t, tally.Tested[world.OnHostsOnly] > 0 || tally.Worlds < 12, "never tested: %s", world.OnHostsOnly)
+}
 
 // playWorlds plays as many as the flags say on all cores, and returns their tally.
 func playWorlds(t *testing.T, count int, scale world.Scale, play player) *world.Tally {

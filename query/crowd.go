@@ -61,18 +61,24 @@ func (w *walk) neededReach() uint64 {
 }
 
 // reachPastCrowd is the radius, unless chance has left that almost without honest servers, whom the
-// crowd could then all hide. So it takes in β peers beyond the crowd, up to twice as far.
+// crowd could then all hide. Once the radius has proved so thin, the walk takes in β peers beyond the
+// crowd, up to twice as far.
 func (w *walk) reachPastCrowd() uint64 {
-	farthest, beyond := w.widestReach(), 0
+	reach, beyond := w.widestReach(), 0
 	for _, c := range w.paths[0].lookup.candidates.all {
 		if c.distance >= w.crowdedRadius() && c.state.viable() {
 			beyond++
 		}
 		if beyond == w.setting.Config.Beta {
-			return min(max(w.radius, c.distance+1), farthest)
+			reach = min(max(w.radius, c.distance+1), reach)
+			break
 		}
 	}
-	return farthest
+	radiusListed := w.reach == w.radius && w.finished()
+	if radiusListed || w.reach > w.radius {
+		return reach
+	}
+	return w.radius
 }
 
 func (w *walk) widestReach() uint64 { return 2 * min(w.radius, math.MaxUint64/2) }

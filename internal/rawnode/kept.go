@@ -1,6 +1,7 @@
 package rawnode
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -151,7 +152,16 @@ func keepBatch(ctx context.Context, all []replacement, keys []string) error {
 // StartRepublishing stores a value, and adds it to those that the sweep keeps alive.
 func (n *Node) StartRepublishing(ctx context.Context, now kadt.Time, key string, value []byte) error {
 	put := kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}
-	if err := n.Prepare(ctx, now, &put, false); err != nil {
+	item, err := n.Store.Kept(put.Target.Key)
+	switch {
+	case err != nil:
+	case item != nil && item.Value != nil && bytes.Equal(item.Value, value):
+		// The same value again is no new write, so it keeps its stamp.
+		put.Value, err = item.Value, n.params.Store.Validators.Validate(key, value)
+	default:
+		err = n.Prepare(ctx, now, &put, false)
+	}
+	if err != nil {
 		return err
 	}
 	return n.keep(ctx, []kadt.Item{{Target: put.Target, Value: put.Value, Published: now}})

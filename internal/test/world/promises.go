@@ -83,3 +83,6 @@ func Excuses() []Excuse {
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
 	}
 }
+
+// OnHostsOnly is the promise that the adapter keeps, and that the simulator cannot test.
+const OnHostsOnly = callersOwn

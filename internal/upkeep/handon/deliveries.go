@@ -108,7 +108,8 @@ func (ds *deliveries) step(now kadt.Time, ev *kadt.Event, out []kadt.Command) []
 
 // advance fills a delivery's window, and fetches its next values once it has begun the last.
 func (ds *deliveries) advance(d *delivery, out []kadt.Command) []kadt.Command {
-	for ; len(d.open) < ds.window && len(d.items) > 0 && d.wants() > 0; d.items = d.items[1:] {
+	window := min(ds.window, maxRefusals-d.refusals)
+	for ; len(d.open) < window && len(d.items) > 0 && d.wants() > 0; d.items = d.items[1:] {
 		d.sample = max(d.sample-1, 0)
 		out = ds.begin(d, &d.items[0], out)
 	}

@@ -19,8 +19,9 @@ const (
 	maxRefusals = 8
 	// A delivery that fails is tried again after firstRetry, doubling to lastRetry, for about two days.
 	// A server that is gone leaves the table long before, but a full disk has to wait for an operator.
-	firstRetry, lastRetry = 15 * time.Second, 10 * time.Minute
-	maxAttempts           = 300
+	// For that reason the first try after refusals is as late as retryRefusal.
+	firstRetry, retryRefusal, lastRetry = 15 * time.Second, 10 * time.Minute, 20 * time.Minute
+	maxAttempts                         = 150
 )
 
 // delivery carries out one duty.
@@ -101,10 +102,11 @@ func (d *delivery) postpone(now kadt.Time, attempts int) {
 
 // retryRefused ends an attempt that has left some values refused, or has had nothing but refusals.
 func (d *delivery) retryRefused(now kadt.Time, attempts int) {
-	if len(d.refused) == 0 || (!d.over() && d.refusals < maxRefusals) {
+	if len(d.refused) == 0 || d.busy() || (d.wants() > 0 && d.refusals < maxRefusals) {
 		return
 	}
 	d.keys, d.sample = append(d.keys, d.refused...), d.sample+len(d.refused)
-	d.refused, d.refusals = nil, 0
+	d.refused, d.refusals = nil, maxRefusals-1 // one value shows whether it still refuses
 	d.postpone(now, attempts)
+	d.due = max(d.due, now.Add(min(retryRefusal*time.Duration(d.failures), lastRetry)))
 }

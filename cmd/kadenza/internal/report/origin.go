@@ -84,7 +84,24 @@ func describeAttack(s *sim.Scenario) (text string) {
 func describeFaults(s *sim.Scenario) string {
 	var all []string
 	for _, f := range s.Faults {
-		all = append(all, fmt.Sprintf("At %v, for %v: %s of %s of the nodes.", f.At, f.For, f.Kind, share100(f.Share)))
+		all = append(all, describeFault(f))
 	}
 	return strings.Join(all, " ")
+}
+
+func describeFault(f sim.Fault) string {
+	when, what, whom := fmt.Sprint("At ", f.At), f.Kind+" of", "nodes"
+	if f.For > 0 {
+		when += fmt.Sprint(", for ", f.For)
+	}
+	switch f.Kind {
+	case sim.Grow:
+		what, whom = "growth by", "servers"
+	case sim.ClockLeap, sim.SlowDisk:
+		what = fmt.Sprintf("%s by %v of", f.Kind, f.By)
+	}
+	if f.Bootstrap {
+		whom = "bootstrap servers"
+	}
+	return fmt.Sprintf("%s: %s %s of the %s.", when, what, share100(f.Share), whom)
 }
