@@ -76,6 +76,31 @@ func TestAReadJudgesEachVersionOnceAndRepairsThoseWhoLackTheBest(t *testing.T) {
 	require.NotNil(t, h.drain(honest(nil)).result(kadt.Done))
 }
 
+func TestAmongEqualsCopiesWithoutAStampVote(t *testing.T) {
+	type held struct {
+		value string
+		stamp uint64
+	}
+	for want, copies := range map[string][4]held{
+		"stamped last":    {{"old", 1}, {"old", 1}, {"old", 1}, {"stamped last", 2}},
+		"with more votes": {{"old", 1}, {"other", 0}, {"with more votes", 2}, {"old", 1}},
+		"unstamped":       {{"old", 9}, {"unstamped", 0}, {"unstamped", 0}, {"unstamped", 0}},
+		"written again":   {{"between", 2}, {"written again", 0}, {"written again", 0}, {"written again", 0}},
+	} {
+		h, seen := start(t, kadt.Task{Kind: kadt.TaskGetValue, ReadOnly: true}, near[:4]), map[string]bool{}
+		for i, c := range copies {
+			reply := holding(c.value)
+			reply.Record.Stamp = c.stamp
+			h.answer(near[i], reply)
+			if !seen[c.value] {
+				h.judge(c.value, kadt.Tied)
+			}
+			seen[c.value] = true
+		}
+		require.Equal(t, want, string(h.result(kadt.Done).Value))
+	}
+}
+
 func TestInvalidAndMisfiledValuesCountForNothing(t *testing.T) {
 	h := start(t, kadt.Task{Kind: kadt.TaskGetValue, Count: 1}, near[:2])
 	h.answer(near[0], holding("junk")).judge("junk", kadt.Invalid)

@@ -243,8 +243,9 @@ func (d *drawing) markFaults(faults []sim.Fault, x axis) {
 		if f.At.Minutes() >= x.high {
 			continue
 		}
+		what, lasts := describeFault(f)
 		from, to := x.at(f.At.Minutes()), x.at(min((f.At+f.For).Minutes(), x.high))
-		d.Bands = append(d.Bands, bar{round(from), top, round(max(to-from, 2)), bottom - top, red, describeFault(f)})
+		d.Bands = append(d.Bands, bar{round(from), top, round(max(to-from, 2)), bottom - top, red, fmt.Sprintf("%s at %v%s", what, f.At, lasts)})
 		d.label(min(from+4, right-60), bottom-6-14*float64(i%8), "start", "strong", f.Kind)
 	}
 }

@@ -84,16 +84,15 @@ func describeAttack(s *sim.Scenario) (text string) {
 func describeFaults(s *sim.Scenario) string {
 	var all []string
 	for _, f := range s.Faults {
-		all = append(all, describeFault(f))
+		what, lasts := describeFault(f)
+		all = append(all, fmt.Sprintf("At %v%s: %s.", f.At, lasts, what))
 	}
 	return strings.Join(all, " ")
 }
 
-func describeFault(f sim.Fault) string {
-	when, what, whom := fmt.Sprint("At ", f.At), f.Kind+" of", "nodes"
-	if f.For > 0 {
-		when += fmt.Sprint(", for ", f.For)
-	}
+// describeFault returns what a fault does, and for how long if it ends.
+func describeFault(f sim.Fault) (what, lasts string) {
+	what, whom := f.Kind+" of", "nodes"
 	switch f.Kind {
 	case sim.Grow:
 		what, whom = "growth by", "servers"
@@ -103,5 +102,8 @@ func describeFault(f sim.Fault) string {
 	if f.Bootstrap {
 		whom = "bootstrap servers"
 	}
-	return fmt.Sprintf("%s: %s %s of the %s.", when, what, share100(f.Share), whom)
+	if f.For > 0 {
+		lasts = fmt.Sprint(", for ", f.For)
+	}
+	return fmt.Sprintf("%s %s of the %s", what, share100(f.Share), whom), lasts
 }
