@@ -39,7 +39,9 @@ func (c *closest) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		near = near[:min(len(near), c.walk.width)]
 	}
 	for _, candidate := range near {
-		c.result.Peers = append(c.result.Peers, candidate.peer)
+		if candidate.replied {
+			c.result.Peers = append(c.result.Peers, candidate.peer)
+		}
 	}
 	return c.end(c.finalError(nil), out)
 }

@@ -244,6 +244,9 @@ func (w *walk) closedIn() bool {
 
 // finished reports whether nothing is left to wait for but overdue peers.
 func (w *walk) finished() bool {
+	if w.linkState() == peers.LinkDown {
+		return true // those that are left would be silent too
+	}
 	for i := range w.paths {
 		if p := &w.paths[i]; !p.lookup.finished() || p.region.timely > 0 {
 			return false

@@ -23,7 +23,7 @@ type Admission struct {
 	refused [refusals]uint64
 	// book is nil unless the core drives it. dialing holds those that are being dialled back, maxChecks at most.
 	book    *peers.Book
-	dialing []kadt.Key
+	dialing []*kadt.Peer
 }
 
 type check struct {
@@ -55,14 +55,14 @@ func (a *Admission) outcome(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 		return a.dialedBack(now, ev, out)
 	}
 	check, own := a.endCheck(ev)
-	switch {
+	switch seat := a.table.entry(ev.Peer.Key()); {
 	case ev.Kind == kadt.Failed:
 		return a.failed(ev, out)
-	case ev.Request == nil || ev.Request.Type != kadt.FindNode || a.table.entry(ev.Peer.Key()) != nil:
-		return out
-	case !own && a.inDoubt(ev.Peer):
+	case !own && (seat == nil || !seat.proven) && a.inDoubt(ev.Peer):
 		identified, _ := a.book.Server(ev.Peer.Key())
-		return a.identified(now, identified, out)
+		return a.identified(now, identified, out) // its answer shows nothing of its addresses
+	case ev.Request == nil || ev.Request.Type != kadt.FindNode || seat != nil:
+		return out
 	case !a.inDoubt(ev.Peer):
 		a.table.setDialable(ev.Peer.Key())
 	}
@@ -144,7 +144,11 @@ func (a *Admission) admit(now kadt.Time, p *kadt.Peer, unsolicited bool, out []k
 	}
 	if why == accepted {
 		a.table.seat(p, entry{since: now, unsolicited: unsolicited, proven: a.book != nil && a.book.Dialable(p.Key())})
-		return append(out, kadt.Command{Kind: kadt.Added, Peer: p})
+		out = append(out, kadt.Command{Kind: kadt.Added, Peer: p})
+		if a.inDoubt(p) {
+			return a.dialBack(now, p, out) // it may have moved since its check began
+		}
+		return out
 	}
 	a.refused[why]++
 	if why == refusedFull && (!unsolicited || a.table.Live() == 0) {

@@ -76,21 +76,29 @@ func (a *Admission) dialBack(now kadt.Time, p *kadt.Peer, out []kadt.Command) []
 	failed := a.table.undialable
 	i := failed.index(p.Key())
 	tooSoon := i >= 0 && failed[i].peer.Covers(p) && now < failed[i].tries.Opens()
-	if tooSoon || slices.Contains(a.dialing, p.Key()) || len(a.dialing) == maxChecks {
+	if tooSoon || a.dialingAt(p.Key()) >= 0 || len(a.dialing) == maxChecks {
 		return out
 	}
-	a.dialing = append(a.dialing, p.Key())
+	a.dialing = append(a.dialing, p)
 	return append(out, kadt.Command{Kind: kadt.Send, Peer: p, DialBack: true})
+}
+
+func (a *Admission) dialingAt(key kadt.Key) int {
+	return slices.IndexFunc(a.dialing, func(p *kadt.Peer) bool { return p.Key() == key })
 }
 
 // dialedBack takes the outcome.
 func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	t, key := a.table, ev.Peer.Key()
-	i := slices.Index(a.dialing, key)
+	i := a.dialingAt(key)
 	if i < 0 {
 		return out
 	}
+	tried := a.dialing[i]
 	a.dialing = slices.Delete(a.dialing, i, i+1)
+	if identified, connected := a.book.Server(key); connected && !identified.Peer.Covers(tried) {
+		return a.identified(now, identified, out) // it has moved meanwhile
+	}
 	if ev.Kind == kadt.Failed && ev.Cause == kadt.Barred {
 		return a.failed(ev, out)
 	}

@@ -79,14 +79,14 @@ func (node *Node) startup() []kadt.Event {
 	return events
 }
 
-// execute carries out a command for the store. On a slow disk each waits for those before it.
+// execute carries out a command for the store. A slow disk keeps them in order, and lets them share their writes.
 func (p *process) execute(cmd *kadt.Command) {
 	node, t := p.node, p.node.trouble
 	if t == nil || (t.diskDelay == 0 && t.diskFree < node.now()) {
 		node.raw().Execute(context.Background(), node.wallTime(), cmd)
 		return
 	}
-	t.diskFree = max(t.diskFree, node.now()).Add(t.diskDelay)
+	t.diskFree = max(t.diskFree, node.now().Add(t.diskDelay))
 	queued := *cmd
 	node.schedule(t.diskFree.Sub(node.now()), deed(func() {
 		if p.alive() {

@@ -100,6 +100,9 @@ func (l *Link) Moment() Moment {
 	return l.clock
 }
 
+// Interrupted reports whether an outage has ended since a moment.
+func (l *Link) Interrupted(since Moment) bool { return since < l.restored }
+
 // Fresh reports whether somebody has answered just now.
 func (l *Link) Fresh(now kadt.Time) bool { return l.answeredWithin(now, proofLifetime) }
 

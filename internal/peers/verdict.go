@@ -62,7 +62,7 @@ func (b *Book) Judge(now kadt.Time, r *Record, ev *kadt.Event, a *Attempt) {
 	case answered(ev) && r.trouble != nil && r.trouble.health != Refusing:
 		b.setHealth(now, r, Healthy) // it has refused this request, and so it is there
 	case !silent(ev) || !a.Telling || (b.cfg.OnlyProbesEvict && !a.Probe):
-	case a.Sent < b.Link.restored || a.Sent < r.answered:
+	case b.Link.Interrupted(a.Sent) || a.Sent < r.answered:
 		// It went out during an outage of ours, or the peer has answered a later one.
 	case wasDead:
 		b.silentAgain(now, r)

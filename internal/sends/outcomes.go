@@ -63,8 +63,8 @@ func (r *request) interpret(from *kadt.Event) kadt.Event {
 func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
 	took := m.now.Sub(r.sentAt)
 	a := r.asAttempt()
-	if ev.Kind == kadt.Replied && r.class < large && r.message != nil {
-		m.slow.sample(r.class, took)
+	timed := ev.Kind == kadt.Replied && r.class < large && r.message != nil
+	if timed {
 		a.RoundTrip = took
 		if r.class == cold {
 			a.RoundTrip /= 2 // the handshake took the other half
@@ -77,6 +77,10 @@ func (m *Machine) learnFrom(r *request, ev *kadt.Event) {
 		m.uploads.delivered(r, took, m.cfg)
 	}
 	m.book.Judge(m.now, r.line.peer, ev, &a)
+	// A reply that has waited out an outage of ours would make every later silence look timely.
+	if timed && !m.book.Link.Interrupted(r.sent) {
+		m.slow.sample(r.class, took)
+	}
 	refusedAgain := r.refusals.count > 0 && ev.Kind == kadt.Failed && ev.Cause == kadt.Limited
 	// A peer that is asked only in case it is back is expected to fail.
 	if r.dialed && !refusedAgain && r.telling {

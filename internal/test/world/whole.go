@@ -132,7 +132,9 @@ func (w *world) checkDefence(c *call) {
 	case c.Do == FindProviders && (c.Count == 0 || c.Count >= 20):
 		for _, provider := range w.members {
 			held := w.where(func(m *member) bool { return m != provider && slices.Contains(w.listed(m, c), provider.peer.ID()) })
-			if len(held) > 1 && !w.excuse(sharedVotes, float64(len(held))*w.leastVote(c.key) <= 1) {
+			voters := slices.DeleteFunc(w.named(c.Answered), func(m *member) bool { return !slices.Contains(held, m) })
+			share := w.leastVote(c.key)
+			if len(held) > 1 && !w.excuse(sharedVotes, share < 1 && float64(len(voters))*share <= 1) {
 				w.check(pastTheCrowd, c.caller, slices.Contains(kadtest.IDs(c.Peers), provider.peer.ID()), "%v misses %v, which %v have", c, provider, held)
 			}
 		}

@@ -45,6 +45,8 @@ type member struct {
 	returned kadt.Time
 	// returns spaces out the checks of one that keeps coming back.
 	returns backoff.Gate
+	// doubted is until when it may have lost its store, because it has been silent.
+	doubted kadt.Time
 }
 
 func (m *member) young(now kadt.Time) bool { return m.served != 0 && now.Sub(m.served) < maxProbation }
@@ -75,6 +77,27 @@ func (ms *members) follow(now kadt.Time, table []*kadt.Peer, k int) {
 		all[i].peer = p
 	}
 	ms.all = all
+}
+
+// noteSilent takes the peers of the table that answer.
+func (ms *members) noteSilent(now kadt.Time, live []*kadt.Peer) {
+	for i := range ms.all {
+		m := &ms.all[i]
+		m.doubted = min(m.doubted, now.Add(maxProbation))
+		if len(live) < len(ms.all) && !slices.Contains(live, m.peer) {
+			m.doubted = kadt.Never
+		}
+	}
+}
+
+// undoubted returns the heads of the members that have kept their stores, as far as we know.
+func (ms *members) undoubted(now kadt.Time) (heads []uint64) {
+	for i := range ms.all {
+		if m := &ms.all[i]; m.admitted && now >= m.doubted {
+			heads = append(heads, m.peer.Key().Head())
+		}
+	}
+	return heads
 }
 
 func (ms *members) leave(now kadt.Time, m *member, k int) {

@@ -152,11 +152,13 @@ func (c *change) ourEntrant() int {
 }
 
 // planRestart adds our duty to a server that may have restarted with an empty store. Its
-// nearest servers hold what it should, so the others leave it to them.
-func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64) {
+// nearest servers hold what it should, so the others leave it to them. They count only if they are
+// undoubted, since whole groups of servers restart together.
+func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64, undoubted []uint64) {
 	head := server.Key().Head()
 	turn := c.ahead(c.after.heads, head) - 1 // it is nearest to itself
-	if turn >= restartCheckers {
+	others := slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head })
+	if c.ahead(others, head) >= restartCheckers {
 		return
 	}
 	// In a larger swarm connections close all the time, and most that are new are no restart.

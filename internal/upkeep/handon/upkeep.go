@@ -109,6 +109,7 @@ func (u *Upkeep) followTable(now kadt.Time) bool {
 	}
 	u.seen = snapshot
 	u.members.follow(now, u.params.Table.Peers(), u.params.Config.BucketSize)
+	u.members.noteSilent(now, slices.Concat(snapshot.Buckets()...))
 	u.deliveries.readdress(u.params.Table)
 	return true
 }
@@ -160,7 +161,7 @@ func (u *Upkeep) plan(now kadt.Time, keys []uint64) {
 		}
 	}
 	for _, server := range returned {
-		c.planRestart(&p, server, held)
+		c.planRestart(&p, server, held, u.members.undoubted(now))
 	}
 	u.deliveries.add(now, &p)
 }

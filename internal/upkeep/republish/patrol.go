@@ -15,7 +15,8 @@ const (
 	// A region has four watches, and the keyspace 2^maxWatchDepth at most.
 	watchBits, maxWatchDepth = 2, 10
 	// maxExcused bounds the sets of servers that are known to be no news.
-	maxExcused = 64
+	maxExcused   = 64
+	maxQuestions = 8
 )
 
 // patrol notices the changes that the table cannot see, because they lie in full buckets.
@@ -74,14 +75,14 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 }
 
 // patrolTime is when the next question is due. In a refresh interval there is one for each
-// watch, up to two fifths of k, which is a twentieth of what refreshing costs. A swarm that
+// watch, up to maxQuestions, which is a twentieth of what refreshing costs with the default k. A swarm that
 // fits in one bucket needs none.
 func (s *Sweep) patrolTime() kadt.Time {
 	p, k := &s.patrol, s.cfg.BucketSize
 	if len(p.watches) == 0 || p.asked != nil || s.size() <= float64(k) {
 		return kadt.Never
 	}
-	questions := min(len(p.watches), max(2*k/5, 1))
+	questions := min(len(p.watches), maxQuestions)
 	return p.last.Add(s.cfg.RefreshInterval / time.Duration(questions))
 }
 

@@ -96,6 +96,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	case kadt.StoreFailed:
 		if s.hasKeys() {
 			s.retry.failed(now, s.cfg)
+			s.fellShort(now)
 		}
 	case kadt.Loaded:
 		out = s.loaded(now, &ev, out)
