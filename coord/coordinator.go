@@ -196,7 +196,7 @@ func (c *Coordinator) shutDown() error {
 	go func() {
 		<-c.stopped
 		table := c.actor.core.Status(c.actor.now()).Table
-		err := c.raw.Shutdown(context.Background(), table)
+		err := c.raw.Shutdown(context.Background(), c.actor.core.Remembered())
 		c.stopStore()
 		c.adapter.Close()
 		c.running.Wait()

@@ -32,6 +32,8 @@ type Cursor struct {
 	Due      Time
 	// Announced is ourselves, at the addresses that servers have been given.
 	Announced *Peer
+	// SwarmSize is the least that the swarm has had at a write of the keys, or zero.
+	SwarmSize int
 }
 
 // Page is a run of items in the order of their keys. The items live in the

@@ -53,10 +53,10 @@ type Task struct {
 	Value  []byte
 	// Written is when the life of a read's Value began, or zero if that is not known.
 	Written Time
-	// Stamp is that of Value. See [Record].
-	Stamp uint64
-	Peers []*Peer
-	Items []Item
+	// Stamp is that of Value. See [Record]. For a write, Replaces is that of our own earlier copy.
+	Stamp, Replaces uint64
+	Peers           []*Peer
+	Items           []Item
 	// Via, if set, is where the lookup starts in place of the table.
 	Via []*Peer
 	// Timeout, if set, replaces Config.OperationTimeout.

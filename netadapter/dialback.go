@@ -37,6 +37,12 @@ func (a *Adapter) dialBack(ctx context.Context, cmd *kadt.Command) kadt.Event {
 	if !isSwarm || slices.ContainsFunc(addrs, isIndirect) {
 		return passed
 	}
+	// Containers on different machines often state the same address. The host will not dial its own.
+	own, _ := s.InterfaceListenAddresses() // without them they count as transports that we lack
+	addrs = slices.DeleteFunc(addrs, func(addr ma.Multiaddr) bool { return ma.Contains(own, addr) })
+	if len(addrs) == 0 {
+		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Unreachable, Detail: "its addresses are our own"}
+	}
 	addrs = slices.DeleteFunc(addrs, func(addr ma.Multiaddr) bool { return !s.CanDial(cmd.Peer.ID(), addr) })
 	if len(addrs) == 0 {
 		return passed // others may have the transports that we lack

@@ -40,6 +40,7 @@ func dialsBack(t *testing.T, net *testnet.Net) {
 		{[]ma.Multiaddr{closed, name}, kadt.Replied},
 		{append(stranger.Addrs(), closed), kadt.Failed},
 		{stranger.Addrs(), kadt.Failed},
+		{ours.Addrs(), kadt.Failed},
 	} {
 		p := kadt.PeerFromInfo(peer.AddrInfo{ID: theirs.ID(), Addrs: c.addrs})
 		outcome := New(ours, kadt.LAN()).Send(t.Context(), kadt.Command{Kind: kadt.Send, Peer: p, DialBack: true})

@@ -159,7 +159,8 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 // checkStamp takes a confirmation. A server that holds a greater stamp names the one that would do,
 // since our clock may be behind that of the last writer. The write then goes to all again.
 //
-// That is only right while the caller waits. Afterwards the other value may really be the later.
+// That is only right while the caller waits. Afterwards the other value may really be the later, or
+// may not, so that server counts as refusing.
 func (s *store) checkStamp(c *replica.Copy, ev *kadt.Event) {
 	if s.result.Stamp == 0 {
 		return
@@ -171,6 +172,8 @@ func (s *store) checkStamp(c *replica.Copy, ev *kadt.Event) {
 		s.record.Restamp(needed)
 	case ev.Request.Record.Stamp < s.result.Stamp:
 		s.record.Discount(c)
+	case needed > s.result.Stamp && s.returned:
+		s.record.Reject(c)
 	}
 }
 

@@ -2,8 +2,10 @@ package record
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
+	"math"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -74,9 +76,8 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 		return err
 	}
 	entry := appendTime(binary.BigEndian.AppendUint64(nil, page.Cursor.Position), page.Cursor.Due)
-	if page.Cursor.Announced != nil {
-		entry = appendPeer(entry, page.Cursor.Announced)
-	}
+	entry = appendPeer(entry, cmp.Or(page.Cursor.Announced, kadt.NewPeer("")))
+	entry = binary.AppendUvarint(entry, uint64(page.Cursor.SwarmSize))
 	return s.write(ctx, written, func(tx *transaction) error {
 		tx.entries[s.path(cursorEntry)] = seal(entry)
 		return nil
@@ -169,7 +170,12 @@ func (s *Store) Resume() (*kadt.Page, error) {
 	r := unseal(entry)
 	cursor := kadt.Cursor{Position: uint64(r.time()), Due: r.time()}
 	if r.more() {
-		cursor.Announced = r.peer()
+		if announced := r.peer(); announced.ID() != "" {
+			cursor.Announced = announced
+		}
+	}
+	if r.more() {
+		cursor.SwarmSize = int(min(r.number(), math.MaxInt32))
 	}
 	if r.err == nil {
 		*page.Cursor = cursor

@@ -161,13 +161,13 @@ func (v *value) renews(old *value, r *kadt.Record) bool {
 	return v.Stamp != old.Stamp
 }
 
-// Restamp changes the stamp of a value, if it is still the one that is held.
-func (s *Store) Restamp(ctx context.Context, r kadt.Record) error {
+// Restamp gives a record another stamp, if it is still held with the one that it had.
+func (s *Store) Restamp(ctx context.Context, r kadt.Record, stamp uint64) error {
 	return s.write(ctx, written, func(tx *transaction) error {
 		old, err := tx.value(r.Key)
-		if old != nil && bytes.Equal(old.Value, r.Value) && old.Stamp != r.Stamp {
+		if old != nil && bytes.Equal(old.Value, r.Value) && old.Stamp == r.Stamp {
 			v := *old
-			v.Stamp = r.Stamp
+			v.Stamp = stamp
 			tx.replaceValue(old, &v)
 		}
 		return err

@@ -212,8 +212,10 @@ func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 			// Its probes are rare, so a table that has been running has peers of every age.
 			e.since = now.Add(-cfg.ProbeAfter / (1 << 16) * time.Duration(fingerprintOf(p.Key())^fingerprintOf(a.table.self.Key)))
 		}
-		if p, ok := a.table.add(p, e); ok {
-			out = append(out, kadt.Command{Kind: kadt.Added, Peer: p})
+		if seated, ok := a.table.add(p, e); ok {
+			out = append(out, kadt.Command{Kind: kadt.Added, Peer: seated})
+		} else if p, why := a.table.screen(p); why == accepted && !ev.KnownAlive() && a.table.entry(p.Key()) == nil {
+			a.table.lost.add(now, p)
 		}
 	}
 	return out

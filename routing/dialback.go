@@ -102,7 +102,14 @@ func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command)
 	if ev.Kind == kadt.Failed && ev.Cause == kadt.Barred {
 		return a.failed(ev, out)
 	}
-	if ev.Kind == kadt.Replied || ev.Cause.IsLocal() {
+	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() {
+		// A host without room for the dial would otherwise seat nobody. The next answer brings another try.
+		if t.entry(key) != nil || t.undialable.index(key) >= 0 {
+			return out
+		}
+		return a.ask(ev.Peer, true, out)
+	}
+	if ev.Kind == kadt.Replied {
 		t.setDialable(key)
 		a.book.DialedBack(key)
 		if e := t.entry(key); e != nil {

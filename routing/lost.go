@@ -42,6 +42,9 @@ func (l *lostPeers) drop(key kadt.Key) {
 	l.peers = slices.DeleteFunc(l.peers, func(p *kadt.Peer) bool { return p.Key() == key })
 }
 
+// Remembered returns the peers to save for a restart: those of the table, and then those that it has lost.
+func (t *Table) Remembered() []*kadt.Peer { return append(t.Peers(), t.lost.peers...) }
+
 // Lost counts the peers that have been evicted for their silence, and are still being asked.
 func (b *Bootstrap) Lost() int { return len(b.table.lost.peers) }
 

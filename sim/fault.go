@@ -70,7 +70,7 @@ func faultKinds() []string {
 }
 
 // Fault strikes a random Share of the nodes, At a time, For a while. Without For it lasts, which
-// a Partition, an Outage, a Restart and a Freeze cannot.
+// a Partition, an Outage, a Restart, a Freeze and a ClockStop cannot. Move, Leave and Grow take no For.
 type Fault struct {
 	Kind    string
 	At, For time.Duration
@@ -84,11 +84,21 @@ type Fault struct {
 // validate leaves out At and Share.
 func (f Fault) validate(field string) error {
 	const year = 365 * 24 * time.Hour
-	var shortest time.Duration
-	var by error
+	if !slices.Contains(faultKinds(), f.Kind) {
+		return fmt.Errorf("%s.Kind is %q: want one of %s", field, f.Kind, strings.Join(faultKinds(), ", "))
+	}
+	needless := func(name string, set bool) error {
+		if set {
+			return fieldError(field+"."+name, "is set: a fault of the kind %s has no use for it", f.Kind)
+		}
+		return nil
+	}
+	lasts, by := within(field+".For", f.For, 0, year), needless("By", f.By != 0)
 	switch f.Kind {
-	case Partition, Outage, Restart, Freeze:
-		shortest = time.Millisecond
+	case Partition, Outage, Restart, Freeze, ClockStop:
+		lasts = within(field+".For", f.For, time.Millisecond, year)
+	case Move, Leave, Grow:
+		lasts = needless("For", f.For != 0)
 	case SlowDisk:
 		by = within(field+".By", f.By, time.Millisecond, time.Hour)
 	case ClockLeap:
@@ -97,10 +107,7 @@ func (f Fault) validate(field string) error {
 			by = fieldError(field+".By", "is missing: want how far the clocks leap, such as 1h or -5m")
 		}
 	}
-	if !slices.Contains(faultKinds(), f.Kind) {
-		return fmt.Errorf("%s.Kind is %q: want one of %s", field, f.Kind, strings.Join(faultKinds(), ", "))
-	}
-	return errors.Join(by, within(field+".For", f.For, shortest, year))
+	return errors.Join(lasts, by, needless("Bootstrap", f.Bootstrap && f.Kind == Grow))
 }
 
 // schedule puts a scenario's fault on the agenda.

@@ -180,8 +180,7 @@ func (node *Node) Known() []kadt.Server {
 // Stop shuts the node down. Its operations fail, and its store and table are kept.
 func (node *Node) Stop() {
 	if p := node.wake(); p != nil {
-		table := p.core.Status(p.now()).Table
-		node.fail(node.raw().Shutdown(context.Background(), table))
+		node.fail(node.raw().Shutdown(context.Background(), p.core.Remembered()))
 		p.disconnectAll()
 		node.up, node.downSince = false, node.now()
 		node.halt()

@@ -97,6 +97,11 @@ func (r *run) drain() {
 	n := r.net
 	limit := n.now.Add(2*r.Config.OperationTimeout + r.Config.JoinGrace)
 	for r.collect(); len(r.open) > 0 && n.now < limit; r.collect() {
+		for _, c := range r.open {
+			if c.node.up && c.node.frozenFor() > 0 {
+				c.node.crash() // its calls have failed, as far as this run can tell
+			}
+		}
 		n.Advance(100 * time.Millisecond)
 	}
 	if len(r.open) > 0 && n.err == nil {

@@ -97,7 +97,7 @@ func (s Scenario) Validate() error {
 			mostShare = 100
 		}
 		if f.Kind == HostFull && s.ConnectionLimit == 0 {
-			errs = append(errs, fieldError(field+".Kind", "is %s: want a ConnectionLimit for the hosts to reach", f.Kind))
+			errs = append(errs, fieldError("ConnectionLimit", "is missing: a fault of the kind %s needs a limit for the hosts to reach", f.Kind))
 		}
 		errs = append(errs, f.validate(field), within(field+".At", f.At, 0, year), within(field+".Share", f.Share, 0.0001, mostShare))
 	}

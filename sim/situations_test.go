@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
 
 	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
@@ -241,4 +242,84 @@ func TestAKeptValueDoesNotStayPending(t *testing.T) {
 		net.Advance(3 * time.Minute)
 		require.False(t, node.Kept("/v/key").Pending)
 	})
+}
+
+func TestAFailedWriteDoesNotBringBackWhatItsPredecessorHadReplaced(t *testing.T) {
+	for _, failed := range []string{"new", "newer"} {
+		net := network(t, 2, unrankedValues)
+		a, b := net.Nodes()[0], net.Nodes()[1]
+		c := add(t, net, sim.Spec{})
+		net.Advance(time.Minute)
+		put(t, a, "/u/key", "old")
+		strike(t, net, sim.Fault{Kind: sim.Restart, For: 10 * time.Minute}, b)
+		net.Advance(time.Minute)
+		put(t, a, "/u/key", "new")
+		strike(t, net, sim.Fault{Kind: sim.Crash}, c)
+		net.Advance(time.Minute)
+		require.Error(t, a.PutValue("/u/key", []byte(failed)).Finish().Result.Err)
+		net.Advance(time.Hour)
+		require.Equal(t, failed, string(add(t, net, aClient).GetValue("/u/key").Finish().Result.Value))
+	}
+}
+
+func TestAServerThatAsksForAGreaterStampTooLateIsNoHolder(t *testing.T) {
+	net := network(t, 5, unrankedValues)
+	ahead, writer, slow := add(t, net, aClient), add(t, net, aClient), net.Nodes()[4]
+	net.Advance(time.Minute)
+	strike(t, net, sim.Fault{Kind: sim.ClockLeap, By: time.Hour}, ahead)
+	put(t, ahead, "/u/key", "first")
+	strike(t, net, sim.Fault{Kind: sim.SlowDisk, By: 300 * time.Millisecond}, slow)
+	strike(t, net, sim.Fault{Kind: sim.Wipe, For: time.Second}, net.Nodes()[:4]...)
+	net.Advance(2 * time.Second)
+	result := writer.PutValue("/u/key", []byte("second")).Finish().Result
+	require.NoError(t, result.Err)
+	require.Equal(t, "first", string(slow.Value("/u/key")))
+	require.ElementsMatch(t, kadtest.IDs(result.Peers), []peer.ID{net.Nodes()[0].ID(), net.Nodes()[1].ID(), net.Nodes()[2].ID(), net.Nodes()[3].ID()})
+}
+
+func TestAValueThatWasKeptBeforeItsClockStoodStillIsNoNewWrite(t *testing.T) {
+	net := network(t, 3, unrankedValues)
+	keeper, writer := net.Nodes()[2], net.Nodes()[1]
+	strike(t, net, sim.Fault{Kind: sim.Outage, For: time.Minute}, keeper)
+	require.NoError(t, keeper.StartRepublishing("/u/key", []byte("old")))
+	strike(t, net, sim.Fault{Kind: sim.ClockStop, For: time.Hour}, keeper)
+	net.Advance(10 * time.Minute)
+	put(t, writer, "/u/key", "new")
+	net.Advance(2 * time.Hour)
+	require.Equal(t, "new new", fmt.Sprintf("%s %s", writer.Value("/u/key"), keeper.Value("/u/key")))
+}
+
+func TestKeptKeysFollowTheGrowthOfASwarmAcrossARestart(t *testing.T) {
+	net := network(t, 11, func(w *sim.World) { w.Swarm = kadt.Amino() })
+	publisher := add(t, net, aClient)
+	require.NoError(t, publisher.StartProviding(keys(50)...))
+	net.Advance(time.Minute)
+	strike(t, net, sim.Fault{Kind: sim.Restart, For: time.Minute}, publisher)
+	servers := addMany(t, net, 200, sim.Spec{})
+	net.Advance(time.Hour)
+	publisher.Stop()
+	for i, key := range keys(50) {
+		require.NotEmpty(t, servers[i].FindProviders(key, 1).Finish().Providers, i)
+	}
+}
+
+func TestASplitWithoutBootstrapPeersHealsAcrossRestarts(t *testing.T) {
+	net := network(t, 1)
+	servers := addMany(t, net, 4, sim.Spec{})
+	net.Advance(time.Minute)
+	net.Nodes()[0].Stop()
+	strike(t, net, sim.Fault{Kind: sim.Partition, For: 3 * time.Minute}, servers[:2]...)
+	for _, node := range servers {
+		node.GetClosestPeers("key")
+	}
+	net.Advance(2 * time.Minute)
+	for _, node := range servers {
+		require.Len(t, node.Status().Table, 1)
+		strike(t, net, sim.Fault{Kind: sim.Restart, For: time.Second}, node)
+		net.Advance(5 * time.Second)
+	}
+	net.Advance(30 * time.Minute)
+	for _, node := range servers {
+		require.Len(t, node.Status().Table, 3)
+	}
 }

@@ -19,11 +19,13 @@ type trouble struct {
 	diskFree  kadt.Time
 	// program is Foreign or Earlier, or empty for ours.
 	program string
+	// lasting counts the faults of each kind that are going on, since they may overlap.
+	lasting map[string]int
 }
 
 func (node *Node) troubled() *trouble {
 	if node.trouble == nil {
-		node.trouble = new(trouble)
+		node.trouble = &trouble{lasting: map[string]int{}}
 	}
 	return node.trouble
 }
@@ -31,10 +33,16 @@ func (node *Node) troubled() *trouble {
 // suffer begins a fault on a node that is up, and returns what ends it, if anything does.
 func (node *Node) suffer(f Fault) (end func()) {
 	t := node.troubled()
-	// during has a change made now, and undone at the end.
+	// during has a change made now, and undone when the last fault of its kind ends.
 	during := func(set func(on bool)) func() {
+		t.lasting[f.Kind]++
 		set(true)
-		return func() { set(false) }
+		return func() {
+			t.lasting[f.Kind]--
+			if t.lasting[f.Kind] == 0 {
+				set(false)
+			}
+		}
 	}
 	switch f.Kind {
 	case Outage:
@@ -60,26 +68,32 @@ func (node *Node) suffer(f Fault) (end func()) {
 			node.Move()
 		})
 	case HostFull:
-		node.Occupy(node.connectionLimit())
-		return func() { node.Occupy(0) }
+		return during(func(on bool) { node.Occupy(while(on, node.connectionLimit())) })
 	case Freeze:
-		t.frozenUntil, node.downSince = node.now().Add(f.For), node.now()
+		t.frozenUntil, node.downSince = max(t.frozenUntil, node.now().Add(f.For)), node.now()
 	case ClockLeap:
 		t.skew += f.By
 		return func() { t.skew -= f.By }
 	case SlowDisk:
-		t.diskDelay = f.By
-		return func() { t.diskDelay = 0 }
+		t.diskDelay += f.By
+		return func() { t.diskDelay -= f.By }
 	case FullDisk:
 		node.raw()
 		return during(node.disk.datastore.SetFull)
 	case Foreign, Earlier:
-		node.replaceProgram(f.Kind)
-		return func() { node.replaceProgram("") }
+		return during(func(on bool) { node.replaceProgram(while(on, f.Kind)) })
 	default:
 		return node.goDown(f)
 	}
 	return nil
+}
+
+// while returns a value if a fault is on, and otherwise the zero value.
+func while[T int | string](on bool, value T) (zero T) {
+	if on {
+		return value
+	}
+	return zero
 }
 
 // goDown is suffer for the faults that stop a node.

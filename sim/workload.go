@@ -114,7 +114,7 @@ func (r *run) caller(kind kadt.TaskKind, except *Node) *Node {
 	if !r.called[kind] && pool[0] != except {
 		node, r.called[kind] = pool[0], true // so that its journal has one of each
 	}
-	for tries := 0; tries < 1000 && (node == except || !node.up || node.offline || node.classic); tries++ {
+	for tries := 0; tries < 1000 && (node == except || !node.up || node.offline || node.classic || node.frozenFor() > 0); tries++ {
 		node = pool[n.rng.IntN(len(pool))]
 	}
 	return node

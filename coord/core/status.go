@@ -108,6 +108,9 @@ func (c *Core) Standing() Standing {
 	}
 }
 
+// Remembered returns the peers that a driver saves when it stops, as for [kadt.SaveTable].
+func (c *Core) Remembered() []*kadt.Peer { return c.table.Remembered() }
+
 // Known returns the n servers of the cache that are closest to key, closest first. It leaves
 // out those that are known to be dead.
 func (c *Core) Known(now kadt.Time, key kadt.Key, n int) []kadt.Server {

@@ -270,6 +270,7 @@ func (c *codec) task(t *kadt.Task) {
 	}
 	if c.format >= 3 {
 		number(c, &t.Stamp)
+		number(c, &t.Replaces)
 	}
 }
 
@@ -300,6 +301,9 @@ func (c *codec) page(p *kadt.Page) {
 		number(c, &cursor.Position)
 		number(c, &cursor.Due)
 		c.peer(&cursor.Announced)
+		if c.format >= 3 {
+			number(c, &cursor.SwarmSize)
+		}
 	})
 	if c.format >= 2 {
 		list(c, &p.Heads, func(head *uint64) { number(c, head) })

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -61,23 +62,31 @@ func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expi
 }
 
 // preparePutValue stamps a write with the time, or with what it takes to follow our own copy.
-func (n *Node) preparePutValue(ctx context.Context, now kadt.Time, task *kadt.Task) (err error) {
-	for needed := max(uint64(now), firstStamp+1); needed != 0; {
+func (n *Node) preparePutValue(ctx context.Context, now kadt.Time, task *kadt.Task) error {
+	own, err := n.Store.GetValue(now, task.Target.Preimage)
+	if err != nil {
+		return fmt.Errorf("reading the datastore: %w", err)
+	}
+	if own != nil {
+		task.Replaces = own.Stamp
+	}
+	for needed := max(uint64(now), lifetime.StampAfter(task.Replaces)); needed != 0; {
 		task.Stamp = needed
 		needed, err = n.Store.Offer(ctx, now, n.params.Store.Self, &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp})
 	}
 	return err
 }
 
-// firstStamp is earlier than that of any write.
-const firstStamp = 1
-
-// GiveWay takes a write that no server has been given. Our own copy then yields to the swarm's,
-// unless it is being republished.
+// GiveWay takes a write that no server has been given. Our own copy then yields to all that is later
+// than the one which it has replaced, unless it is being republished.
 func (n *Node) GiveWay(ctx context.Context, task *kadt.Task) {
 	if item, _ := n.Store.Kept(task.Target.Key); item == nil { // the sweep reports a store that cannot be read
-		n.report(n.Store.Restamp(ctx, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: firstStamp}))
+		n.restamp(ctx, task, lifetime.StampAfter(task.Replaces))
 	}
+}
+
+func (n *Node) restamp(ctx context.Context, task *kadt.Task, stamp uint64) {
+	n.report(n.Store.Restamp(ctx, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp}, stamp))
 }
 
 func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) error {
@@ -110,7 +119,7 @@ func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, res
 	case len(result.Peers) == 0:
 		n.GiveWay(ctx, task)
 	case result.Value == nil && result.Stamp > task.Stamp:
-		n.report(n.Store.Restamp(ctx, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: result.Stamp}))
+		n.restamp(ctx, task, result.Stamp)
 	}
 	n.remindOf(task.Target.Key)
 }

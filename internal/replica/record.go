@@ -205,6 +205,9 @@ func (r *Record) Restamp(stamp uint64) {
 // Discount marks a write that has ended as [Early].
 func (r *Record) Discount(c *Copy) { r.move(&c.Written, Early) }
 
+// Reject marks a write that has ended as [Refused].
+func (r *Record) Reject(c *Copy) { r.move(&c.Written, Refused) }
+
 // Holds reports whether a server has the latest version, with all of its life.
 func (r *Record) Holds(server *kadt.Peer) bool {
 	c, latest := r.At(server), r.latest()

@@ -23,6 +23,8 @@ type call struct {
 	key string
 	// write is nil unless it writes a value.
 	write *write
+	// repeats says that the value has been written before.
+	repeats bool
 	// values and providers are what each node held under the key.
 	values    map[*member]*write
 	providers map[*member][]peer.ID
@@ -45,7 +47,11 @@ func (c *call) ended() time.Duration { return c.began + c.Took }
 
 // call begins that of a step.
 func (w *world) call(s *Step, caller *member, random *rand.Rand) {
-	c := &call{caller: caller, began: w.now, faults: w.faults, key: sim.Key(s.Key)}
+	var repeated *write
+	if last := w.repeatable(valueKey(s.Key)); s.Again && last != nil {
+		repeated, caller = last, last.writer
+	}
+	c := &call{write: repeated, repeats: repeated != nil, caller: caller, began: w.now, faults: w.faults, key: sim.Key(s.Key)}
 	c.Call = Call{Do: s.Do, Node: caller.number, Count: s.Count, Deadline: s.Deadline, Whole: s.Whole, asked: map[kadt.RequestID]peer.ID{}}
 	c.whole, c.fewDead = w.isWhole(), w.fewDead()
 	if c.fewDead && w.Attack.Kind == "" && w.excuse(strangers, !w.heldTogether()) {
@@ -80,7 +86,11 @@ func (w *world) call(s *Step, caller *member, random *rand.Rand) {
 func (w *world) prepare(c *call, s *Step) {
 	switch c.Do {
 	case Put, StartRepublishing:
-		c.write = w.newWrite(c.key, c.caller, s.Outdated)
+		if !c.repeats {
+			c.write = w.newWrite(c.key, c.caller, s.Outdated)
+		}
+		c.write.writing++
+		c.write.settled, c.write.lastClock = never, max(c.write.lastClock, w.now+c.caller.skew)
 		c.Value, c.values = c.write.value, w.values(c.key)
 	case Get:
 		c.values = w.values(c.key)
@@ -173,16 +183,24 @@ func (w *world) record(c *call) {
 			w.stopKeeping(c.caller, c.key)
 		}
 	}
-	if v := c.write; v != nil {
-		v.settled, v.succeeded, v.confirmed = c.ended(), c.Err == nil, w.named(kadtest.IDs(c.Peers))
-		if kept { // republishing takes it up as a write of its own
-			v.settled += 3 * w.Config.OperationTimeout
-		}
-		v.present = w.present(c)
-		for _, server := range v.confirmed {
-			if server.wiped < c.began {
-				v.replaced = append(v.replaced, c.values[server])
-			}
+	v := c.write
+	if v == nil {
+		return
+	}
+	v.writing--
+	if v.writing == 0 {
+		v.settled = c.ended()
+	}
+	if kept { // republishing takes it up as a write of its own
+		v.settled += 3 * w.Config.OperationTimeout
+	}
+	if c.repeats {
+		return
+	}
+	v.succeeded, v.confirmed, v.present = c.Err == nil, w.named(kadtest.IDs(c.Peers)), w.present(c)
+	for _, server := range v.confirmed {
+		if server.wiped < c.began {
+			v.replaced = append(v.replaced, c.values[server])
 		}
 	}
 }
@@ -214,18 +232,17 @@ func (w *world) present(c *call) []*member {
 }
 
 func (w *world) timeLimit(c *call) time.Duration {
-	switch {
-	case c.caller.thawed > c.began:
-		return max(c.caller.thawed-c.began, 0) + time.Hour
-	case c.caller.slowDisk > c.began:
-		return time.Hour
-	case c.Deadline > 0:
-		return c.Deadline
-	case c.Do == ProvideMany || c.Do == HandOver:
-		return time.Hour
-	default:
-		return 2*w.Config.OperationTimeout + w.Config.JoinGrace
+	limit := 2*w.Config.OperationTimeout + w.Config.JoinGrace
+	if c.Deadline > 0 {
+		limit = c.Deadline
+	} else if c.Do == ProvideMany || c.Do == HandOver {
+		limit = time.Hour
 	}
+	if c.caller.slowDisk > c.began {
+		const writesAhead = 100 // of other calls, and of the node's upkeep
+		limit += writesAhead * c.caller.diskDelay
+	}
+	return limit + max(c.caller.thawed-c.began, 0)
 }
 
 func (w *world) checkTime(c *call, took time.Duration) {

@@ -19,6 +19,8 @@ type Scale struct {
 	// Without lists the kinds of fault that the stage cannot play. Attacks says that it has attackers.
 	Without []string
 	Attacks bool
+	// Cramped is the share of worlds that have nothing wrong but too few connections.
+	Cramped float64
 }
 
 const day = 24 * time.Hour
@@ -79,6 +81,9 @@ func Draw(seed uint64, scale Scale) Plan {
 	if d.Attack.Kind == "" && d.chance(0.03) {
 		d.drawFleet()
 	}
+	if d.chance(scale.Cramped) {
+		d.drawCramped()
+	}
 	d.drawTraits()
 	for range oneOf(d, 10, 20, 40, 60) {
 		d.Steps = append(d.Steps, d.step())
@@ -132,6 +137,12 @@ func (d *drawing) drawFleet() {
 	d.Servers = min(12+d.IntN(20), d.scale.Nodes-d.Clients)
 	d.nodes, d.faults, d.unrest, d.keys, d.gentle = d.Servers+d.Clients, []string{sim.Crash}, 0.1, 1, true
 	d.calls = append(d.calls, Provide, FindProviders, FindProviders, FindProviders)
+}
+
+// drawCramped makes a swarm whose nodes keep closing connections, while their applications find peers.
+func (d *drawing) drawCramped() {
+	d.Servers, d.nodes, d.Connections, d.faults = d.scale.Nodes-d.Clients, d.scale.Nodes, 12, nil
+	d.calls = append(d.calls, FindPeer, FindPeer, FindPeer, FindPeer, Provide, Closest)
 }
 
 // drawAttack keeps to the attacks and the swarms for which docs/security.md promises a defence.
@@ -236,7 +247,7 @@ func (d *drawing) drawCall(s *Step) {
 	}
 	switch s.Do {
 	case Put, StartRepublishing:
-		s.Whole, s.Outdated = d.chance(0.2), d.chance(0.1)
+		s.Whole, s.Outdated, s.Again = d.chance(0.2), d.chance(0.1), s.Do == Put && d.chance(0.15)
 	case Provide:
 		s.Whole, s.Callers = d.chance(0.2), oneOf(d, 1, 3)
 	case Get:

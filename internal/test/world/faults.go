@@ -105,8 +105,6 @@ func (w *world) suffer(f sim.Fault, m *member) {
 	if stops(f.Kind) {
 		m.stopped = w.now
 		w.deaths = append(w.deaths, w.now)
-		// It saves its table, and forgets those that it has lost.
-		clear(m.knows)
 		w.noteTable(m, w.stage.Status(m.number).Table)
 	}
 	switch f.Kind {
@@ -115,7 +113,7 @@ func (w *world) suffer(f sim.Fault, m *member) {
 	case sim.Freeze:
 		m.thawed = t.until
 	case sim.SlowDisk:
-		m.slowDisk = t.until + f.By
+		m.slowDisk, m.diskDelay = t.until+f.By, max(m.diskDelay, f.By)
 	case sim.Crash:
 		m.crashed = w.now
 		clear(m.knows)

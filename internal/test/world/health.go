@@ -18,7 +18,7 @@ func (w *world) inspect() {
 		statuses[m] = status
 		w.noteTable(m, status.Table)
 		notice := w.Config.RefreshInterval + w.Config.ProbeAfter + 2*time.Minute
-		if m.ours() && w.Attack.Kind == "" && w.now-m.cutOff >= notice {
+		if m.ours() && w.now-m.cutOff >= notice && !w.underAttack() {
 			w.check(knowsCutOff, m, !status.Joined, "it has been cut off since %v", m.cutOff)
 		}
 		if w.Attack.Kind == sim.Eclipse {
@@ -29,7 +29,7 @@ func (w *world) inspect() {
 	for _, pair := range w.found {
 		w.check(callersOwn, pair[0], w.stage.Dialed(pair[0].number, pair[1].number), "its connection to %v is gone", pair[1])
 	}
-	if !w.isWhole() || w.Attack.Kind != "" || w.excuse(strangers, !w.heldTogether()) {
+	if !w.isWhole() || w.underAttack() || w.excuse(strangers, !w.heldTogether()) {
 		return
 	}
 	for _, m := range w.where((*member).mayCall) {
@@ -41,12 +41,20 @@ func (w *world) inspect() {
 	}
 }
 
+func (w *world) underAttack() bool { return w.excuse(neverWhole, w.Attack.Kind != "") }
+
 func (w *world) checkNeverBack(m *member) {
 	for _, key := range w.keys {
 		before, now := m.holds[key], w.held(m, key)
-		m.holds[key] = now
-		if before != nil && now != nil && before != now {
-			w.check(neverBack, m, !w.earlier(now, before), "under %s it had %v, and has %v", key, before, now)
+		switch {
+		case now == nil:
+			delete(m.holds, key)
+		case len(before) == 0 || before[len(before)-1] != now:
+			// A write that has failed may stand between the two.
+			for _, v := range before {
+				w.check(neverBack, m, !w.earlier(now, v), "under %s it had %v, and has %v", key, v, now)
+			}
+			m.holds[key] = append(before, now)
 		}
 	}
 }
@@ -115,21 +123,44 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 	if item == nil {
 		return
 	}
-	w.check(keptGrows, m, 2*(item.Holders+1) > len(closest), "%v has %d holders, and could have %d", &call{caller: m, key: key}, item.Holders, len(closest))
+	if w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime) {
+		return
+	}
+	has := func(server *member) bool {
+		if own := w.held(m, key); own != nil {
+			return w.holdsSince(server, own)
+		}
+		return w.provides(server, key, m.peer.ID())
+	}
+	w.checkGrowth(m, key, len(closest), has)
 	republished := w.faults == 0 || w.now >= w.wholeAt+w.Config.RepublishInterval+w.drift
-	if w.excuse(recordsStay, !w.Swarm.RecordsFollow && !republished) || w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime) {
+	if w.excuse(recordsStay, !w.Swarm.RecordsFollow && !republished) {
 		return
 	}
 	w.checkOnMajority(keptIsHeld, m, key, closest, func(server *member) bool {
-		has := w.held(server, key) != nil || w.provides(server, key, m.peer.ID())
 		large := len(w.where((*member).dialable)) > 2*w.Config.BucketSize
-		return has || w.excuse(emptyInCrowd, large && !republished && server.wiped >= m.keeps[key])
+		return has(server) || w.excuse(emptyInCrowd, large && !republished && server.wiped >= m.keeps[key])
 	})
+}
+
+// checkGrowth goes by the servers' stores. One that has stopped since may have been a holder.
+func (w *world) checkGrowth(m *member, key string, possible int, has func(*member) bool) {
+	since := m.keeps[key]
+	holders := w.where(func(s *member) bool {
+		return s != m && !s.client && (has(s) || w.excuse(recordsStay, s.stopped >= since))
+	})
+	w.check(keptGrows, m, 2*(len(holders)+1) > possible, "%v is on %v, and could have %d holders", &call{caller: m, key: key}, holders, possible)
+
+	isNew := func(s *member) bool { return s.started > since }
+	old := w.where(func(s *member) bool { return !s.client && !isNew(s) })
+	if len(w.where((*member).dialable)) >= 8*max(len(old), w.Config.BucketSize/2) {
+		w.check(keptMoves, m, slices.ContainsFunc(holders, isNew), "%v is on %v", &call{caller: m, key: key}, holders)
+	}
 }
 
 // checkCost takes the requests of a pause. One that is idle began in a whole swarm without calls.
 func (w *world) checkCost(pause time.Duration, requests int, idle bool) {
-	if pause < w.Config.RefreshInterval || w.Attack.Kind != "" || requests == 0 {
+	if pause < w.Config.RefreshInterval || requests == 0 || w.underAttack() {
 		return
 	}
 	// A pause may hold the ends of two rounds besides its whole ones.
@@ -138,7 +169,7 @@ func (w *world) checkCost(pause time.Duration, requests int, idle bool) {
 		upkeep += rounds * (6*len(m.knows) + 60)
 	}
 	records := len(w.keys) + len(w.renewed)
-	if idle && w.Config.Paths == 1 {
+	if idle && !w.excuse(disjointPaths, w.Config.Paths > 1) {
 		w.check(idleCost, w.members[0], requests <= upkeep+rounds*records*w.Config.BucketSize, "the swarm has sent %d requests in %v, and its upkeep is %d", requests, pause, upkeep)
 	}
 	limit := 20*upkeep + 60*(w.faults+1)*len(w.members)*records

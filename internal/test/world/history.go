@@ -11,8 +11,11 @@ type write struct {
 	key, value string
 	// From settled on, nothing is done that could make it count as a later write.
 	began, settled time.Duration
-	// clock is the writer's when it began.
-	clock     time.Duration
+	writer         *member
+	// clock is the writer's when it began, and lastClock the furthest that it has been at a repeat.
+	clock, lastClock time.Duration
+	// writing counts its calls that have not returned.
+	writing   int
 	succeeded bool
 	// confirmed are the servers that it named, and replaced is what those had held.
 	confirmed []*member
@@ -54,9 +57,17 @@ func (w *world) newWrite(key string, writer *member, outdated bool) *write {
 	if outdated {
 		rank = 499 - len(w.writes[key])
 	}
-	v := &write{key: key, value: fmt.Sprintf("v%03d", rank), began: w.now, settled: never, clock: w.now + writer.skew}
+	v := &write{key: key, value: fmt.Sprintf("v%03d", rank), began: w.now, writer: writer, clock: w.now + writer.skew}
 	w.writes[key] = append(w.writes[key], v)
 	return v
+}
+
+// repeatable returns the last version under a key if it has succeeded and its writer is there, or nil.
+func (w *world) repeatable(key string) *write {
+	if all := w.writes[key]; len(all) > 0 && all[len(all)-1].succeeded && all[len(all)-1].writer.mayCall() {
+		return all[len(all)-1]
+	}
+	return nil
 }
 
 // version returns the write of a value, or nil.
@@ -79,7 +90,7 @@ func (w *world) earlier(a, b *write) bool {
 	}
 	// A write counts as later than all that it has met, whose clocks may have been further ahead.
 	ahead := slices.ContainsFunc(w.writes[a.key], func(other *write) bool {
-		return other.began <= a.settled && other.clock+time.Millisecond > b.clock
+		return other.began <= a.settled && other.lastClock+time.Millisecond > b.clock
 	})
 	return !w.excuse(otherPrograms, w.mixed) &&
 		!w.excuse(writersClocks, ahead && !slices.Contains(b.replaced, a)) &&
@@ -97,7 +108,10 @@ func (w *world) surelyOver(r renewal, lifetime time.Duration) bool {
 		_, kept := m.keeps[r.key]
 		return kept && (r.provider == nil || r.provider == m)
 	}
-	// A write goes on in the background, and one of republishing may take ten timeouts.
-	end := w.renewed[r] + 10*w.Config.OperationTimeout + lifetime
-	return w.now > end && !slices.ContainsFunc(w.members, keeps) && !w.excuse(lifeIsOver, w.now <= end+2*w.drift)
+	end := w.renewed[r] + lifetime
+	if w.now <= end || w.excuse(longWrites, w.now <= end+10*w.Config.OperationTimeout) {
+		return false
+	}
+	end += 10 * w.Config.OperationTimeout
+	return !slices.ContainsFunc(w.members, keeps) && !w.excuse(lifeIsOver, w.now <= end+2*w.drift)
 }

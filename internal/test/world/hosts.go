@@ -34,7 +34,7 @@ import (
 // HostsScale is what real hosts can afford. Goroutines cannot be suspended, and the tests of interop
 // and of the command have the other programs.
 func HostsScale() Scale {
-	return Scale{Nodes: 10, NodeHours: 2, Without: []string{sim.Freeze, sim.Foreign, sim.Earlier}}
+	return Scale{Nodes: 10, NodeHours: 2, Cramped: 0.2, Without: []string{sim.Freeze, sim.Foreign, sim.Earlier}}
 }
 
 // Hosts is the [Stage] of coordinators on stock hosts, on a network in memory. It needs a bubble of

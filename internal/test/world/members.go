@@ -31,16 +31,18 @@ type member struct {
 	addrs []kadt.Addr
 	// skew is how far its clock is ahead.
 	skew time.Duration
+	// started is when it first did.
+	started time.Duration
 	// These are when it last stopped, lost unsynced writes, lost its disk, and was last suspended.
 	stopped, crashed, wiped, thawed time.Duration
-	// slowDisk is until when its writes have been slow.
-	slowDisk time.Duration
+	// slowDisk is until when its writes have been slow, and diskDelay the longest that one has taken.
+	slowDisk, diskDelay time.Duration
 	// cutOff is since when it has been unable to reach any server, or never.
 	cutOff time.Duration
 	// knows has the servers that its table has named, at the addresses that they had then.
 	knows map[*member]*kadt.Peer
-	// holds has the value that it was last seen to hold under each key.
-	holds map[string]*write
+	// holds has the versions that it has been seen to hold under each key, since it last held none.
+	holds map[string][]*write
 	// keeps has the time from which it has kept each key.
 	keeps map[string]time.Duration
 }

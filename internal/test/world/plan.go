@@ -49,8 +49,9 @@ type Step struct {
 	// Callers is how many nodes make a call at once, and Count is its count or its quorum.
 	Callers, Count int           `json:",omitempty"`
 	Deadline       time.Duration `json:",omitempty"`
-	// Whole waits for all of a write. Outdated writes a version that ranks below the last.
-	Whole, Outdated bool `json:",omitempty"`
+	// Whole waits for all of a write. Outdated writes a version that ranks below the last. Again
+	// has the last version's writer repeat it.
+	Whole, Outdated, Again bool `json:",omitempty"`
 }
 
 // Calm waits until the swarm must be whole, and then tries all that is promised of that.

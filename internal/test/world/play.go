@@ -96,9 +96,9 @@ func (w *world) start() {
 }
 
 func (w *world) enrol(m *member) {
-	m.number, m.cutOff = len(w.members), never
+	m.number, m.started, m.cutOff = len(w.members), w.now, never
 	m.stopped, m.crashed, m.wiped, m.thawed = longAgo, longAgo, longAgo, longAgo
-	m.knows, m.holds, m.keeps = map[*member]*kadt.Peer{}, map[string]*write{}, map[string]time.Duration{}
+	m.knows, m.holds, m.keeps = map[*member]*kadt.Peer{}, map[string][]*write{}, map[string]time.Duration{}
 	w.members = append(w.members, m)
 	w.noteAddresses(m)
 	w.byID[m.peer.ID()] = m

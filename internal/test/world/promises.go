@@ -37,6 +37,7 @@ const (
 	valuesFollow  Promise = "A value is on a majority of its k closest servers, as long as one server that confirmed it has stayed."
 	keptIsHeld    Promise = "A kept key is not pending, and a majority of its k closest servers has it."
 	keptGrows     Promise = "A kept key has at least half of the holders that the swarm could give it."
+	keptMoves     Promise = "It has been written afresh by the time that the swarm has grown eightfold, to 4·k servers or more."
 	quick         Promise = "A call takes at most 20 round trips."
 	pastTheDead   Promise = "A search fills its count within 40 round trips, if most of the k closest have that many providers."
 	idleCost      Promise = "The upkeep of a node is at most 6 requests in each `RefreshInterval` for each peer of its table, and 60 more."
@@ -49,7 +50,7 @@ func Promises() []Promise {
 	return []Promise{
 		contracts, returnsInTime, writeIsHeld, handedOver, genuine, latestShown, notFound, neverBack, expires, statedAddrs, callersOwn,
 		knowsCutOff, boundedCost, joined, cleanTables, knowsNAT, findsClosest, findsPeer, writeSucceeds, readsLatest, findsAll,
-		valuesFollow, keptIsHeld, keptGrows, quick, pastTheDead, idleCost, pastTheCrowd, fewSubnets,
+		valuesFollow, keptIsHeld, keptGrows, keptMoves, quick, pastTheDead, idleCost, pastTheCrowd, fewSubnets,
 	}
 }
 
@@ -60,7 +61,7 @@ const (
 	ownBounds     Excuse = "`ProvideMany` and `HandOver` go on for as long as they make progress."
 	lostWrites    Excuse = "A server that crashes loses the provider records of its last 3 s, and one that loses its disk loses all."
 	attackersLie  Excuse = "Attackers can confirm what they do not keep, and make providers up."
-	otherPrograms Excuse = "Servers of other implementations and of earlier releases keep the last value that arrives, and may keep it for a full lifetime."
+	otherPrograms Excuse = "Servers of other implementations and of earlier releases keep the last value that arrives, for a full lifetime, so a swarm that has had one promises neither this order nor a value's end."
 	writersClocks Excuse = "If none of the servers that confirm a write had the earlier one, the two writers' clocks decide."
 	lifeIsOver    Excuse = "A version counts only while it lives, and a clock that is off or has leapt moves the end of a life by as much."
 	strangers     Excuse = "Parts of a swarm that share no living bootstrap peer, and of which none remembers another's address, stay apart."
@@ -73,6 +74,10 @@ const (
 	staleQuorum   Excuse = "A read stops at its quorum, so that many earlier copies can satisfy it."
 	recordsStay   Excuse = "Without `Swarm.RecordsFollow` a record stays where it was written until it is next republished."
 	firstMeeting  Excuse = "A server that has left can cost the first calls that meet it up to three `RequestTimeout`s, until caches forget it after three `SurveyInterval`s."
+	longWrites    Excuse = "A write can go on in the background for ten `OperationTimeout`s."
+	disjointPaths Excuse = "Each record adds k, and disjoint paths multiply it."
+	neverWhole    Excuse = "A swarm under attack does not count as whole, and its `Status` and cost are the attackers' to sway."
+	smallCounts   Excuse = "Made-up providers can take a share of a count under 20."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
 )
 
@@ -81,6 +86,7 @@ func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
+		longWrites, disjointPaths, neverWhole, smallCounts,
 	}
 }
 

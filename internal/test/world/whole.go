@@ -120,16 +120,13 @@ func (w *world) checkPastTheDead(c *call) {
 
 // checkDefence holds a call to what is promised among attackers.
 func (w *world) checkDefence(c *call) {
-	if c.key != sim.Key(0) || (w.Attack.Kind != sim.Censor && w.Attack.Kind != sim.Flood) {
-		return
-	}
 	holders := func(provider peer.ID) []*member {
 		return w.where(func(m *member) bool { return m.peer.ID() != provider && w.provides(m, c.key, provider) })
 	}
 	switch {
-	case c.Do == Provide && c.Whole:
+	case c.Do == Provide && (c.Whole || c.Err == nil):
 		w.check(pastTheCrowd, c.caller, len(holders(c.caller.peer.ID())) > 0, "%v reaches no honest server", c)
-	case c.Do == FindProviders && (c.Count == 0 || c.Count >= 20):
+	case c.Do == FindProviders && !w.excuse(smallCounts, c.Count > 0 && c.Count < 20):
 		for _, provider := range w.members {
 			held := w.where(func(m *member) bool { return m != provider && slices.Contains(w.listed(m, c), provider.peer.ID()) })
 			voters := slices.DeleteFunc(w.named(c.Answered), func(m *member) bool { return !slices.Contains(held, m) })

@@ -91,7 +91,7 @@ func (h *Schedule) saveTime() kadt.Time {
 // saveTable never replaces a saved table with an empty one.
 func (h *Schedule) saveTable(now kadt.Time, out []kadt.Command) []kadt.Command {
 	h.seen = h.table.Snapshot()
-	peers := h.table.Peers()
+	peers := h.table.Remembered()
 	if len(peers) == 0 || slices.Equal(peers, h.saved) {
 		return out
 	}

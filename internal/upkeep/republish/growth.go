@@ -2,6 +2,7 @@ package republish
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
@@ -21,9 +22,8 @@ const (
 type growth struct {
 	// fewest is the fewest holders that a key may have, and smallest the size of the swarm at the
 	// earliest write that has not been made up for. Either is zero if there is none.
-	fewest   int
-	smallest float64
-	gate     backoff.Gate
+	fewest, smallest int
+	gate             backoff.Gate
 }
 
 // notePublished takes items as they stand after a write.
@@ -34,7 +34,7 @@ func (s *Sweep) notePublished(items []kadt.Item) {
 			g.fewest = min(cmp.Or(g.fewest, item.Holders), item.Holders)
 		}
 	}
-	if size := s.size(); size > 0 {
+	if size := int(min(math.Ceil(s.size()), math.MaxInt32)); size > 0 {
 		g.smallest = min(cmp.Or(g.smallest, size), size)
 	}
 }
@@ -44,7 +44,7 @@ func (s *Sweep) tooFew() int { return int(min(s.size()-1, float64(s.cfg.BucketSi
 
 func (s *Sweep) outgrown() bool {
 	g := &s.growth
-	return g.smallest > 0 && s.size() >= outgrownAt*max(g.smallest, float64(s.cfg.BucketSize)/2)
+	return g.smallest > 0 && s.size() >= outgrownAt*float64(max(g.smallest, s.cfg.BucketSize/2))
 }
 
 // growthTime is when the next such pass begins.
@@ -69,4 +69,14 @@ func (s *Sweep) followGrowth(now kadt.Time) {
 		s.pass.before, g.smallest = now, 0
 	}
 	g.gate.Pass(now, backoff.Policy{First: minGrowthGap, Most: s.cfg.RefreshInterval, Factor: 4})
+}
+
+// saveGrowth keeps the smallest size for a restart. A greater one waits until its pass is through.
+func (s *Sweep) saveGrowth(out []kadt.Command) []kadt.Command {
+	saved, smallest := s.cycle.cursor.SwarmSize, s.growth.smallest
+	if s.follow.enabled || smallest == 0 || smallest == saved || (saved != 0 && smallest > saved && !s.caughtUp()) {
+		return out
+	}
+	s.cycle.cursor.SwarmSize = smallest
+	return append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Cursor: new(s.cycle.cursor)}})
 }

@@ -102,7 +102,8 @@ func (s *Sweep) taskFor(now kadt.Time, j *job, self *kadt.Peer) *kadt.Task {
 	// One item needs no survey. But a value that was not written just now may have been
 	// replaced since, and only TaskPublish reads it before it writes.
 	item := items[0]
-	justWritten := item.Holders == 0 && now.Sub(item.Published) < s.cfg.OperationTimeout
+	// The clock alone does not show that, since it may have stood still while the node was off.
+	justWritten := j.schedule == byNewKeys && item.Holders == 0 && now.Sub(item.Published) < s.cfg.OperationTimeout
 	switch {
 	case item.Value == nil:
 		task.Kind = kadt.TaskProvide

@@ -115,6 +115,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		s.retry, s.pass.before, s.pass.holders = noRetry(), 0, 0
 		out = s.completeMove(out)
 	}
+	out = s.saveGrowth(out)
 	s.stepFollow(now)
 	if now >= s.patrolTime() {
 		out = s.patrol.ask(now, out)
@@ -144,7 +145,7 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 	if !s.hasKeys() {
 		s.jobs = newJobs()
 		s.cycle = resumeCycle(now, page.Cursor, s.cfg.RepublishInterval)
-		s.growth.fewest = page.Holders
+		s.growth = growth{fewest: page.Holders, smallest: s.cycle.cursor.SwarmSize}
 		s.checkMove()
 		if page.Cursor != nil {
 			s.churned(now) // whatever may have happened while the node was down
