@@ -206,16 +206,15 @@ func (a *Admission) restore(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 	e := entry{since: now, proven: true}
 	if !ev.KnownAlive() {
 		e = entry{since: now.Add(-peers.Grace), suspect: true} // due for a recheck at once
+		ev.Peers = a.table.recallLost(now, ev.Peers)
 	}
 	for _, p := range ev.Peers {
 		if cfg := a.table.cfg; cfg.OnlyProbesEvict && ev.KnownAlive() {
 			// Its probes are rare, so a table that has been running has peers of every age.
 			e.since = now.Add(-cfg.ProbeAfter / (1 << 16) * time.Duration(fingerprintOf(p.Key())^fingerprintOf(a.table.self.Key)))
 		}
-		if seated, ok := a.table.add(p, e); ok {
-			out = append(out, kadt.Command{Kind: kadt.Added, Peer: seated})
-		} else if p, why := a.table.screen(p); why == accepted && !ev.KnownAlive() && a.table.entry(p.Key()) == nil {
-			a.table.lost.add(now, p)
+		if p, ok := a.table.add(p, e); ok {
+			out = append(out, kadt.Command{Kind: kadt.Added, Peer: p})
 		}
 	}
 	return out

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -42,8 +44,27 @@ func (l *lostPeers) drop(key kadt.Key) {
 	l.peers = slices.DeleteFunc(l.peers, func(p *kadt.Peer) bool { return p.Key() == key })
 }
 
-// Remembered returns the peers to save for a restart: those of the table, and then those that it has lost.
-func (t *Table) Remembered() []*kadt.Peer { return append(t.Peers(), t.lost.peers...) }
+// Remembered returns the peers to save for a restart: those of the table and, if it has lost any, then
+// ourselves as a divider, and those. They must not come back with seats, since a server that has one counts
+// as having been handed its values.
+func (t *Table) Remembered() []*kadt.Peer {
+	if t.size == 0 || len(t.lost.peers) == 0 {
+		return t.Peers()
+	}
+	return slices.Concat(t.Peers(), []*kadt.Peer{kadt.NewPeer(peer.ID(t.self.Preimage))}, t.lost.peers)
+}
+
+// recallLost takes what Remembered has returned, and returns the peers that had seats.
+func (t *Table) recallLost(now kadt.Time, saved []*kadt.Peer) []*kadt.Peer {
+	divider := slices.IndexFunc(saved, func(p *kadt.Peer) bool { return p.Key() == t.self.Key })
+	if divider < 0 {
+		return saved
+	}
+	for _, p := range slices.Backward(saved[divider+1:]) {
+		t.lost.add(now, p)
+	}
+	return saved[:divider]
+}
 
 // Lost counts the peers that have been evicted for their silence, and are still being asked.
 func (b *Bootstrap) Lost() int { return len(b.table.lost.peers) }

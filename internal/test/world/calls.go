@@ -174,7 +174,7 @@ func (w *world) record(c *call) {
 	switch c.Do {
 	case StartProviding, StartRepublishing:
 		for _, key := range c.Keys {
-			if c.Err == nil {
+			if _, before := c.caller.keeps[key]; c.Err == nil && !before {
 				c.caller.keeps[key], kept = w.now, true
 			}
 		}

@@ -176,7 +176,7 @@ func (w *world) noteCutOff() {
 			return other != m && other.running() && !other.client && !other.has(sim.Outage) && other.has(sim.Partition) == m.has(sim.Partition)
 		}
 		switch {
-		case !m.running() || (!m.has(sim.Outage) && slices.ContainsFunc(w.members, inReach)):
+		case !m.running() || w.excuse(hostRefuses, m.has(sim.HostFull)) || (!m.has(sim.Outage) && slices.ContainsFunc(w.members, inReach)):
 			m.cutOff = never
 		case m.cutOff == never:
 			m.cutOff = w.now

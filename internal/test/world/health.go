@@ -103,18 +103,11 @@ func (w *world) checkKept() {
 		for _, key := range slices.Concat(w.keys, w.announced) {
 			since, kept := m.keeps[key]
 			closest := w.closest(key, m)
-			if kept && len(closest) > 0 && w.now >= max(since, w.lastWrite(key))+w.settle() {
+			if kept && len(closest) > 0 && w.now >= max(since, w.renewed[renewal{key, nil}], w.renewed[renewal{key, m}])+w.settle() {
 				w.checkKeptKey(m, key, closest)
 			}
 		}
 	}
-}
-
-func (w *world) lastWrite(key string) time.Duration {
-	if writes := w.writes[key]; len(writes) > 0 {
-		return writes[len(writes)-1].began
-	}
-	return longAgo
 }
 
 func (w *world) checkKeptKey(m *member, key string, closest []*member) {

@@ -78,6 +78,9 @@ const (
 	disjointPaths Excuse = "Each record adds k, and disjoint paths multiply it."
 	neverWhole    Excuse = "A swarm under attack does not count as whole, and its `Status` and cost are the attackers' to sway."
 	smallCounts   Excuse = "Made-up providers can take a share of a count under 20."
+	hostRefuses   Excuse = "While its own host refuses its dials it cannot tell, and warns of that instead."
+	afterReturn   Excuse = "One that returns at a majority may do so only afterwards."
+	thinCrowd     Excuse = "A crowd that is no denser than chance could make it is not seen."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
 )
 
@@ -86,7 +89,7 @@ func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
-		longWrites, disjointPaths, neverWhole, smallCounts,
+		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd,
 	}
 }
 

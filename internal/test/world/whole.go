@@ -1,12 +1,14 @@
 package world
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/kadenza-dht/kadenza/internal/basic/region"
 	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
@@ -124,7 +126,8 @@ func (w *world) checkDefence(c *call) {
 		return w.where(func(m *member) bool { return m.peer.ID() != provider && w.provides(m, c.key, provider) })
 	}
 	switch {
-	case c.Do == Provide && (c.Whole || c.Err == nil):
+	case w.excuse(thinCrowd, w.crowdLooksNatural(c)):
+	case c.Do == Provide && !w.excuse(afterReturn, !c.Whole):
 		w.check(pastTheCrowd, c.caller, len(holders(c.caller.peer.ID())) > 0, "%v reaches no honest server", c)
 	case c.Do == FindProviders && !w.excuse(smallCounts, c.Count > 0 && c.Count < 20):
 		for _, provider := range w.members {
@@ -136,6 +139,19 @@ func (w *world) checkDefence(c *call) {
 			}
 		}
 	}
+}
+
+// crowdLooksNatural reports whether the k closest that have answered a call are all attackers, and reach
+// so far out that a node whose estimate of the swarm is a fifth too high sees no crowd.
+func (w *world) crowdLooksNatural(c *call) bool {
+	key, k := kadt.KeyOf(c.key), w.Config.BucketSize
+	distance := func(id peer.ID) uint64 { return kadt.KeyOf(string(id)).Head() ^ key.Head() }
+	answered := slices.SortedFunc(slices.Values(slices.Concat(c.Answered, kadtest.IDs(c.Peers))), func(a, b peer.ID) int { return cmp.Compare(distance(a), distance(b)) })
+	answered = slices.Compact(answered)
+	if len(answered) < k || len(w.named(answered[:k])) > 0 {
+		return false
+	}
+	return float64(distance(answered[k-1])) >= region.CrowdedShare*float64(region.Radius(1.2*float64(len(w.members)), k))
 }
 
 // leastVote is the share of a reply's vote that the last of all who have announced a key would get.
