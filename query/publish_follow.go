@@ -24,8 +24,7 @@ func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
 	for i := range p.placements {
 		item := &p.task.Items[i]
 		for _, server := range p.placements[i].closest {
-			older := oldest[server] == nil || item.Published < oldest[server].Published
-			if older && replica.Marked(item, p.walk.near[server].peer) {
+			if tellsMore(item, oldest[server]) && replica.Marked(item, p.walk.near[server].peer) {
 				oldest[server] = item
 			}
 		}
@@ -38,6 +37,15 @@ func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
 		}
 	}
 	return out
+}
+
+// tellsMore reports whether asking about one item shows a lost store better than asking about another,
+// which may be nil. A value shows least, since other holders hand that on to an empty server.
+func tellsMore(item, other *kadt.Item) bool {
+	if other == nil || (item.Value == nil) != (other.Value == nil) {
+		return other == nil || item.Value == nil
+	}
+	return item.Published < other.Published
 }
 
 // take books an event about a spot check. A server that is slow or refuses keeps its marks.

@@ -160,7 +160,7 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 // since our clock may be behind that of the last writer. The write then goes to all again.
 //
 // That is only right while the caller waits. Afterwards the other value may really be the later, or
-// may not, so that server counts as refusing.
+// may not, so that server keeps its place and is no holder.
 func (s *store) checkStamp(c *replica.Copy, ev *kadt.Event) {
 	if s.result.Stamp == 0 {
 		return
@@ -173,7 +173,7 @@ func (s *store) checkStamp(c *replica.Copy, ev *kadt.Event) {
 	case ev.Request.Record.Stamp < s.result.Stamp:
 		s.record.Discount(c)
 	case needed > s.result.Stamp && s.returned:
-		s.record.Reject(c)
+		s.record.Outrank(c)
 	}
 }
 

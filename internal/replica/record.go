@@ -58,14 +58,15 @@ type Exchange uint8
 
 // The states of an exchange. Those from Replied on are final.
 const (
-	Unsent   Exchange = iota
-	Awaited           // it is timely, or any delay is our own
-	Slow              // its server is
-	Replied           // for a write, that confirms it
-	Refused           // the server has reset the stream
-	Lost              // it has failed in any other way that was not our doing
-	Withheld          // a limit of ours has ended it
-	Early             // it went out before the server was known to be there, or before its stamp was settled
+	Unsent    Exchange = iota
+	Awaited            // it is timely, or any delay is our own
+	Slow               // its server is
+	Replied            // for a write, that confirms it
+	Refused            // the server has reset the stream
+	Lost               // it has failed in any other way that was not our doing
+	Withheld           // a limit of ours has ended it
+	Outranked          // the server has kept a value with a greater stamp
+	Early              // it went out before the server was known to be there, or before its stamp was settled
 )
 
 // Open reports whether its outcome is still to come.
@@ -205,8 +206,8 @@ func (r *Record) Restamp(stamp uint64) {
 // Discount marks a write that has ended as [Early].
 func (r *Record) Discount(c *Copy) { r.move(&c.Written, Early) }
 
-// Reject marks a write that has ended as [Refused].
-func (r *Record) Reject(c *Copy) { r.move(&c.Written, Refused) }
+// Outrank marks a write that has ended as [Outranked].
+func (r *Record) Outrank(c *Copy) { r.move(&c.Written, Outranked) }
 
 // Holds reports whether a server has the latest version, with all of its life.
 func (r *Record) Holds(server *kadt.Peer) bool {

@@ -119,13 +119,13 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 	if w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime) {
 		return
 	}
+	w.checkGrowth(m, key, len(closest))
 	has := func(server *member) bool {
 		if own := w.held(m, key); own != nil {
 			return w.holdsSince(server, own)
 		}
 		return w.provides(server, key, m.peer.ID())
 	}
-	w.checkGrowth(m, key, len(closest), has)
 	republished := w.faults == 0 || w.now >= w.wholeAt+w.Config.RepublishInterval+w.drift
 	if w.excuse(recordsStay, !w.Swarm.RecordsFollow && !republished) {
 		return
@@ -137,8 +137,9 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 }
 
 // checkGrowth goes by the servers' stores. One that has stopped since may have been a holder.
-func (w *world) checkGrowth(m *member, key string, possible int, has func(*member) bool) {
+func (w *world) checkGrowth(m *member, key string, possible int) {
 	since := m.keeps[key]
+	has := func(s *member) bool { return w.held(s, key) != nil || w.provides(s, key, m.peer.ID()) }
 	holders := w.where(func(s *member) bool {
 		return s != m && !s.client && (has(s) || w.excuse(recordsStay, s.stopped >= since))
 	})

@@ -156,9 +156,8 @@ func (c *change) ourEntrant() int {
 // undoubted, since whole groups of servers restart together.
 func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64, undoubted []uint64) {
 	head := server.Key().Head()
-	turn := c.ahead(c.after.heads, head) - 1 // it is nearest to itself
-	others := slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head })
-	if c.ahead(others, head) >= restartCheckers {
+	turn := c.ahead(slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head }), head)
+	if turn >= restartCheckers {
 		return
 	}
 	// In a larger swarm connections close all the time, and most that are new are no restart.
