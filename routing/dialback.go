@@ -58,6 +58,7 @@ func (a *Admission) reconsider(now kadt.Time, p *kadt.Peer, inDoubt bool, out []
 	if a.table.undialable.index(p.Key()) < 0 {
 		return out
 	}
+	a.book.Cache.Forget(p)         // which has taken its answer for a sign that it can be used
 	return a.dialBack(now, p, out) // with or without a seat to give, since we tell it that it has failed
 }
 

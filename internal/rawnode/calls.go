@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
@@ -81,12 +82,9 @@ func (n *Node) preparePutValue(ctx context.Context, now kadt.Time, task *kadt.Ta
 // than the one which it has replaced, unless it is being republished.
 func (n *Node) GiveWay(ctx context.Context, task *kadt.Task) {
 	if item, _ := n.Store.Kept(task.Target.Key); item == nil { // the sweep reports a store that cannot be read
-		n.restamp(ctx, task, lifetime.StampAfter(task.Replaces))
+		own := kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp}
+		n.report(n.Store.Restamp(ctx, own, lifetime.StampAfter(task.Replaces)))
 	}
-}
-
-func (n *Node) restamp(ctx context.Context, task *kadt.Task, stamp uint64) {
-	n.report(n.Store.Restamp(ctx, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp}, stamp))
 }
 
 func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) error {
@@ -119,7 +117,11 @@ func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, res
 	case len(result.Peers) == 0:
 		n.GiveWay(ctx, task)
 	case result.Value == nil && result.Stamp > task.Stamp:
-		n.restamp(ctx, task, result.Stamp)
+		// A read may have replaced our copy while that had the lesser stamp.
+		confirmed := &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: result.Stamp}
+		if err := n.Store.PutRecord(ctx, now, n.params.Store.Self, confirmed); !errors.Is(err, kadt.ErrStale) {
+			n.report(err)
+		}
 	}
 	n.remindOf(task.Target.Key)
 }

@@ -89,14 +89,18 @@ func (w *world) checkValuesFollow() {
 
 			case w.excuse(lifeIsOver, w.mayBeOver(v)):
 			default:
-				w.checkOnMajority(valuesFollow, v.confirmed[i], key, w.closest(key, nil), func(m *member) bool {
+				closest := w.closest(key, nil)
+				unseen := w.isLarge() && !slices.ContainsFunc(closest, stayed)
+				w.checkOnMajority(valuesFollow, v.confirmed[i], key, closest, func(m *member) bool {
 					missed := slices.Contains(v.present, m) && !slices.Contains(v.confirmed, m) && m.stopped < v.began
-					return w.holdsSince(m, v) || w.excuse(passedOver, missed)
+					return w.holdsSince(m, v) || w.excuse(passedOver, missed) || w.excuse(displaced, unseen && m.wiped >= v.began)
 				})
 			}
 		}
 	}
 }
+
+func (w *world) isLarge() bool { return len(w.where((*member).dialable)) > 2*w.Config.BucketSize }
 
 func (w *world) checkKept() {
 	for _, m := range w.where((*member).mayCall) {
@@ -131,8 +135,7 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 		return
 	}
 	w.checkOnMajority(keptIsHeld, m, key, closest, func(server *member) bool {
-		large := len(w.where((*member).dialable)) > 2*w.Config.BucketSize
-		return has(server) || w.excuse(emptyInCrowd, large && !republished && server.wiped >= m.keeps[key])
+		return has(server) || w.excuse(emptyInCrowd, w.isLarge() && !republished && server.wiped >= m.keeps[key])
 	})
 }
 

@@ -120,6 +120,9 @@ func (w *world) add(client bool, random *rand.Rand) {
 		}
 		if random.Float64() < w.Traits[kind] && w.mayStrike(kind, m) && (kind != sim.NAT || len(m.bootstrap) > 0) {
 			w.strike(fault, []*member{m})
+			if kind == sim.NAT {
+				w.departed = w.now
+			}
 		}
 	}
 	w.noteCutOff()

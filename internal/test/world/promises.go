@@ -73,7 +73,7 @@ const (
 	sharedVotes   Excuse = "The providers of one key share each honest server's vote, so each needs more holders than a sole one."
 	staleQuorum   Excuse = "A read stops at its quorum, so that many earlier copies can satisfy it."
 	recordsStay   Excuse = "Without `Swarm.RecordsFollow` a record stays where it was written until it is next republished."
-	firstMeeting  Excuse = "A server that has left can cost the first calls that meet it up to three `RequestTimeout`s, until caches forget it after three `SurveyInterval`s."
+	firstMeeting  Excuse = "A server that has left or cannot be dialled can cost the first calls that meet it up to three `RequestTimeout`s, until caches forget it after three `SurveyInterval`s."
 	longWrites    Excuse = "A write can go on in the background for ten `OperationTimeout`s."
 	disjointPaths Excuse = "Each record adds k, and disjoint paths multiply it."
 	neverWhole    Excuse = "A swarm under attack does not count as whole, and its `Status` and cost are the attackers' to sway."
@@ -81,6 +81,7 @@ const (
 	hostRefuses   Excuse = "While its own host refuses its dials it cannot tell, and warns of that instead."
 	afterReturn   Excuse = "One that returns at a majority may do so only afterwards."
 	thinCrowd     Excuse = "A crowd that is no denser than chance could make it is not seen."
+	displaced     Excuse = "In a swarm of more than 2·k servers, a holder that has been displaced may not notice that the closest have come back empty."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
 )
 
@@ -89,7 +90,7 @@ func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
-		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd,
+		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced,
 	}
 }
 
