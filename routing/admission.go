@@ -61,6 +61,9 @@ func (a *Admission) outcome(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 	case !own && (seat == nil || !seat.proven) && a.inDoubt(ev.Peer):
 		identified, _ := a.book.Server(ev.Peer.Key())
 		return a.identified(now, identified, out) // its answer shows nothing of its addresses
+	case !own && seat == nil && a.knownUndialable(ev.Peer):
+		a.book.Cache.Forget(ev.Peer)
+		return out // the answer has come on a connection of its own, which may have closed since
 	case ev.Request == nil || ev.Request.Type != kadt.FindNode || seat != nil:
 		return out
 	case !a.inDoubt(ev.Peer):

@@ -46,6 +46,10 @@ func (a *Admission) Consult(book *peers.Book) { a.book = book }
 
 func (a *Admission) inDoubt(p *kadt.Peer) bool { return a.book != nil && a.book.InDoubt(p.Key()) }
 
+func (a *Admission) knownUndialable(p *kadt.Peer) bool {
+	return a.table.undialable.index(p.Key()) >= 0 && !a.book.Dialable(p.Key())
+}
+
 // reconsider takes the news of a server that may have earlier news against it, or in its favour.
 func (a *Admission) reconsider(now kadt.Time, p *kadt.Peer, inDoubt bool, out []kadt.Command) []kadt.Command {
 	if !inDoubt {
