@@ -59,8 +59,12 @@ func (a *Admission) outcome(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 	case ev.Kind == kadt.Failed:
 		return a.failed(ev, out)
 	case !own && (seat == nil || !seat.proven) && a.inDoubt(ev.Peer):
+		// Its answer shows nothing of its addresses, and the cache passes it to calls with or without a seat.
 		identified, _ := a.book.Server(ev.Peer.Key())
-		return a.identified(now, identified, out) // its answer shows nothing of its addresses
+		if p, why := a.table.screen(identified.Peer); why == accepted {
+			out = a.dialBack(now, p, out)
+		}
+		return a.identified(now, identified, out)
 	case !own && seat == nil && a.knownUndialable(ev.Peer):
 		a.book.Cache.Forget(ev.Peer)
 		return out // the answer has come on a connection of its own, which may have closed since

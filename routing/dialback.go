@@ -112,7 +112,7 @@ func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command)
 		if t.entry(key) != nil || t.undialable.index(key) >= 0 {
 			return out
 		}
-		return a.ask(ev.Peer, true, out)
+		return a.askIfRoom(ev.Peer, out)
 	}
 	if ev.Kind == kadt.Replied {
 		t.setDialable(key)
@@ -121,7 +121,7 @@ func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command)
 			e.proven = true
 			return a.evictUndialable(out)
 		}
-		return a.ask(ev.Peer, true, out)
+		return a.askIfRoom(ev.Peer, out)
 	}
 	entry := undialable{}
 	if i := t.undialable.index(key); i >= 0 {
@@ -134,6 +134,13 @@ func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command)
 	a.refused[refusedUndialable]++
 	a.book.Cache.Forget(ev.Peer)
 	return a.evictUndialable(out)
+}
+
+func (a *Admission) askIfRoom(p *kadt.Peer, out []kadt.Command) []kadt.Command {
+	if a.table.Live() > 0 && a.table.room(p, true) != accepted {
+		return out
+	}
+	return a.ask(p, true, out)
 }
 
 func (t *Table) setDialable(key kadt.Key) {
