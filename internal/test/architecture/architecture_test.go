@@ -56,7 +56,7 @@ var rules = map[string]rule{
 	"record":                  {deterministic, "kadt internal/replica/lifetime"},
 	"coord/serve":             {deterministic, "kadt routing record"},
 	"internal/baddisk":        {deterministic, ""},
-	"internal/rawnode":        {deterministic, "kadt record"},
+	"internal/rawnode":        {deterministic, "kadt record internal/replica/lifetime"},
 	"internal/journal":        {deterministic, "kadt coord/core internal/journal/digest"},
 	"internal/journal/digest": {pure, "kadt"},
 	"internal/journal/trace":  {free, "kadt"},
