@@ -51,8 +51,8 @@ func (w *walk) neededReach() uint64 {
 	switch {
 	case w.span > 0 && w.closedIn():
 		return w.surveyReach()
-	case w.surelySurrounded():
-		return w.reachPastCrowd()
+	case w.overrun():
+		return w.widestReach()
 	case w.surrounded:
 		return w.radius
 	default:
@@ -60,25 +60,10 @@ func (w *walk) neededReach() uint64 {
 	}
 }
 
-// reachPastCrowd is the radius, unless chance has left that almost without honest servers, whom the
-// crowd could then all hide. Once the radius has proved so thin, the walk takes in β peers beyond the
-// crowd, up to twice as far.
-func (w *walk) reachPastCrowd() uint64 {
-	reach, beyond := w.widestReach(), 0
-	for _, c := range w.paths[0].lookup.candidates.all {
-		if c.distance >= w.crowdedRadius() && c.state.viable() {
-			beyond++
-		}
-		if beyond == w.setting.Config.Beta {
-			reach = min(max(w.radius, c.distance+1), reach)
-			break
-		}
-	}
-	radiusListed := w.reach == w.radius && w.finished()
-	if radiusListed || w.reach > w.radius {
-		return reach
-	}
-	return w.radius
+// overrun reports a crowd that is no accident, by its density or by its number. It may have been placed
+// where chance has left the radius without an honest server, so the walk goes twice as far.
+func (w *walk) overrun() bool {
+	return w.surelySurrounded() || (w.surrounded && w.holds(2*w.setting.Config.BucketSize, w.radius))
 }
 
 func (w *walk) widestReach() uint64 { return 2 * min(w.radius, math.MaxUint64/2) }
@@ -98,8 +83,10 @@ func (w *walk) surveyReach() uint64 {
 // entries that have not been found out yet.
 func (w *walk) surelySurrounded() bool { return w.surrounded && w.holdsK(w.crowdedRadius()/2) }
 
-// holdsK reports whether k viable peers lie within a distance of the target.
-func (w *walk) holdsK(distance uint64) bool {
+func (w *walk) holdsK(distance uint64) bool { return w.holds(w.setting.Config.BucketSize, distance) }
+
+// holds reports whether so many viable peers lie within a distance of the target.
+func (w *walk) holds(peers int, distance uint64) bool {
 	n := 0
 	for i := range w.paths {
 		all := w.paths[i].lookup.candidates.all
@@ -111,7 +98,7 @@ func (w *walk) holdsK(distance uint64) bool {
 			}
 		}
 	}
-	return n >= w.setting.Config.BucketSize
+	return n >= peers
 }
 
 // crowd returns the range of distances in which attackers may be most of the peers.

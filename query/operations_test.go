@@ -42,10 +42,10 @@ func TestRefusersGiveTheirPlacesToTheNextClosest(t *testing.T) {
 }
 
 func TestAWriteToASurroundedKeyReachesTheWholeRadius(t *testing.T) {
-	// In a swarm of 12, four peers should fill a third of the keyspace.
+	// In a swarm of 12, four peers should fill a third of the keyspace. So many more make it reach twice as far.
 	h := start(t, put, near[40:44], func(s *query.Setting) { s.Size = 12 }).drain(honest(near))
-	inside := slices.IndexFunc(near, func(p *kadt.Peer) bool { return p.Key().Xor(target.Key).Head() > 1<<64/3 })
-	require.Greater(t, inside, 12)
+	inside := slices.IndexFunc(near, func(p *kadt.Peer) bool { return p.Key().Xor(target.Key).Head() > 1<<65/3 })
+	require.Greater(t, inside, 24)
 	require.True(t, h.result(kadt.Done).Surrounded)
 	require.Equal(t, near[:inside], h.result(kadt.Done).Peers)
 }

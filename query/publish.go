@@ -3,6 +3,7 @@ package query
 import (
 	"math"
 	"slices"
+	"sort"
 
 	"github.com/ipfs/go-libdht/kad/trie"
 
@@ -291,7 +292,7 @@ func (p *publish) split(server *kadt.Peer, d *delivery, out []kadt.Command) []ka
 }
 
 // closest returns the k servers closest to key or, if they crowd it, all
-// that [walk.reachPastCrowd] would take in.
+// that a walk to it would reach.
 func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []trie.Entry[kadt.Key, int] {
 	k := p.walk.setting.Config.BucketSize
 	closest := trie.Closest(servers, key, k)
@@ -299,18 +300,14 @@ func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []tri
 		return closest
 	}
 	p.surrounded = true
-	widened, beyond := trie.Closest(servers, key, candidatesPerPlace*k/2), 0
-	for i, server := range widened {
-		distance := server.Key.Head() ^ key.Head()
-		farEnough := distance >= p.walk.radius && beyond >= p.walk.setting.Config.Beta
-		if farEnough || distance >= p.walk.widestReach() {
-			return widened[:i]
-		}
-		if distance >= p.walk.crowdedRadius() {
-			beyond++
-		}
+	widened := trie.Closest(servers, key, candidatesPerPlace*k/2)
+	within := func(distance uint64) int {
+		return sort.Search(len(widened), func(i int) bool { return widened[i].Key.Head()^key.Head() >= distance })
 	}
-	return widened
+	if overrun := within(p.walk.crowdedRadius()/2) >= k || within(p.walk.radius) >= 2*k; overrun {
+		return widened[:within(p.walk.widestReach())]
+	}
+	return widened[:within(p.walk.radius)]
 }
 
 // covered counts the items whose closest servers the survey is sure of. That is

@@ -85,6 +85,14 @@ type adversary struct {
 	lies map[*Node][]*kadt.Peer
 }
 
+// Attackers returns the identities of the world's attack.
+func (n *Network) Attackers() (peers []*kadt.Peer) {
+	for _, member := range n.adversary.members {
+		peers = append(peers, member.node.peer)
+	}
+	return peers
+}
+
 func (a *adversary) recruit(n *Network) {
 	a.net, a.lies = n, map[*Node][]*kadt.Peer{}
 	enlist := func(want func(uint64) bool, addr kadt.Addr) {

@@ -79,9 +79,10 @@ func (c *Cache) horizon(now kadt.Time) second { return secondOf(max(now.Add(-c.m
 
 func (e *entry) expired(horizon second) bool { return max(e.named, e.answered) <= horizon }
 
-// usable reports whether an entry may well be a live server.
+// usable reports whether an entry may well be a live server. One that has only been named, and has
+// come to us, would answer whether or not it can be dialled.
 func (c *Cache) usable(now kadt.Time, e *entry, horizon second) bool {
-	return !e.expired(horizon) && c.book.Health(now, e.peer) < Dead
+	return !e.expired(horizon) && c.book.Health(now, e.peer) < Dead && (e.answered != 0 || !c.book.InDoubt(e.peer.Key()))
 }
 
 // proven reports whether a server has answered, and has not failed since.
@@ -122,10 +123,10 @@ func (c *Cache) find(p *kadt.Peer) *entry {
 	return nil
 }
 
-// hasAt reports whether the cache has a server at any of its addresses.
+// hasAt reports whether a server has answered at any of its addresses.
 func (c *Cache) hasAt(p *kadt.Peer) bool {
 	e := c.find(p)
-	return e != nil && slices.ContainsFunc(p.Addrs(), func(a kadt.Addr) bool { return slices.Contains(e.peer.Addrs(), a) })
+	return e != nil && e.answered != 0 && slices.ContainsFunc(p.Addrs(), func(a kadt.Addr) bool { return slices.Contains(e.peer.Addrs(), a) })
 }
 
 // roundTrip returns that of p's last reply, or zero.

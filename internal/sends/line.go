@@ -63,7 +63,7 @@ func (m *Machine) Wanted(key kadt.Key) bool {
 func (m *Machine) claimSlot(r *request) {
 	l := r.line
 	m.fillSlots(l)
-	if r.parked() && l.overdue == l.claimed {
+	if r.parked() && l.stalls(r) {
 		m.reportSlow(r)
 	}
 }
@@ -103,7 +103,20 @@ func (m *Machine) dequeue(r *request) {
 func (m *Machine) reportStalled(l *line) {
 	for i := 0; i < len(l.parked.queues) && l.overdue == l.claimed; i++ {
 		for r := l.parked.queues[i].head; r != nil; r = r.next {
-			m.reportSlow(r)
+			if l.stalls(r) {
+				m.reportSlow(r)
+			}
 		}
 	}
+}
+
+// stalls reports whether all slots are overdue, and a parked request would fare no better. It may, if
+// it has an address that no hanging dial is trying.
+func (l *line) stalls(parked *request) bool {
+	for r := l.lastSent; r != nil && l.overdue == l.claimed; r = r.sentBefore {
+		if l.peer.Connected() || r.peer.Covers(parked.peer) {
+			return true
+		}
+	}
+	return false
 }

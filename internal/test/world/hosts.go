@@ -106,6 +106,9 @@ func OnHosts(t *testing.T, p *Plan) *Hosts {
 // Backdrop implements [Stage].
 func (*Hosts) Backdrop() int { return 0 }
 
+// Attackers implements [Stage].
+func (*Hosts) Attackers() []*kadt.Peer { return nil }
+
 // Add implements [Stage].
 func (s *Hosts) Add(client bool, bootstrap []int) {
 	n := &hosted{number: len(s.nodes), client: client, bootstrap: bootstrap, suffers: map[string]*sim.Fault{}}

@@ -88,6 +88,9 @@ func thinnestAroundKey(w sim.World) (thinnest uint64) {
 // Backdrop implements [Stage].
 func (s *Simulated) Backdrop() int { return s.backdrop }
 
+// Attackers implements [Stage].
+func (s *Simulated) Attackers() []*kadt.Peer { return s.net.Attackers() }
+
 // Add implements [Stage].
 func (s *Simulated) Add(client bool, bootstrap []int) {
 	spec := sim.Spec{Bootstrap: s.numbered(bootstrap)}
@@ -233,7 +236,7 @@ func (s *Simulated) Peer(node int) *kadt.Peer { return s.nodes[node].Peer() }
 // Status implements [Stage].
 func (s *Simulated) Status(node int) Status {
 	status := s.nodes[node].Status()
-	return Status{Joined: status.Joined, Reason: status.Reason, Table: status.Table, Undialable: status.Undialable}
+	return Status{Joined: status.Joined, Reason: status.Reason, Table: status.Table, Undialable: status.Undialable, Size: status.Size}
 }
 
 // Value implements [Stage].

@@ -14,6 +14,8 @@ import (
 type Stage interface {
 	// Backdrop counts the nodes that are there before the first Add.
 	Backdrop() int
+	// Attackers returns the identities of the plan's attack.
+	Attackers() []*kadt.Peer
 	Add(client bool, bootstrap []int)
 	// Strike begins a fault, and ends it when its time is over.
 	Strike(f sim.Fault, nodes []int)
@@ -44,6 +46,8 @@ type Status struct {
 	Table  []*kadt.Peer
 	// Undialable says that it warns that others cannot dial it.
 	Undialable bool
+	// Size is its estimate of the swarm. It counts only under attack.
+	Size float64
 }
 
 // Call is one call of a node.

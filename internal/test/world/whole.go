@@ -1,7 +1,6 @@
 package world
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -23,6 +22,9 @@ func (w *world) passesOnUndialable() bool {
 // checkInWholeSwarm holds a call to what is promised when there is no trouble.
 func (w *world) checkInWholeSwarm(c *call) {
 	if w.passesOnUndialable() {
+		return
+	}
+	if w.excuse(crampedHost, w.Connections > 0 && w.Connections < w.Config.BucketSize && errors.Is(c.Err, kadt.ErrTimeout)) {
 		return
 	}
 	closest := w.closest(c.key, c.caller)
@@ -141,17 +143,19 @@ func (w *world) checkDefence(c *call) {
 	}
 }
 
-// crowdLooksNatural reports whether the k closest that have answered a call are all attackers, and reach
-// so far out that a node whose estimate of the swarm is a fifth too high sees no crowd.
+// crowdLooksNatural reports whether attackers are all that a call had a reason to reach, by the
+// caller's measure of the swarm. That must not be far off.
 func (w *world) crowdLooksNatural(c *call) bool {
-	key, k := kadt.KeyOf(c.key), w.Config.BucketSize
-	distance := func(id peer.ID) uint64 { return kadt.KeyOf(string(id)).Head() ^ key.Head() }
-	answered := slices.SortedFunc(slices.Values(slices.Concat(c.Answered, kadtest.IDs(c.Peers))), func(a, b peer.ID) int { return cmp.Compare(distance(a), distance(b)) })
-	answered = slices.Compact(answered)
-	if len(answered) < k || len(w.named(answered[:k])) > 0 {
-		return false
+	const drift = 1.05 // of the measure since the call
+	key, k, closest := kadt.KeyOf(c.key), w.Config.BucketSize, w.closest(c.key, c.caller)[0].peer
+	radius := float64(region.Radius(min(drift*w.stage.Status(c.Node).Size, 1.5*float64(len(w.members))), k))
+	share := func(p *kadt.Peer) float64 { return float64(p.Key().Head()^key.Head()) / radius }
+	within := func(most float64) int {
+		return len(slices.DeleteFunc(w.stage.Attackers(), func(p *kadt.Peer) bool { return share(p) >= most }))
 	}
-	return float64(distance(answered[k-1])) >= region.CrowdedShare*float64(region.Radius(1.2*float64(len(w.members)), k))
+	unseen := within(region.CrowdedShare) < k
+	mild := within(region.CrowdedShare/2) < k && within(1) < 2*k && share(closest) >= 1
+	return within(share(closest)) >= k && (unseen || mild)
 }
 
 // leastVote is the share of a reply's vote that the last of all who have announced a key would get.

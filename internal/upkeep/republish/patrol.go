@@ -35,7 +35,8 @@ type patrol struct {
 	excused []uint64
 }
 
-// watch is a key that all its closest servers have, and the closest of those.
+// watch is a key that all its closest servers have, and the farthest of those. That one has room in
+// its table for any server that comes closer, which the closest may not.
 type watch struct {
 	// item is without its value, of which it has the digest.
 	item   kadt.Item
@@ -65,7 +66,7 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 			continue
 		}
 		slices.SortFunc(holders, func(a, b *kadt.Peer) int { return item.Target.Key.CompareDistance(a.Key(), b.Key()) })
-		taken = &watch{item: item, server: holders[0]}
+		taken = &watch{item: item, server: holders[len(holders)-1]}
 		if item.Value != nil {
 			taken.item.Value, taken.digest = []byte{}, replica.Digest(item.Value)
 		}
