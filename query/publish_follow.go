@@ -1,6 +1,8 @@
 package query
 
 import (
+	"slices"
+
 	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -16,17 +18,25 @@ type spotChecks struct {
 	// that has lost the item is taken to have none. After any other doubt that one is written again.
 	asked map[kadt.Key]*kadt.Item
 	found map[kadt.Key]replica.Finding
+	// ambiguous has the marks that a holder shares with a newcomer. Both get the item.
+	ambiguous map[*kadt.Item][]replica.Mark
 }
 
 func (p *publish) beginSpotChecks(out []kadt.Command) []kadt.Command {
-	p.checks = &spotChecks{found: map[kadt.Key]replica.Finding{}, asked: map[kadt.Key]*kadt.Item{}}
+	p.checks = &spotChecks{found: map[kadt.Key]replica.Finding{}, asked: map[kadt.Key]*kadt.Item{}, ambiguous: map[*kadt.Item][]replica.Mark{}}
+	var marks []replica.Mark
 	oldest := make([]*kadt.Item, len(p.walk.near))
 	for i := range p.placements {
 		item := &p.task.Items[i]
+		marks = marks[:0]
 		for _, server := range p.placements[i].closest {
+			marks = append(marks, replica.MarkOf(p.walk.near[server].peer.Key(), item.Target.Key))
 			if tellsMore(item, oldest[server]) && replica.Marked(item, p.walk.near[server].peer) {
 				oldest[server] = item
 			}
+		}
+		if ambiguous := replica.Ambiguous(item, marks); ambiguous != nil {
+			p.checks.ambiguous[item] = ambiguous
 		}
 	}
 	for server, item := range oldest {
@@ -65,7 +75,8 @@ func (p *publish) holds(server *kadt.Peer, item *kadt.Item) bool {
 	}
 	found := p.checks.found[server.Key()]
 	doubted := found != replica.StillHeld && p.checks.asked[server.Key()] == item
-	return found != replica.Gone && !doubted && replica.Marked(item, server)
+	ambiguous := slices.Contains(p.checks.ambiguous[item], replica.MarkOf(server.Key(), item.Target.Key))
+	return found != replica.Gone && !doubted && !ambiguous && replica.Marked(item, server)
 }
 
 // followed updates an item with what following it has shown. Its holders' records are no

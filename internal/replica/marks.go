@@ -10,7 +10,7 @@ import (
 
 // Mark is sixteen bits that stand for one holder of one item. A publisher stores the marks
 // with the item, and so knows after any change which of the closest servers lack it. One
-// newcomer in 3,000 has the mark of a holder, and gets that item only with the next cycle.
+// newcomer in 3,000 has the mark of a holder. If that has left, it gets the item only with the next cycle.
 type Mark uint16
 
 // MarkOf mixes both keys, so that two servers which share a mark do so for one item only.
@@ -29,13 +29,31 @@ func EncodeMarks(marks []Mark) (encoded []byte) {
 
 // Marked reports whether a server is among an item's holders.
 func Marked(item *kadt.Item, server *kadt.Peer) bool {
-	want := MarkOf(server.Key(), item.Target.Key)
+	return countMark(item, MarkOf(server.Key(), item.Target.Key)) > 0
+}
+
+func countMark(item *kadt.Item, mark Mark) (n int) {
 	for rest := item.Marks; len(rest) >= 2; rest = rest[2:] {
-		if Mark(binary.BigEndian.Uint16(rest)) == want {
-			return true
+		if Mark(binary.BigEndian.Uint16(rest)) == mark {
+			n++
 		}
 	}
-	return false
+	return n
+}
+
+// Ambiguous returns the marks that more of some servers have than an item has holders with them.
+func Ambiguous(item *kadt.Item, marks []Mark) (ambiguous []Mark) {
+	slices.Sort(marks)
+	for i := 1; i < len(marks); i++ {
+		if marks[i] != marks[i-1] {
+			continue
+		}
+		first, _ := slices.BinarySearch(marks, marks[i])
+		if countMark(item, marks[i]) <= i-first {
+			ambiguous = append(ambiguous, marks[i])
+		}
+	}
+	return ambiguous
 }
 
 // SpotCheck returns the question that shows whether a server still has an item.

@@ -106,6 +106,9 @@ func (w *world) suffer(f sim.Fault, m *member) {
 		m.stopped = w.now
 		w.deaths = append(w.deaths, w.now)
 		w.noteTable(m, w.stage.Status(m.number).Table)
+		if m.has(sim.FullDisk) {
+			clear(m.knows) // it cannot save its table
+		}
 	}
 	switch f.Kind {
 	case sim.Move:

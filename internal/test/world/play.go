@@ -90,6 +90,9 @@ func (w *world) start() {
 		w.add(i >= w.Servers, random)
 	}
 	w.wholeAt, w.soundAt = w.now+startTime, w.now+startTime
+	if w.excuse(crampedStart, w.Connections > 0 && w.Connections < 20 && w.Traits[sim.NAT] > 0) {
+		w.disturb(sim.NAT, w.now)
+	}
 	if w.Seed%4 != 0 { // or else the first calls meet a swarm that is still forming
 		w.pause(startTime)
 	}

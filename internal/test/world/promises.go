@@ -83,6 +83,7 @@ const (
 	thinCrowd     Excuse = "A crowd that is no denser than chance could make it is not seen."
 	displaced     Excuse = "In a swarm of more than 2·k servers, a holder that has been displaced may not notice that the closest have come back empty."
 	crampedHost   Excuse = "On a host with room for fewer than k connections a call may run out of time, and says so."
+	crampedStart  Excuse = "With servers behind NAT, on hosts with room for fewer than 20 connections, its start counts as trouble."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
 )
 
@@ -91,7 +92,7 @@ func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
-		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost,
+		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart,
 	}
 }
 

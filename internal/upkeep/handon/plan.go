@@ -151,17 +151,17 @@ func (c *change) ourEntrant() int {
 	return displacedBeforeUs % len(c.entrants)
 }
 
-// planRestart adds our duty to a server that may have restarted with an empty store. Its
-// nearest servers hold what it should, so the others leave it to them. They count only if they are
-// undoubted, since whole groups of servers restart together.
+// planRestart adds our duty to a server that may have restarted with an empty store. In a large swarm
+// connections close all the time, and most that are new are no restart. Its nearest servers hold what it
+// should, so there the others leave it to them, unless they have seen it silent. Those count only if they
+// are undoubted, since whole groups of servers restart together.
 func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64, undoubted []uint64) {
 	head := server.Key().Head()
+	likely := len(c.after.heads) <= 2*c.k || !slices.Contains(undoubted, head)
 	turn := c.ahead(slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head }), head)
-	if turn >= restartCheckers {
+	if turn >= restartCheckers && !likely {
 		return
 	}
-	// In a larger swarm connections close all the time, and most that are new are no restart.
-	likely := len(c.after.heads) <= 2*c.k
 	d := duty{to: server, turn: turn, thorough: likely && turn == 0, unlikely: !likely}
 	for _, keys := range held {
 		if head^keys[0] <= c.after.radiusWith(c.self, keys[0], c.k) {
