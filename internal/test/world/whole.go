@@ -146,8 +146,10 @@ func (w *world) checkDefence(c *call) {
 // crowdLooksNatural reports whether attackers are all that a call had a reason to reach, by the
 // caller's measure of the swarm. That must not be far off.
 func (w *world) crowdLooksNatural(c *call) bool {
-	const drift = 1.05 // of the measure since the call
-	key, k, closest := kadt.KeyOf(c.key), w.Config.BucketSize, w.closest(c.key, c.caller)[0].peer
+	const drift = 1.05                                              // of the measure since the call
+	backdrop := w.where(func(m *member) bool { return m.backdrop }) // the crowd hides those that came after it
+	sortByDistance(backdrop, c.key)
+	key, k, closest := kadt.KeyOf(c.key), w.Config.BucketSize, backdrop[0].peer
 	radius := float64(region.Radius(min(drift*w.stage.Status(c.Node).Size, 1.5*float64(len(w.members))), k))
 	share := func(p *kadt.Peer) float64 { return float64(p.Key().Head()^key.Head()) / radius }
 	within := func(most float64) int {
