@@ -36,6 +36,8 @@ type publish struct {
 	values     replica.Set
 	renewed    map[*replica.Record]int32
 	surrounded bool
+	// passedOver counts the servers that were too slow for the survey.
+	passedOver int
 	// refusals holds the failures of its writes.
 	refusals reasons
 }
@@ -96,6 +98,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		if misleading || p.walk.linkState() == peers.LinkDown {
 			return p.end(p.finalError(nil), out)
 		}
+		p.passedOver = p.walk.slow()
 		p.place()
 		if p.task.Follow {
 			out = p.beginSpotChecks(out)
@@ -171,7 +174,7 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 	if slices.ContainsFunc(result.Items, func(item kadt.Item) bool { return item.Pending }) {
 		result.Shortfall = p.refusals.explain(kadt.ErrNotStored)
 	}
-	result.Peers = p.servers()
+	result.Peers, result.Lacking = p.servers(), p.passedOver
 	return result
 }
 

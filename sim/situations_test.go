@@ -323,3 +323,19 @@ func TestASplitWithoutBootstrapPeersHealsAcrossRestarts(t *testing.T) {
 		require.Len(t, node.Status().Table, 3)
 	}
 }
+
+func TestKeptKeysReachAServerThatMovesDuringTheirRound(t *testing.T) {
+	for wait := time.Duration(0); wait < 12*time.Second; wait += time.Second {
+		net := network(t, 2)
+		publisher := net.Nodes()[1]
+		require.NoError(t, publisher.StartProviding(keys(20)...))
+		net.Advance(10 * time.Second)
+		newcomer := add(t, net, sim.Spec{})
+		net.Advance(wait)
+		strike(t, net, sim.Fault{Kind: sim.SharedIP, For: 3 * time.Second}, newcomer)
+		net.Advance(10 * time.Minute)
+		for _, key := range keys(20) {
+			require.Equal(t, 2, publisher.Kept(key).Holders, wait)
+		}
+	}
+}

@@ -23,7 +23,7 @@ func (c *Core) suspectRestart(ev *kadt.Event) {
 	}
 	c.feed(&c.upkeep[handOn], ev)
 	// In a larger swarm connections close all the time, to make room for others.
-	if ev.Kind == kadt.Disconnected && c.table.Len() <= 2*c.params.Config.BucketSize {
+	if c.table.Len() <= 2*c.params.Config.BucketSize {
 		c.tellSweep()
 	}
 }

@@ -93,7 +93,7 @@ func (w *world) checkValuesFollow() {
 				unseen := w.isLarge() && !slices.ContainsFunc(closest, stayed)
 				w.checkOnMajority(valuesFollow, v.confirmed[i], key, closest, func(m *member) bool {
 					missed := slices.Contains(v.present, m) && !slices.Contains(v.confirmed, m) && m.stopped < v.began
-					return w.holdsSince(m, v) || w.excuse(passedOver, missed) || w.excuse(displaced, unseen && m.wiped >= v.began)
+					return w.holdsSince(m, v) || w.excuse(passedOver, missed) || w.excuse(displaced, unseen && (m.wiped >= v.began || (m.started < v.began && !slices.Contains(v.present, m))))
 				})
 			}
 		}

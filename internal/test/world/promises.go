@@ -81,7 +81,7 @@ const (
 	hostRefuses   Excuse = "While its own host refuses its dials it cannot tell, and warns of that instead."
 	afterReturn   Excuse = "One that returns at a majority may do so only afterwards."
 	thinCrowd     Excuse = "A crowd that is no denser than chance could make it is not seen."
-	displaced     Excuse = "In a swarm of more than 2·k servers, a holder that has been displaced may not notice that the closest have come back empty."
+	displaced     Excuse = "In a swarm of more than 2·k servers, a holder outside the k closest may not notice that those have come back empty, or were away for the write."
 	crampedHost   Excuse = "On a host with room for fewer than k connections a call may run out of time, and says so."
 	crampedStart  Excuse = "With servers behind NAT, on hosts with room for fewer than 20 connections, its start counts as trouble."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."

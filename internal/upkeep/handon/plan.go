@@ -153,11 +153,11 @@ func (c *change) ourEntrant() int {
 
 // planRestart adds our duty to a server that may have restarted with an empty store. In a large swarm
 // connections close all the time, and most that are new are no restart. Its nearest servers hold what it
-// should, so there the others leave it to them, unless they have seen it silent. Those count only if they
+// should, so there the others leave it to them. Those count only if they
 // are undoubted, since whole groups of servers restart together.
 func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64, undoubted []uint64) {
 	head := server.Key().Head()
-	likely := len(c.after.heads) <= 2*c.k || !slices.Contains(undoubted, head)
+	likely := len(c.after.heads) <= 2*c.k
 	turn := c.ahead(slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head }), head)
 	if turn >= restartCheckers && !likely {
 		return

@@ -163,7 +163,7 @@ func (s *Sweep) noteResult(now kadt.Time, j *job, items []kadt.Item, result *kad
 	}
 	s.notePublished(items)
 	unfollowed := j.schedule == byFollow && result.Err != nil
-	if unfollowed || anyLacking(items) {
+	if unfollowed || result.Lacking > 0 || anyLacking(items) {
 		s.fellShort(now)
 	}
 	if s.follow.enabled && !unfollowed {
