@@ -87,7 +87,7 @@ type Result struct {
 	// Hops is the length of the chain of referrals to the closest server.
 	Hops int
 	// Lacking counts the closest servers that have not confirmed a write, or that a read has
-	// had to repair, or that were too slow for the survey of a [TaskPublish].
+	// had to repair, or that the survey of a [TaskPublish] has gone on without.
 	// (A [TaskSurvey] sets it to 1 with Truncated, for programs from before that.)
 	Lacking int
 	// Holders says how many peers took each of the first items of a

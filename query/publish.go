@@ -36,7 +36,7 @@ type publish struct {
 	values     replica.Set
 	renewed    map[*replica.Record]int32
 	surrounded bool
-	// passedOver counts the servers that were too slow for the survey.
+	// passedOver counts the servers that the survey has gone on without, and that may well be alive.
 	passedOver int
 	// refusals holds the failures of its writes.
 	refusals reasons
@@ -98,7 +98,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		if misleading || p.walk.linkState() == peers.LinkDown {
 			return p.end(p.finalError(nil), out)
 		}
-		p.passedOver = p.walk.slow()
+		p.passedOver = p.walk.slow() + p.walk.silentSeeds()
 		p.place()
 		if p.task.Follow {
 			out = p.beginSpotChecks(out)

@@ -232,6 +232,18 @@ func (w *walk) slow() (n int) {
 // probed counts the others, which are known to be dead and are asked in case they are back.
 func (w *walk) probed() int { return w.tally(overdue) - w.slow() }
 
+// silentSeeds counts the peers of the table that have failed.
+func (w *walk) silentSeeds() (n int) {
+	for i := range w.paths {
+		for _, c := range w.paths[i].lookup.candidates.all {
+			if c.origin == fromTable && c.state == failed {
+				n++
+			}
+		}
+	}
+	return n
+}
+
 // closedIn reports whether every path has reached the neighbourhood or its end.
 func (w *walk) closedIn() bool {
 	for i := range w.paths {

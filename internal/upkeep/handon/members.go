@@ -45,7 +45,7 @@ type member struct {
 	returned kadt.Time
 	// returns spaces out the checks of one that keeps coming back.
 	returns backoff.Gate
-	// doubted is until when it may have lost its store, because it has been silent.
+	// doubted is until when it may have lost its store, because it has been silent or has come back.
 	doubted kadt.Time
 }
 

@@ -151,21 +151,20 @@ func (c *change) ourEntrant() int {
 	return displacedBeforeUs % len(c.entrants)
 }
 
-// planRestart adds our duty to a server that may have restarted with an empty store. In a large swarm
-// connections close all the time, and most that are new are no restart. Its nearest servers hold what it
-// should, so there the others leave it to them. Those count only if they
-// are undoubted, since whole groups of servers restart together.
+// planRestart adds our duty to a server that may have restarted with an empty store. We leave that to
+// its nearest servers. They count only if they are undoubted, since whole groups of servers restart together.
 func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64, undoubted []uint64) {
 	head := server.Key().Head()
+	others := slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head })
+	// In a larger swarm connections close all the time, and most that are new are no restart.
 	likely := len(c.after.heads) <= 2*c.k
-	turn := c.ahead(slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head }), head)
-	if turn >= restartCheckers && !likely {
-		return
-	}
-	d := duty{to: server, turn: turn, thorough: likely && turn == 0, unlikely: !likely}
 	for _, keys := range held {
-		if head^keys[0] <= c.after.radiusWith(c.self, keys[0], c.k) {
-			p.add(d, keys...)
+		radius, checkers := c.after.radiusWith(c.self, keys[0], c.k), others
+		if likely { // and so worth a check of each key by its own holders
+			checkers = slices.DeleteFunc(slices.Clone(others), func(other uint64) bool { return other^keys[0] > radius })
+		}
+		if turn := c.ahead(checkers, head); head^keys[0] <= radius && turn < restartCheckers {
+			p.add(duty{to: server, turn: turn, thorough: likely && turn == 0, unlikely: !likely}, keys...)
 		}
 	}
 }

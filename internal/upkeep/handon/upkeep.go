@@ -122,6 +122,9 @@ func (u *Upkeep) returned(now kadt.Time, p *kadt.Peer) bool {
 		return false
 	}
 	m.returned = now
+	if len(u.members.all) <= 2*u.params.Config.BucketSize {
+		m.doubted = max(m.doubted, now.Add(maxProbation)) // it may have been away too briefly to be missed
+	}
 	return true
 }
 
