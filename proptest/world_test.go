@@ -203,7 +203,7 @@ func saveJournal(t *testing.T, plan world.Plan, breach *world.Breach, path strin
 	stage, err := world.Simulate(&plan)
 	require.NoError(t, err)
 	stage.Recorded = breach.Node
-	world.Play(&plan, stage, world.NewTally())
+	_ = world.Play(&plan, stage, world.NewTally()) // we have its breach already
 	if stage.Journal == nil {
 		return false
 	}

@@ -53,7 +53,10 @@ func (s *Store) shardsIn(first, last int) iter.Seq[int] {
 	defer s.mu.RUnlock()
 	if len(s.kept.shards) > (last-first)/8 {
 		return func(yield func(int) bool) {
-			for n := first; n <= last && yield(n); n++ {
+			for n := first; n <= last; n++ {
+				if !yield(n) {
+					return
+				}
 			}
 		}
 	}

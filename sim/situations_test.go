@@ -22,9 +22,9 @@ func strike(tb testing.TB, net *sim.Network, f sim.Fault, nodes ...*sim.Node) {
 	require.NoError(tb, net.Strike(f, nodes...))
 }
 
-func addMany(tb testing.TB, net *sim.Network, count int, spec sim.Spec) (nodes []*sim.Node) {
+func addMany(tb testing.TB, net *sim.Network, count int) (nodes []*sim.Node) {
 	for range count {
-		nodes = append(nodes, add(tb, net, spec))
+		nodes = append(nodes, add(tb, net, sim.Spec{}))
 		net.Advance(50 * time.Millisecond)
 	}
 	return nodes
@@ -58,7 +58,7 @@ func TestAReadPrefersTheLaterWriteThatOneServerShowsToTheEarlierThatMostDo(t *te
 		all[i] = fmt.Sprint("/u/", i)
 		put(t, writer, all[i], "old")
 	}
-	newcomers := addMany(t, net, 9, sim.Spec{})
+	newcomers := addMany(t, net, 9)
 	net.Advance(time.Minute)
 	for _, key := range all {
 		put(t, writer, key, "new")
@@ -113,7 +113,7 @@ func TestAWriteThatArrivesLateDoesNotUndoTheNext(t *testing.T) {
 func TestASplitHealsWithoutABootstrapPeer(t *testing.T) {
 	for _, lasts := range []time.Duration{3 * time.Minute, 30 * time.Minute, 72 * time.Hour} {
 		net := network(t, 1)
-		servers := addMany(t, net, 4, sim.Spec{})
+		servers := addMany(t, net, 4)
 		net.Advance(time.Minute)
 		net.Nodes()[0].Stop()
 		strike(t, net, sim.Fault{Kind: sim.Partition, For: lasts}, servers[:2]...)
@@ -192,7 +192,7 @@ func TestKeysOfATinySwarmAreWrittenAgainWhenItGrowsAlsoWhereRecordsStay(t *testi
 		if restarts {
 			strike(t, net, sim.Fault{Kind: sim.Restart, For: time.Minute}, publisher)
 		}
-		servers := addMany(t, net, 99, sim.Spec{})
+		servers := addMany(t, net, 99)
 		net.Advance(15 * time.Minute)
 		publisher.Stop()
 		for i, key := range keys(50) {
@@ -295,7 +295,7 @@ func TestKeptKeysFollowTheGrowthOfASwarmAcrossARestart(t *testing.T) {
 	require.NoError(t, publisher.StartProviding(keys(50)...))
 	net.Advance(time.Minute)
 	strike(t, net, sim.Fault{Kind: sim.Restart, For: time.Minute}, publisher)
-	servers := addMany(t, net, 200, sim.Spec{})
+	servers := addMany(t, net, 200)
 	net.Advance(time.Hour)
 	publisher.Stop()
 	for i, key := range keys(50) {
@@ -305,7 +305,7 @@ func TestKeptKeysFollowTheGrowthOfASwarmAcrossARestart(t *testing.T) {
 
 func TestASplitWithoutBootstrapPeersHealsAcrossRestarts(t *testing.T) {
 	net := network(t, 1)
-	servers := addMany(t, net, 4, sim.Spec{})
+	servers := addMany(t, net, 4)
 	net.Advance(time.Minute)
 	net.Nodes()[0].Stop()
 	strike(t, net, sim.Fault{Kind: sim.Partition, For: 3 * time.Minute}, servers[:2]...)

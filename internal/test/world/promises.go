@@ -1,11 +1,10 @@
 package world
 
-// A Promise is a sentence of docs/promises.md that the checker tests, and an Excuse is one that
-// says when it need not hold. A test holds both to the page, word for word.
-type (
-	Promise string
-	Excuse  string
-)
+// Promise is a sentence of docs/promises.md that the checker tests.
+type Promise string
+
+// Excuse is one that says when a promise need not hold. A test holds both to the page, word for word.
+type Excuse string
 
 // What holds always.
 const (

@@ -30,7 +30,10 @@ func Shrink(p Plan, tries int, fails func(Plan) bool) Plan {
 	for _, trait := range slices.Sorted(maps.Keys(p.Traits)) {
 		simplify(func(p *Plan) { delete(p.Traits, trait) })
 	}
-	for p.Servers > max(p.Bootstrappers, 1) && simplify(func(p *Plan) { p.Servers = max(p.Servers*2/3, p.Bootstrappers, 1) }) {
+	for p.Servers > max(p.Bootstrappers, 1) {
+		if !simplify(func(p *Plan) { p.Servers = max(p.Servers*2/3, p.Bootstrappers, 1) }) {
+			break
+		}
 	}
 	simplify(func(p *Plan) { p.Connections = 0 })
 	for i := len(p.Steps) - 1; i >= 0; i-- {
