@@ -22,7 +22,9 @@ func (node *Node) reaches(other *Node) bool {
 	if node.trouble == nil && other.trouble == nil {
 		return node.linked(other)
 	}
-	return node.sendsTo(other) && other.sendsTo(node) && node.frozenFor()+other.frozenFor() == 0
+	// The other node may be in another lane, so its time is not ours to read.
+	awake := max(node.troubles().frozenUntil, other.troubles().frozenUntil) <= node.now()
+	return node.sendsTo(other) && other.sendsTo(node) && awake
 }
 
 func (node *Node) linked(other *Node) bool {
