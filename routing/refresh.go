@@ -36,16 +36,17 @@ type Refresh struct {
 	rng   *rand.Rand
 	size  sizeEstimate
 
-	// What is left of the round: random keys, buckets from nextBucket, ourselves.
+	// What is left of the round: random keys, buckets from nextBucket, ourselves from afar, ourselves.
 	random, nextBucket int
-	self               bool
+	afar, self         bool
 	// running is the lookup that is out, and sampling marks a random key.
 	running  *kadt.Task
 	sampling bool
 	// lookups counts those that have been run, and is the tag index of the last.
 	lookups int
 
-	rounds               int
+	// begun counts the rounds that have begun, and rounds those that have been completed.
+	begun, rounds        int
 	lastRound, nextRound kadt.Time
 	// scale is the table's when the last round began.
 	scale float64
@@ -167,6 +168,8 @@ func (r *Refresh) startRound(now kadt.Time) {
 		return // there is nobody to ask; Probe and Bootstrap are looking
 	}
 	r.random, r.nextBucket, r.self = r.table.cfg.RandomLookups, 0, true
+	r.begun++
+	r.afar = r.begun%2 == 0
 	switch {
 	case r.table.Live() < r.table.cfg.BucketSize:
 		r.random, r.size = 0, sizeEstimate{} // the table is the whole swarm
@@ -190,11 +193,32 @@ func (r *Refresh) next() *kadt.Task {
 			return task
 		}
 	}
+	if task := r.afarTask(); task != nil {
+		return task
+	}
 	if r.self {
 		r.known, r.introduced, r.moved = r.table.Len(), r.present, false
 		return &kadt.Task{Target: r.table.self}
 	}
 	return nil
+}
+
+// afarTask returns the lookup of our own ID that begins in the other half of the keyspace, if that is due.
+//
+// Servers that have joined on the two sides of a split can form twin neighbourhoods, which know nothing of each
+// other. A lookup from our own neighbours never leaves ours, but far peers know both.
+func (r *Refresh) afarTask() *kadt.Task {
+	due := r.afar && r.table.Depth() > 0
+	r.afar = false
+	if !due {
+		return nil
+	}
+	far := r.table.Snapshot().Buckets()[0]
+	if len(far) == 0 {
+		return nil
+	}
+	via := []*kadt.Peer{far[r.rng.IntN(len(far))]}
+	return &kadt.Task{Target: r.table.self, Via: via, Count: min(r.table.cfg.Beta, r.table.cfg.BucketSize)}
 }
 
 // bucketTask returns the lookup that fills bucket i, or nil if it needs none.
@@ -232,7 +256,7 @@ func (r *Refresh) finished(now kadt.Time, result *kadt.Result) {
 	if r.sampling && result.Err == nil && len(result.Peers) >= k {
 		r.size.add(task.Target.Key, result.Peers[:k], r.table.scale())
 	}
-	if task.Target != r.table.self {
+	if task.Target != r.table.self || task.Via != nil {
 		return
 	}
 	r.self, r.nextSettle = false, kadt.Never

@@ -280,10 +280,16 @@ func TestARefreshLooksUpRandomKeysThenUnfullBucketsThenItself(t *testing.T) {
 	r := routing.NewRefresh(n.table, n.rng)
 	n.machines = []kadt.Machine{r}
 	swarm := kadtest.Nearest(self.Key(), 1000)
+	const fromAfar = -1
 	round := func(out []kadt.Command) (depths []int) {
 		for len(out) > 0 {
 			task := out[0].Task
 			depths = append(depths, self.Key().CommonPrefixLength(task.Target.Key))
+			if task.Via != nil {
+				require.Equal(t, self.Target(), task.Target)
+				require.Zero(t, self.Key().CommonPrefixLength(task.Via[0].Key()))
+				depths[len(depths)-1] = fromAfar
+			}
 			result := &kadt.Result{Peers: kadtest.Sorted(task.Target.Key, swarm)[:4]}
 			out = n.step(kadt.Event{Kind: kadt.Finished, Task: task, Result: result})
 		}
@@ -294,10 +300,10 @@ func TestARefreshLooksUpRandomKeysThenUnfullBucketsThenItself(t *testing.T) {
 	waited, out := n.wait()
 	require.LessOrEqual(t, waited, time.Second)
 	require.Equal(t, []int{256}, round(out), "a node that has just joined looks at its neighbours again")
-	for range 22 {
+	for i := range 22 {
 		waited, out = n.wait()
 		require.InDelta(t, 9*time.Minute, waited, float64(time.Minute+time.Second))
-		require.Equal(t, []int{1, 2, 256}, round(out)[1:])
+		require.Equal(t, [][]int{{1, 2, fromAfar, 256}, {1, 2, 256}}[i%2], round(out)[1:])
 	}
 	require.InEpsilon(t, 1000, r.Size(), 0.2)
 }
