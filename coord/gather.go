@@ -119,11 +119,14 @@ func (m *Multi) blame(ctx context.Context, errs []error) error {
 }
 
 // write runs do on all nodes, and returns when one has succeeded and the others
-// have too, or have no peers yet. Those go on by themselves.
+// have too, or have no peers yet. Those go on by themselves. The public node of a
+// [Dual] has the last word if it is joined at the start of its write or at the end.
 func (m *Multi) write(ctx context.Context, do func(context.Context, *Coordinator) (Result, error)) (Result, error) {
 	if err := ctx.Err(); err != nil {
 		return Result{}, err
 	}
+	publicJoined := func() bool { return m.public != nil && m.public.Ready() }
+	decides := publicJoined()
 	outcomes := make(chan finding[Result], len(m.nodes))
 	detached, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, cancel)()
@@ -143,11 +146,27 @@ func (m *Multi) write(ctx context.Context, do func(context.Context, *Coordinator
 	for range m.nodes {
 		f := <-outcomes
 		errs[f.node], results[f.node], waiting[f.node], succeeded = f.err, f.value, nil, succeeded || f.err == nil
-		if succeeded && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
+		if m.nodes[f.node] == m.public && f.err != nil && (decides || publicJoined()) {
+			return sum(results), m.public.named(ctx, f.err)
+		}
+		undecided := decides && slices.Contains(waiting, m.public)
+		if succeeded && !undecided && !slices.ContainsFunc(waiting, (*Coordinator).hasPeers) {
 			return sum(results), nil
 		}
 	}
 	return sum(results), m.blame(ctx, errs)
+}
+
+// named puts the swarm before an error, but for those that callers compare with ==.
+func (c *Coordinator) named(ctx context.Context, err error) error {
+	switch {
+	case errors.Is(err, ErrClosed):
+		return ErrClosed
+	case ctx.Err() != nil:
+		return ctx.Err()
+	default:
+		return fmt.Errorf("%s: %w", c.swarm.Protocol, err)
+	}
 }
 
 // sum has the peers of each swarm in turn, each peer once.

@@ -14,14 +14,18 @@ import (
 // routing.Routing. It writes to all and reads from all in parallel. Each node
 // keeps to its own swarm's addresses, so no private one reaches a public swarm.
 //
-// A call succeeds if it does in any swarm. Once one has, it does not wait for
+// A call succeeds if it does in any swarm, but see [Dual]. Once one has, it does not wait for
 // swarms that the host has not joined, since a LAN is often empty; a write still
 // goes to those that join in time. Nothing is "not found" while a swarm that should
 // have answered has not.
 //
 // A Multi has every method of a [Coordinator]. Those that describe one swarm, such as Status,
 // describe the leading one: the first that is joined, in the order given to [Combine].
-type Multi struct{ nodes []*Coordinator }
+type Multi struct {
+	nodes []*Coordinator
+	// public is nil, or the node that decides a write while it is joined.
+	public *Coordinator
+}
 
 var (
 	_ p2prouting.Routing       = (*Multi)(nil)
@@ -30,18 +34,36 @@ var (
 
 // Combine joins nodes of one host. Closing the result closes them.
 func Combine(nodes ...*Coordinator) (*Multi, error) {
+	if err := combinable(nodes); err != nil {
+		return nil, fmt.Errorf("coord.Combine: %w", err)
+	}
+	return &Multi{nodes: slices.Clone(nodes)}, nil
+}
+
+// Dual is [Combine] for a public swarm and a local one. While the public node is joined, a write
+// succeeds only if it does there, so a neighbour's confirmation cannot hide that the world has
+// refused it. Otherwise the local swarm is enough. The write goes to both in either case.
+func Dual(public, local *Coordinator) (*Multi, error) {
+	nodes := []*Coordinator{public, local}
+	if err := combinable(nodes); err != nil {
+		return nil, fmt.Errorf("coord.Dual: %w", err)
+	}
+	return &Multi{nodes: nodes, public: public}, nil
+}
+
+func combinable(nodes []*Coordinator) error {
 	if len(nodes) == 0 || slices.Contains(nodes, nil) {
-		return nil, errors.New("coord.Combine: want one or more nodes, and none of them nil")
+		return errors.New("want one or more nodes, and none of them nil")
 	}
 	for i, node := range nodes {
 		if node.host.ID() != nodes[0].host.ID() {
-			return nil, fmt.Errorf("coord.Combine: node %d is on another host than the first: want one host", i+1)
+			return fmt.Errorf("node %d is on another host than the first: want one host", i+1)
 		}
 		if slices.ContainsFunc(nodes[:i], func(other *Coordinator) bool { return other.swarm.Protocol == node.swarm.Protocol }) {
-			return nil, fmt.Errorf("coord.Combine: two nodes are in %s: want one for each swarm", node.swarm.Protocol)
+			return fmt.Errorf("two nodes are in %s: want one for each swarm", node.swarm.Protocol)
 		}
 	}
-	return &Multi{nodes: slices.Clone(nodes)}, nil
+	return nil
 }
 
 // Nodes returns the nodes, in the order given to [Combine].

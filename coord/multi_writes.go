@@ -41,7 +41,7 @@ func (m *Multi) ProvideMany(ctx context.Context, keys []multihash.Multihash) err
 // PutValue is [Coordinator.PutValue] in every swarm that knows the namespace.
 func (m *Multi) PutValue(ctx context.Context, key string, value []byte, opts ...p2prouting.Option) error {
 	value = bytes.Clone(value) // a swarm may get to it after we have returned
-	_, err := m.write(ctx, func(ctx context.Context, c *Coordinator) (Result, error) {
+	_, err := m.knowing(key).write(ctx, func(ctx context.Context, c *Coordinator) (Result, error) {
 		return Result{}, c.PutValue(ctx, key, value, opts...)
 	})
 	return err
@@ -51,7 +51,19 @@ func (m *Multi) PutValue(ctx context.Context, key string, value []byte, opts ...
 // the holders of all.
 func (m *Multi) PutValueAll(ctx context.Context, key string, value []byte) (Result, error) {
 	value = bytes.Clone(value)
-	return m.write(ctx, func(ctx context.Context, c *Coordinator) (Result, error) { return c.PutValueAll(ctx, key, value) })
+	return m.knowing(key).write(ctx, func(ctx context.Context, c *Coordinator) (Result, error) { return c.PutValueAll(ctx, key, value) })
+}
+
+// knowing returns the nodes that know a key's namespace, or all if none does: each then says which it knows.
+func (m *Multi) knowing(key string) *Multi {
+	nodes := slices.DeleteFunc(m.Nodes(), func(c *Coordinator) bool {
+		_, err := c.validators.For(key)
+		return err != nil
+	})
+	if len(nodes) == 0 {
+		return &Multi{nodes: m.nodes}
+	}
+	return &Multi{nodes: nodes, public: m.public}
 }
 
 // HandOver is [Coordinator.HandOver] in every swarm that has peers, or in all if none has.
@@ -84,14 +96,7 @@ func (m *Multi) MultihashProvider() MultihashProvider { return MultihashProvider
 
 // StartRepublishing is [Coordinator.StartRepublishing] in every swarm that knows the namespace.
 func (m *Multi) StartRepublishing(ctx context.Context, key string, value []byte) error {
-	nodes := slices.DeleteFunc(m.Nodes(), func(c *Coordinator) bool {
-		_, err := c.validators.For(key)
-		return err != nil
-	})
-	if len(nodes) == 0 {
-		nodes = m.nodes // each says which namespaces it knows
-	}
-	return onAll(nodes, func(c *Coordinator) error { return c.StartRepublishing(ctx, key, value) })
+	return onAll(m.knowing(key).nodes, func(c *Coordinator) error { return c.StartRepublishing(ctx, key, value) })
 }
 
 // StopRepublishing is [Coordinator.StopRepublishing] in every swarm.

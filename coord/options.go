@@ -132,18 +132,30 @@ func WithWriteQuorum(n int) Option {
 }
 
 // WithValidator registers the values whose keys start with "/namespace/". One for "pk"
-// or "ipns" replaces the default, and only a private swarm takes others. The validator is called
+// or "ipns" replaces the default, and only a swarm of one's own takes others. The validator is called
 // concurrently.
 func WithValidator(namespace string, validator p2precord.Validator) Option {
 	return func(s *settings) error {
 		switch {
-		case s.swarm.Scope != kadt.ScopeAny && namespace != "pk" && namespace != "ipns":
-			return fmt.Errorf("WithValidator: %s takes only /pk/ and /ipns/ values, and not %q: want a swarm from kadt.Private", s.swarm.Protocol, namespace)
+		case s.swarm.IsIPFS() && namespace != "pk" && namespace != "ipns":
+			return fmt.Errorf("WithValidator: %s takes only /pk/ and /ipns/ values, and not %q: want a swarm from kadt.Private or kadt.Public", s.swarm.Protocol, namespace)
 		case namespace == "" || strings.Contains(namespace, "/"):
 			return fmt.Errorf("WithValidator: the namespace is %q: want a name without slashes, such as \"myapp\"", namespace)
 		}
 		s.validators[namespace] = validator
 		return required("WithValidator", "a validator", validator == nil)
+	}
+}
+
+// WithDefaultValidator registers the values whose keys are in no registered namespace, such as the
+// bare digests of Substrate. Only a swarm of one's own takes them. The validator is called concurrently.
+func WithDefaultValidator(validator p2precord.Validator) Option {
+	return func(s *settings) error {
+		if s.swarm.IsIPFS() {
+			return fmt.Errorf("WithDefaultValidator: %s takes only /pk/ and /ipns/ values: want a swarm from kadt.Private or kadt.Public", s.swarm.Protocol)
+		}
+		s.validators[""] = validator
+		return required("WithDefaultValidator", "a validator", validator == nil)
 	}
 }
 

@@ -83,7 +83,7 @@ func (c *Coordinator) contentTarget(content cid.Cid) (kadt.Target, error) {
 	if !content.Defined() {
 		return kadt.Target{}, fmt.Errorf("%w: the CID is undefined", ErrInvalid)
 	}
-	key := string(content.Hash())
+	key := providerKey(content)
 	return kadt.NewTarget(key), record.CheckProviderKey(c.swarm, key)
 }
 

@@ -44,6 +44,8 @@ type Status struct {
 	Coverage     float64 `json:"coverage"`
 	// Depth is the length of the prefix that our k nearest peers share with us.
 	Depth int `json:"depth"`
+	// Refreshed is when the last refresh of the table began, or zero.
+	Refreshed time.Time `json:"refreshed,omitzero"`
 
 	// Values and ProviderRecords count what the node holds, and Damaged the
 	// entries that it has skipped as corrupt.
@@ -60,7 +62,8 @@ type Status struct {
 	PendingReason string `json:"pending_reason,omitempty"`
 	// Behind is how far republishing lags behind its schedule, once that is enough
 	// to worry about.
-	Behind time.Duration `json:"behind_ns"`
+	Behind       time.Duration     `json:"behind_ns"`
+	Republishing kadt.Republishing `json:"republishing,omitzero"`
 	// Warning says in words what is wrong although the node runs: republishing is
 	// behind, the datastore or most dials fail, there is no address to announce, others cannot
 	// dial it, or the swarm may be split.
@@ -104,6 +107,10 @@ func (c *Coordinator) Status() Status {
 	s.KnownServers, s.OneHop, s.Coverage = inner.Known, c.config.OneHop, inner.Coverage
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
 	s.Connections, s.ConnectionBudget = inner.Connections, inner.ConnectionBudget
+	s.Republishing = inner.Republishing
+	if inner.Refreshed != 0 {
+		s.Refreshed = time.Unix(0, int64(inner.Refreshed))
+	}
 	var warnings []string
 	if inner.Deserted && s.Kept > 0 {
 		s.Pending = s.Kept

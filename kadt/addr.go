@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 
 	asnutil "github.com/libp2p/go-libp2p-asn-util"
 	ma "github.com/multiformats/go-multiaddr"
@@ -21,7 +22,8 @@ type Addr struct {
 	class addrClass
 }
 
-// addrClass has one bit set for an address, and several for a peer's set.
+// addrClass has one bit set for an address, and several for a peer's set. The lower the bit, the
+// more peers can use the address.
 type addrClass uint8
 
 const (
@@ -29,7 +31,14 @@ const (
 	classPublicRelay
 	classPrivate
 	classPrivateRelay
+	classLoopback
+	classLoopbackRelay
 	classOther
+
+	classesPublic   = classPublic | classPublicRelay
+	classesLoopback = classLoopback | classLoopbackRelay
+	classesLocal    = classPrivate | classPrivateRelay | classesLoopback
+	classesRelay    = classPublicRelay | classPrivateRelay | classLoopbackRelay
 )
 
 // Group names the addresses that one operator can cheaply hold: an IPv4 /16
@@ -44,7 +53,8 @@ const (
 	groupSlash32 // IPv6 space that no known system announces
 )
 
-// ParseAddr checks and classifies the binary form of a multiaddress.
+// ParseAddr checks and classifies the binary form of a multiaddress. It strips a /p2p/ID from
+// the end, where rust-libp2p repeats whose address it is.
 func ParseAddr(raw []byte) (Addr, error) {
 	if len(raw) > maxAddrSize {
 		return Addr{}, fmt.Errorf("address of %d bytes is over the limit of %d", len(raw), maxAddrSize)
@@ -52,6 +62,10 @@ func ParseAddr(raw []byte) (Addr, error) {
 	m, err := ma.NewMultiaddrBytes(raw)
 	if err != nil {
 		return Addr{}, err
+	}
+	if last := len(m) - 1; last >= 0 && m[last].Code() == ma.P_P2P {
+		m = m[:last]
+		raw = m.Bytes()
 	}
 	if len(m) == 0 {
 		return Addr{}, errors.New("empty address")
@@ -68,6 +82,8 @@ func classify(m ma.Multiaddr) addrClass {
 	switch {
 	case manet.IsPublicAddr(m):
 		direct, relayed = classPublic, classPublicRelay
+	case isLoopback(m):
+		direct, relayed = classLoopback, classLoopbackRelay
 	case manet.IsPrivateAddr(m), isLocalUnicast(m[0]):
 		direct, relayed = classPrivate, classPrivateRelay
 	}
@@ -77,6 +93,15 @@ func classify(m ma.Multiaddr) addrClass {
 		}
 	}
 	return direct
+}
+
+func isLoopback(m ma.Multiaddr) bool {
+	switch m[0].Code() {
+	case ma.P_DNS, ma.P_DNS4, ma.P_DNS6, ma.P_DNSADDR:
+		return strings.HasSuffix("."+strings.ToLower(m[0].Value()), ".localhost")
+	default:
+		return manet.IsIPLoopback(m)
+	}
 }
 
 // isLocalUnicast reports whether an address that is not public can still name one

@@ -35,6 +35,11 @@ type Message struct {
 	// Undialable, in the reply to a FIND_NODE for the requester's own ID, says that the server has
 	// tried to dial the requester at its addresses, and has failed.
 	Undialable bool
+	// OmitsRequester, in the reply to a GET_PROVIDERS, says that the server never lists the requester,
+	// so that its absence shows nothing. rust-libp2p is such a server.
+	OmitsRequester bool
+	// Locality, in a request that has arrived, is that of its connection. It does not go on the wire.
+	Locality Locality
 	// Tag is the sender's own note, and does not go on the wire.
 	Tag Tag
 }
@@ -62,7 +67,13 @@ type Record struct {
 	// later. The writer chooses it, and every copy carries it. Zero is unknown. In the reply to a
 	// PUT_VALUE, one above the request's is the least with which the server would have taken that.
 	Stamp uint64
+	// Extra has the fields that we do not know, in their wire form, such as rust-libp2p's publisher.
+	// Every copy carries them. A record with more than [MaxExtra] bytes of them is invalid.
+	Extra string
 }
+
+// MaxExtra leaves room in a reply of 16 KiB for the largest IPNS record and 20 peers.
+const MaxExtra = 4 << 10
 
 // The most peers that are read from one message. The rest are ignored.
 const (

@@ -21,8 +21,9 @@ type Item struct {
 	// Successor, in a [Save], is a later value that servers hold. It takes the
 	// place of Value.
 	Successor []byte
-	// Stamp is that of Successor if there is one, and otherwise that of Value. See [Record].
+	// Stamp and Extra are those of Successor if there is one, and otherwise those of Value. See [Record].
 	Stamp uint64
+	Extra string
 }
 
 // Cursor is how far the republishing cycle has come.

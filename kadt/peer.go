@@ -25,7 +25,7 @@ type Peer struct {
 
 var _ kad.NodeID[Key] = (*Peer)(nil)
 
-// NewPeer returns a peer with the first [MaxAddrs] distinct addresses.
+// NewPeer returns a peer with the distinct addresses, or with the first [MaxAddrs] of them as [Ranked].
 func NewPeer(id peer.ID, addrs ...Addr) *Peer { return newPeer(id, KeyOf(string(id)), addrs) }
 
 // PeerFromInfo converts libp2p's type, leaving out invalid addresses.
@@ -41,15 +41,20 @@ func PeerFromInfo(info peer.AddrInfo) *Peer {
 
 func newPeer(id peer.ID, key Key, addrs []Addr) *Peer {
 	p := &Peer{id: id, key: key, addrs: make([]Addr, 0, min(len(addrs), MaxAddrs))}
-	p.groups = p.firstGroup[:0]
 	for _, a := range addrs {
-		if len(p.addrs) == MaxAddrs {
-			break
+		if a.raw != "" && !slices.Contains(p.addrs, a) {
+			p.addrs = append(p.addrs, a)
 		}
-		if a.raw == "" || slices.Contains(p.addrs, a) {
-			continue
+		// Choosing now and then bounds the work on a list of any length.
+		if len(p.addrs) == 4*MaxAddrs {
+			p.addrs = Ranked(p.addrs)[:MaxAddrs]
 		}
-		p.addrs = append(p.addrs, a)
+	}
+	if len(p.addrs) > MaxAddrs {
+		p.addrs = slices.Clone(Ranked(p.addrs)[:MaxAddrs])
+	}
+	p.groups = p.firstGroup[:0]
+	for _, a := range p.addrs {
 		p.classes |= a.class
 		if a.group != 0 && !slices.Contains(p.groups, a.group) {
 			p.groups = append(p.groups, a.group)

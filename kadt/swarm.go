@@ -9,7 +9,7 @@ import (
 )
 
 // Swarm names a DHT and carries the rules that its members share. Start from
-// [Amino], [LAN] or [Private].
+// [Amino], [LAN], [Private] or [Public].
 type Swarm struct {
 	// Protocol is the libp2p protocol ID.
 	Protocol string
@@ -33,7 +33,7 @@ type Swarm struct {
 // Scope is the kind of address that a swarm lives on.
 type Scope uint8
 
-// The scopes. Public and local swarms are IPFS's, and take its records only.
+// The scopes.
 const (
 	ScopeAny Scope = iota
 	ScopePublic
@@ -72,6 +72,20 @@ func Private(protocol string) Swarm {
 	return Swarm{Protocol: protocol, Mode: ModeServer, RecordsFollow: true}
 }
 
+// Public is an application's own DHT on the Internet. It has the address scope, the diversity limits
+// and the mode of [Amino], and record types of its own.
+func Public(protocol string) Swarm {
+	s := Amino()
+	s.Protocol, s.RecordsFollow = protocol, true
+	return s
+}
+
+// IsIPFS reports whether the swarm is Amino or IPFS's LAN. Those take only /pk/ and /ipns/ values,
+// and only multihashes as provider keys.
+func (s Swarm) IsIPFS() bool {
+	return s.Scope != ScopeAny && (s.Protocol == Amino().Protocol || s.Protocol == LAN().Protocol)
+}
+
 const (
 	maxProtocolSize = 256
 	maxDifficulty   = 40
@@ -92,8 +106,8 @@ func (s Swarm) Validate() error {
 	case min(s.GroupPerTable, s.GroupPerBucket, s.GroupPerReply) < 0:
 		return fmt.Errorf("Swarm.GroupPerTable, GroupPerBucket and GroupPerReply are %d, %d and %d: want 0 (no limit) or more",
 			s.GroupPerTable, s.GroupPerBucket, s.GroupPerReply)
-	case s.Difficulty != 0 && s.Scope != ScopeAny:
-		return fmt.Errorf("Swarm.Difficulty is %d: only a private swarm can demand proof of work", s.Difficulty)
+	case s.Difficulty != 0 && s.IsIPFS():
+		return fmt.Errorf("Swarm.Difficulty is %d: only a private swarm, or a public one of your own, can demand proof of work", s.Difficulty)
 	}
 	return within("Swarm.Difficulty", s.Difficulty, 0, maxDifficulty)
 }
@@ -103,7 +117,7 @@ func (s Swarm) Validate() error {
 func (s Swarm) Direct(p *Peer) *Peer {
 	classes := s.allowed()
 	if s.Scope != ScopeAny {
-		classes &^= classPublicRelay | classPrivateRelay
+		classes &^= classesRelay
 	}
 	if p.classes&classes == 0 {
 		return nil
@@ -121,9 +135,9 @@ func (s Swarm) Allows(a Addr) bool { return a.class&s.allowed() != 0 }
 func (s Swarm) allowed() addrClass {
 	switch s.Scope {
 	case ScopePublic:
-		return classPublic | classPublicRelay
+		return classesPublic
 	case ScopeLocal:
-		return classPrivate | classPrivateRelay
+		return classesLocal
 	default:
 		return ^addrClass(0)
 	}

@@ -55,8 +55,10 @@ type Task struct {
 	Written Time
 	// Stamp is that of Value. See [Record]. For a write, Replaces is that of our own earlier copy.
 	Stamp, Replaces uint64
-	Peers           []*Peer
-	Items           []Item
+	// Extra is that of Value. See [Record].
+	Extra string
+	Peers []*Peer
+	Items []Item
 	// Via, if set, is where the lookup starts in place of the table.
 	Via []*Peer
 	// Timeout, if set, replaces Config.OperationTimeout.
@@ -102,6 +104,8 @@ type Result struct {
 	Truncated bool
 	// Stamp is that of Value or, for a write that has none, the one that it has ended with. See [Record].
 	Stamp uint64
+	// Extra is that of Value. See [Record].
+	Extra string
 }
 
 // The errors that a [Result] wraps.

@@ -42,6 +42,8 @@ type Adapter struct {
 	inbound  inbound
 	identity identities
 	dialed   dialed
+	own      atomic.Pointer[ownIPs]
+	habits   habits
 }
 
 // Node is what an adapter reports to. Its functions are called concurrently.
@@ -83,6 +85,7 @@ func (a *Adapter) Open(cfg *kadt.Config, node Node) error {
 	a.cfg, a.node, a.catchUp = cfg, node, make(chan chan struct{})
 	a.decoder.swarm, a.decoder.seed = a.swarm, maphash.MakeSeed()
 	a.life, a.stop = context.WithCancel(context.Background())
+	a.noteOwnIPs()
 	a.running.Go(func() { a.watch(events) })
 	return nil
 }

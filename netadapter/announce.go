@@ -2,17 +2,21 @@ package netadapter
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"io"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/multiformats/go-multistream"
+	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-var errDropped = errors.New("it did not keep the record, which has no address")
+var (
+	errDropped  = errors.New("it did not keep the record, which has no address")
+	errRejected = errors.New("it has rejected the record")
+)
 
 // announce writes ADD_PROVIDER messages, and waits for a sign that the server has
 // taken them. They have no reply, and a server that refuses one resets the stream.
@@ -21,25 +25,96 @@ var errDropped = errors.New("it did not keep the record, which has no address")
 // has dealt with it. That is not enough for a batch, because js-libp2p closes as soon as
 // it sees our close and drops what it has not read. So a batch is followed by a question,
 // whose reply can only come after all that went before it.
-func (a *Adapter) announce(s network.Stream, lazy multistream.LazyConn, frames *frameReader, cmd *kadt.Command) error {
-	messages := cmd.Batch
-	if messages == nil {
-		messages = []*kadt.Message{cmd.Request}
+func (a *Adapter) announce(ctx context.Context, conn network.Conn, cmd *kadt.Command) error {
+	records := recordsOf(cmd, a.localityOf(conn))
+	if a.habits.of(conn.RemotePeer()) == readsOne {
+		return a.announceApart(ctx, conn, cmd.ID, records)
 	}
-	question := a.confirmation(messages, cmd.Batch != nil)
-	if question == nil {
-		written := a.buffers.write(lazy, cmd.Request)
-		_ = s.CloseWrite() // a quick server may have closed already
-		return a.awaitClose(frames, negotiated(lazy, written))
+	together := func(s *stream) error { return a.announceTogether(s, records) }
+	var err error
+	if cmd.Batch != nil || lacksAddress(records[0]) {
+		err = a.onStream(ctx, conn, together)
+	} else if err = a.announceOne(ctx, conn, records[0]); errors.Is(err, network.ErrReset) {
+		// js-libp2p resets a stream whose end comes while it waits for another message,
+		// although it has taken the record. As a batch, the record gets a sure answer.
+		err = a.onStream(ctx, conn, together)
 	}
+	if endedByPeer(conn, err) && a.findHabit(ctx, conn) == readsOne {
+		return a.announceApart(ctx, conn, cmd.ID, records)
+	}
+	return err
+}
 
+// recordsOf returns those of a send, with the addresses that are of use to its server.
+func recordsOf(cmd *kadt.Command, locality kadt.Locality) []*kadt.Message {
+	records := slices.Clone(cmd.Batch)
+	if records == nil {
+		records = []*kadt.Message{cmd.Request}
+	}
+	var all *kadt.Peer
+	var useful []*kadt.Peer
+	for i, m := range records {
+		if len(m.Providers) != 1 {
+			continue
+		}
+		if m.Providers[0] != all {
+			all, useful = m.Providers[0], []*kadt.Peer{statedAcross(m.Providers[0], locality)}
+		}
+		if useful[0] != all {
+			records[i] = &kadt.Message{Type: m.Type, Key: m.Key, Providers: useful}
+		}
+	}
+	return records
+}
+
+// lacksAddress reports whether a record has none. Some servers drop such a one in silence, so it is read back.
+func lacksAddress(record *kadt.Message) bool {
+	return len(record.Providers) > 0 && len(record.Providers[0].Addrs()) == 0
+}
+
+// announceOne writes a record, and reads the end of the stream or an echo.
+func (a *Adapter) announceOne(ctx context.Context, conn network.Conn, record *kadt.Message) error {
+	return a.onStream(ctx, conn, func(s *stream) error {
+		written := a.buffers.write(s.lazy, record)
+		_ = s.CloseWrite() // a quick server may have closed already
+		if err := negotiated(s.lazy, written); err != nil {
+			return err
+		}
+		var echo kadt.Message
+		switch err := a.readAnswer(s, &echo); {
+		case err == io.EOF: //nolint:errorlint // a wrapped EOF is a broken connection
+			return nil
+		case err == nil && echo.Type != kadt.AddProvider:
+			return errMalformed
+		default:
+			return err
+		}
+	})
+}
+
+// announceTogether writes records and a question, and reads the reply past at most one echo of each record.
+func (a *Adapter) announceTogether(s *stream, records []*kadt.Message) error {
+	question := a.findSelf()
+	if last := records[len(records)-1]; lacksAddress(last) {
+		question = &kadt.Message{Type: kadt.GetProviders, Key: last.Key}
+	}
 	// The first message goes out with the choice of protocol. The others are written
 	// while we read, or a server that echoes would block us both.
-	first, rest := a.buffers.write(lazy, messages[0]), make(chan error, 1)
-	go func() { rest <- a.buffers.write(s, append(slices.Clip(messages[1:]), question)...) }()
-	err := negotiated(lazy, first)
-	if err == nil {
-		err = a.awaitReply(frames, question, len(messages))
+	first, rest := a.buffers.write(s.lazy, records[0]), make(chan error, 1)
+	go func() { rest <- a.buffers.write(s, append(slices.Clip(records[1:]), question)...) }()
+	err := negotiated(s.lazy, first)
+	reply := kadt.Message{Type: kadt.AddProvider}
+	for read := 0; err == nil && reply.Type == kadt.AddProvider && read <= len(records); read++ {
+		err = a.readAnswer(s, &reply)
+	}
+	switch {
+	case err != nil:
+	case reply.Type != question.Type:
+		err = errMalformed
+	case reply.OmitsRequester:
+	// rust-libp2p cannot show us our own record, and drops none for lack of an address.
+	case reply.Type == kadt.GetProviders && !a.listsUs(&reply):
+		err = errDropped
 	}
 	if err != nil {
 		_ = s.Reset()
@@ -47,58 +122,35 @@ func (a *Adapter) announce(s network.Stream, lazy multistream.LazyConn, frames *
 	return cmp.Or(err, <-rest)
 }
 
-// confirmation returns the question to put after some announcements, or nil if none is
-// needed. Some servers drop a record without an address in silence, so that is read back.
-func (a *Adapter) confirmation(messages []*kadt.Message, batch bool) *kadt.Message {
-	last := messages[len(messages)-1]
-	switch {
-	case len(last.Providers) > 0 && len(last.Providers[0].Addrs()) == 0:
-		return &kadt.Message{Type: kadt.GetProviders, Key: last.Key}
-	case batch:
-		return &kadt.Message{Type: kadt.FindNode, Key: string(a.host.ID())}
-	default:
-		return nil
-	}
+func (a *Adapter) findSelf() *kadt.Message {
+	return &kadt.Message{Type: kadt.FindNode, Key: string(a.host.ID())}
 }
 
-// awaitClose reads the end of the stream, or an echo.
-func (a *Adapter) awaitClose(frames *frameReader, negotiation error) error {
-	if negotiation != nil {
-		return negotiation
+func (a *Adapter) listsUs(reply *kadt.Message) bool {
+	return slices.ContainsFunc(reply.Providers, func(p *kadt.Peer) bool { return p.ID() == a.host.ID() })
+}
+
+// readAnswer reads the next message of a stream that has carried provider records.
+func (a *Adapter) readAnswer(s *stream, m *kadt.Message) error {
+	frame, err := s.frames.next()
+	if err == nil {
+		err = a.decoder.decode(frame, s.locality, m)
 	}
-	frame, err := frames.next()
-	if err == io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
-		return nil
-	}
-	var echo kadt.Message
-	if err == nil && (a.decoder.decode(frame, &echo) != nil || echo.Type != kadt.AddProvider) {
-		return errMalformed
+	if err == nil && m.Type == kadt.AddProvider && rejects(frame) {
+		return errRejected
 	}
 	return err
 }
 
-// awaitReply reads the reply to question, past at most one echo of each announcement.
-func (a *Adapter) awaitReply(frames *frameReader, question *kadt.Message, announced int) error {
-	var reply kadt.Message
-	for range announced + 1 {
-		frame, err := frames.next()
-		if err == nil {
-			err = a.decoder.decode(frame, &reply)
-		}
-		if err != nil {
-			return err
-		}
-		if reply.Type != kadt.AddProvider {
-			break
+// rejects reports whether a well-formed frame has the status with which nim-libp2p turns a record down.
+func rejects(frame []byte) (rejected bool) {
+	const statusRejected = 1
+	for len(frame) > 0 {
+		var f field
+		f, frame, _ = nextField(frame)
+		if f.number == fieldStatus && f.kind == protowire.VarintType {
+			rejected = f.varint == statusRejected
 		}
 	}
-	ours := func(p *kadt.Peer) bool { return p.ID() == a.host.ID() }
-	switch {
-	case reply.Type != question.Type:
-		return errMalformed
-	case question.Type == kadt.GetProviders && !slices.ContainsFunc(reply.Providers, ours):
-		return errDropped
-	default:
-		return nil
-	}
+	return rejected
 }

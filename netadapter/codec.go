@@ -23,12 +23,14 @@ import (
 
 // The field numbers of the schema.
 const (
-	fieldType       = 1
-	fieldKey        = 2
-	fieldRecord     = 3
-	fieldCloser     = 8
-	fieldProviders  = 9
-	fieldUndialable = 778
+	fieldType         = 1
+	fieldKey          = 2
+	fieldRecord       = 3
+	fieldCloser       = 8
+	fieldProviders    = 9
+	fieldClusterLevel = 10
+	fieldStatus       = 11 // nim-libp2p's, in the reply to an ADD_PROVIDER
+	fieldUndialable   = 778
 
 	fieldPeerID    = 1
 	fieldPeerAddrs = 2
@@ -42,6 +44,8 @@ const (
 	// The cache of entries has cacheSlots places, for entries up to maxCached bytes.
 	cacheSlots = 1024
 	maxCached  = 2048
+	// rustClusterLevel is what rust-libp2p, and no other implementation, puts in that unused field of its replies.
+	rustClusterLevel = 9
 )
 
 var errMalformed = errors.New("malformed message")
@@ -95,7 +99,7 @@ func encodeRecord(r *kadt.Record) []byte {
 		wire.TimeReceived = time.Unix(0, int64(r.Received)).UTC().Format(time.RFC3339Nano)
 	}
 	encoded, _ := proto.Marshal(wire) // fails only on a string that is not UTF-8
-	return encoded
+	return append(encoded, r.Extra...)
 }
 
 func appendPeers(frame []byte, field protowire.Number, peers []*kadt.Peer) []byte {
@@ -132,14 +136,15 @@ type decoder struct {
 }
 
 type cachedPeer struct {
-	entry string
-	peer  *kadt.Peer
+	entry    string
+	locality kadt.Locality
+	peer     *kadt.Peer
 }
 
-// decode fills in m, reusing its slices. Nothing in m refers to the frame. One
-// bad address or peer entry costs that entry alone.
-func (d *decoder) decode(frame []byte, m *kadt.Message) error {
-	*m = kadt.Message{Closer: m.Closer[:0], Providers: m.Providers[:0]}
+// decode fills in m, reusing its slices, from a frame that has come over a connection of some locality.
+// Nothing in m refers to the frame. One bad address or peer entry costs that entry alone.
+func (d *decoder) decode(frame []byte, locality kadt.Locality, m *kadt.Message) error {
+	*m = kadt.Message{Closer: m.Closer[:0], Providers: m.Providers[:0], Locality: locality}
 	var record *pb.Record
 	var key []byte
 	var closer, providers int
@@ -154,6 +159,8 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 			m.Type = kadt.MessageType(f.varint)
 		case f.number == fieldUndialable && f.kind == protowire.VarintType:
 			m.Undialable = f.varint != 0
+		case f.number == fieldClusterLevel && f.kind == protowire.VarintType:
+			m.OmitsRequester = f.varint == rustClusterLevel
 		case f.kind != protowire.BytesType:
 		case f.number == fieldKey:
 			key = f.bytes
@@ -161,19 +168,19 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 			if record == nil {
 				record = &pb.Record{}
 			}
-			if err := (proto.UnmarshalOptions{Merge: true, DiscardUnknown: true}).Unmarshal(f.bytes, record); err != nil {
+			if err := (proto.UnmarshalOptions{Merge: true}).Unmarshal(f.bytes, record); err != nil {
 				return fmt.Errorf("%w: %w", errMalformed, err)
 			}
 		case f.number == fieldCloser && closer < kadt.MaxCloser:
-			m.Closer, closer = d.appendPeer(m.Closer, f.bytes), closer+1
+			m.Closer, closer = d.appendPeer(m.Closer, f.bytes, locality), closer+1
 		case f.number == fieldProviders && providers < kadt.MaxProviders:
-			m.Providers, providers = d.appendPeer(m.Providers, f.bytes), providers+1
+			m.Providers, providers = d.appendPeer(m.Providers, f.bytes, locality), providers+1
 		}
 	}
 	m.Key = string(key)
 	if record != nil {
 		m.Record = &kadt.Record{Key: string(record.GetKey()), Value: record.GetValue(), Stamp: record.GetStamp()}
-		m.Record.TTL = time.Duration(record.GetTtl()) * time.Second
+		m.Record.TTL, m.Record.Extra = time.Duration(record.GetTtl())*time.Second, string(record.ProtoReflect().GetUnknown())
 		if received, err := time.Parse(time.RFC3339Nano, record.GetTimeReceived()); err == nil {
 			m.Record.Received = kadt.Time(received.UnixNano())
 		}
@@ -181,24 +188,24 @@ func (d *decoder) decode(frame []byte, m *kadt.Message) error {
 	return nil
 }
 
-func (d *decoder) appendPeer(peers []*kadt.Peer, entry []byte) []*kadt.Peer {
-	slot := &d.cache[maphash.Bytes(d.seed, entry)%cacheSlots]
-	if cached := slot.Load(); cached != nil && cached.entry == string(entry) {
+func (d *decoder) appendPeer(peers []*kadt.Peer, entry []byte, locality kadt.Locality) []*kadt.Peer {
+	slot := &d.cache[(maphash.Bytes(d.seed, entry)+uint64(locality))%cacheSlots]
+	if cached := slot.Load(); cached != nil && cached.locality == locality && cached.entry == string(entry) {
 		return append(peers, cached.peer)
 	}
-	p := d.decodePeer(entry)
+	p := d.decodePeer(entry, locality)
 	if p == nil {
 		return peers
 	}
 	if len(entry) <= maxCached {
-		slot.Store(&cachedPeer{string(entry), p})
+		slot.Store(&cachedPeer{string(entry), locality, p})
 	}
 	return append(peers, p)
 }
 
-// decodePeer returns nil for a bad entry. Addresses outside the swarm's scope
+// decodePeer returns nil for a bad entry. Addresses outside the swarm's scope, or of no use to us,
 // are left out, so that they use up none of the peer's places.
-func (d *decoder) decodePeer(entry []byte) *kadt.Peer {
+func (d *decoder) decodePeer(entry []byte, locality kadt.Locality) *kadt.Peer {
 	var room [kadt.MaxAddrs]kadt.Addr
 	var rawID []byte
 	addrs, read := room[:0], 0
@@ -212,9 +219,9 @@ func (d *decoder) decodePeer(entry []byte) *kadt.Peer {
 		case f.kind != protowire.BytesType:
 		case f.number == fieldPeerID:
 			rawID = f.bytes
-		case f.number == fieldPeerAddrs && read < maxAddrsRead && len(addrs) < len(room):
+		case f.number == fieldPeerAddrs && read < maxAddrsRead:
 			read++
-			if a, err := kadt.ParseAddr(f.bytes); err == nil && d.swarm.Allows(a) {
+			if a, err := kadt.ParseAddr(f.bytes); err == nil && d.swarm.Allows(a) && locality.Allows(a) {
 				addrs = append(addrs, a)
 			}
 		}

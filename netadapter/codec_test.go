@@ -23,7 +23,7 @@ import (
 
 func decode(frame []byte) (*kadt.Message, error) {
 	m := &kadt.Message{}
-	return m, (&decoder{swarm: kadt.Private("/test"), seed: maphash.MakeSeed()}).decode(frame, m)
+	return m, (&decoder{swarm: kadt.Private("/test"), seed: maphash.MakeSeed()}).decode(frame, kadt.SameMachine, m)
 }
 
 func marshal(tb testing.TB, m proto.Message) []byte {

@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -24,6 +25,17 @@ const holdTime = time.Minute
 func (a *Adapter) HostConnections() int {
 	if limit, _ := connectionLimit(a.host.Network().ResourceManager().ViewSystem); limit < math.MaxInt {
 		return limit
+	}
+	return 0
+}
+
+// HighWater returns the number of connections above which the host's connection manager closes
+// some, or zero if it has none or does not say.
+func (a *Adapter) HighWater() int {
+	if manager, ok := a.host.ConnManager().(interface{ GetInfo() connmgr.CMInfo }); ok {
+		if info := manager.GetInfo(); info.LowWater > 0 { // with either mark at zero it closes none
+			return info.HighWater
+		}
 	}
 	return 0
 }

@@ -123,6 +123,7 @@ func (a *Adapter) report(ev any) {
 }
 
 func (a *Adapter) moved() {
+	a.noteOwnIPs()
 	listens := len(a.host.Network().ListenAddresses()) > 0
 	a.node.Deliver(kadt.NewMoved(a.Locate(a.host.ID()), listens))
 }
@@ -133,6 +134,7 @@ func (a *Adapter) connectedness(id peer.ID) bool {
 	if !a.connected(id) {
 		a.identity.set(id, nil)
 		a.dialed.forget(id)
+		a.habits.forget(id)
 		a.node.Deliver(kadt.Event{Kind: kadt.Disconnected, Peer: kadt.NewPeer(id)})
 		return false
 	}
@@ -152,7 +154,8 @@ func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
 	if a.connInScope(ev.Peer) == nil && !a.inScope(ev.Conn) {
 		addrs = nil
 	}
-	p := a.peerAt(ev.Peer, addrs)
+	// Identify leaves out the addresses that are of no use here, but not from the signed record.
+	p := statedAcross(a.peerAt(ev.Peer, addrs), a.nearest(ev.Conn))
 	connected := a.connectedness(ev.Peer)
 	if connected {
 		a.identity.set(ev.Peer, p)

@@ -33,13 +33,13 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 		return ev
 	case errors.Is(err, errOutOfScope):
 		ev.Cause = kadt.NotServer
-	case errors.Is(err, errDropped):
+	case errors.Is(err, errDropped), errors.Is(err, errRejected), errors.Is(err, errNotListed):
 		ev.Cause = kadt.Refused
 	case refusedByHost(err), conn != nil && closedByUs(err):
 		ev.Cause = kadt.Limited
 	case errors.Is(err, errMalformed), errors.Is(err, errOversized):
 		ev.Cause = kadt.Malformed
-	case conn != nil && !connectionLost(conn, err) && (errors.Is(err, network.ErrReset) || errors.Is(err, io.EOF)):
+	case conn != nil && endedByPeer(conn, err):
 		ev.Cause = kadt.Refused
 		return ev
 	default:
@@ -47,6 +47,11 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 	}
 	ev.Detail = describe(err)
 	return ev
+}
+
+// endedByPeer reports whether a stream was reset or closed early, on a connection that still stands.
+func endedByPeer(conn network.Conn, err error) bool {
+	return (errors.Is(err, network.ErrReset) || errors.Is(err, io.EOF)) && !connectionLost(conn, err)
 }
 
 // refusedByHost reports whether our own host kept a send from going out.

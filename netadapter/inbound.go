@@ -114,6 +114,7 @@ func (a *Adapter) converse(s network.Stream, from *kadt.Peer) error {
 	frames := frameReader{from: s, scope: s.Scope(), limit: a.cfg.MaxFrameSize}
 	defer frames.release()
 	var request, reply kadt.Message
+	locality := a.localityOf(s.Conn())
 	// Moving a deadline and waking the node cost as much as an answer, so a busy
 	// stream does both only now and then.
 	slack, renewed := a.cfg.StreamIdleTimeout/64, time.Time{}
@@ -127,7 +128,7 @@ func (a *Adapter) converse(s network.Stream, from *kadt.Peer) error {
 			return nil
 		}
 		if err == nil {
-			err = a.decoder.decode(frame, &request)
+			err = a.decoder.decode(frame, locality, &request)
 		}
 		if err == nil {
 			err = a.node.Answer(from, &request, &reply)

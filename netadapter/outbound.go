@@ -30,12 +30,6 @@ func (a *Adapter) Send(ctx context.Context, cmd kadt.Command) kadt.Event {
 		_ = conn.Close()
 		conn, err = a.attempt(ctx, &cmd, &ev)
 	}
-	if lone := cmd.Request != nil && cmd.Request.Type == kadt.AddProvider && cmd.Batch == nil; lone && errors.Is(err, network.ErrReset) {
-		// js-libp2p resets a stream whose end comes while it waits for another message,
-		// although it has taken the record. As a batch, the record gets a sure answer.
-		cmd.Batch = []*kadt.Message{cmd.Request}
-		conn, err = a.attempt(ctx, &cmd, &ev)
-	}
 	if err != nil {
 		return a.failure(ctx, cmd.ID, conn, err)
 	}
@@ -62,58 +56,71 @@ func (a *Adapter) attempt(ctx context.Context, cmd *kadt.Command, ev *kadt.Event
 		}
 		conn = local
 	}
-	// Host.NewStream would wait for identify: a round trip on each new connection.
-	s, err := conn.NewStream(network.WithAllowLimitedConn(ctx, "kadenza"))
-	if err != nil {
-		return conn, err
+	if cmd.Request.Type == kadt.AddProvider {
+		return conn, a.announce(ctx, conn, cmd)
 	}
-	err = s.SetProtocol(a.protocol)
-	if err == nil {
-		stop := context.AfterFunc(ctx, func() {
-			_ = s.SetDeadline(time.Now())
-			_ = s.Reset()
-		})
+	return conn, a.onStream(ctx, conn, func(s *stream) (err error) {
 		ev.Reply, err = a.exchange(s, cmd)
+		return err
+	})
+}
+
+// stream is one that we have opened. What is written to lazy goes out with the choice of protocol.
+type stream struct {
+	network.Stream
+	lazy     multistream.LazyConn
+	frames   frameReader
+	locality kadt.Locality
+}
+
+// onStream holds a conversation on a new stream, which ends with it or with ctx.
+func (a *Adapter) onStream(ctx context.Context, conn network.Conn, converse func(*stream) error) error {
+	// Host.NewStream would wait for identify: a round trip on each new connection.
+	raw, err := conn.NewStream(network.WithAllowLimitedConn(ctx, "kadenza"))
+	if err != nil {
+		return err
+	}
+	if err = raw.SetProtocol(a.protocol); err == nil {
+		stop := context.AfterFunc(ctx, func() {
+			_ = raw.SetDeadline(time.Now())
+			_ = raw.Reset()
+		})
+		buffer := a.buffers.get()
+		s := &stream{Stream: raw, lazy: multistream.NewMSSelect(raw, a.protocol), locality: a.localityOf(conn)}
+		s.frames = frameReader{from: s.lazy, scope: raw.Scope(), limit: a.cfg.MaxFrameSize, buffer: *buffer}
+		err = converse(s)
+		s.frames.release()
+		a.buffers.put(buffer)
 		stop()
 	}
 	if err != nil {
-		_ = s.Reset()
-		return conn, err
+		_ = raw.Reset()
+		return err
 	}
-	_ = s.Close()
-	return conn, nil
+	_ = raw.Close()
+	return nil
 }
 
-// exchange sends the request along with the choice of protocol, and reads what
-// comes back.
-func (a *Adapter) exchange(s network.Stream, cmd *kadt.Command) (*kadt.Message, error) {
-	lazy := multistream.NewMSSelect(s, a.protocol)
-	buffer := a.buffers.get()
-	defer a.buffers.put(buffer)
-	frames := frameReader{from: lazy, scope: s.Scope(), limit: a.cfg.MaxFrameSize, buffer: *buffer}
-	defer frames.release()
-
-	if cmd.Request.Type == kadt.AddProvider {
-		return nil, a.announce(s, lazy, &frames, cmd)
-	}
-	to := io.Writer(lazy)
+// exchange sends a request, and reads the reply.
+func (a *Adapter) exchange(s *stream, cmd *kadt.Command) (*kadt.Message, error) {
+	to := io.Writer(s.lazy)
 	if cmd.Request.Type == kadt.GetValue || cmd.Request.Type == kadt.PutValue {
-		frames.progress = a.progressOf(cmd.ID)
-		to = progressWriter{lazy, frames.progress}
+		s.frames.progress = a.progressOf(cmd.ID)
+		to = progressWriter{s.lazy, s.frames.progress}
 	}
-	if err := negotiated(lazy, a.buffers.write(to, cmd.Request)); err != nil {
+	if err := negotiated(s.lazy, a.buffers.write(to, cmd.Request)); err != nil {
 		return nil, err
 	}
-	frame, err := frames.next()
+	frame, err := s.frames.next()
 	if err != nil {
 		return nil, err
 	}
 	reply := &kadt.Message{Closer: make([]*kadt.Peer, 0, a.cfg.BucketSize+1)}
-	return reply, a.decoder.decode(frame, reply)
+	return reply, a.decoder.decode(frame, s.locality, reply)
 }
 
 // progressOf returns the function that tells the node, now and then, that a large value
-// is on the move.
+// or a long batch is on the move.
 func (a *Adapter) progressOf(id kadt.RequestID) func() {
 	var told time.Time
 	return func() {

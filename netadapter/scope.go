@@ -28,12 +28,67 @@ func (a *Adapter) inScope(conn network.Conn) bool {
 	if addr, err := kadt.ParseAddr(remote.Bytes()); err == nil && a.swarm.Allows(addr) {
 		return true
 	}
-	return slices.ContainsFunc(a.host.Addrs(), func(own ma.Multiaddr) bool { return sameLink(directIP(own), directIP(remote)) })
+	return a.localityOf(conn) != kadt.Internet && directIP(remote) != nil
+}
+
+// localityOf says how near the far end of a connection is. A relayed one is as near as its relay.
+func (a *Adapter) localityOf(conn network.Conn) kadt.Locality {
+	remote := conn.RemoteMultiaddr()
+	addr, _ := kadt.ParseAddr(remote.Bytes()) // the zero Addr rules nothing out
+	locality, ip := addr.Locality(), directIP(remote)
+	if locality == kadt.SameMachine || ip == nil {
+		return locality
+	}
+	own := a.own.Load()
+	switch {
+	case ip.Equal(directIP(conn.LocalMultiaddr())), slices.ContainsFunc(own.interfaces, ip.Equal):
+		return kadt.SameMachine
+	case slices.ContainsFunc(own.stated, func(ownIP net.IP) bool { return sameLink(ownIP, ip) }):
+		return kadt.SameNetwork
+	default:
+		return locality
+	}
+}
+
+// nearest returns the nearest locality of all connections to the peer of one.
+func (a *Adapter) nearest(conn network.Conn) kadt.Locality {
+	locality := a.localityOf(conn)
+	for _, other := range a.host.Network().ConnsToPeer(conn.RemotePeer()) {
+		locality = min(locality, a.localityOf(other))
+	}
+	return locality
+}
+
+// ownIPs are those at which the host listens, and those that it states, which may be its router's.
+type ownIPs struct{ interfaces, stated []net.IP }
+
+func (a *Adapter) noteOwnIPs() {
+	ips := func(addrs []ma.Multiaddr) (ips []net.IP) {
+		for _, addr := range addrs {
+			if ip := directIP(addr); ip != nil && !slices.ContainsFunc(ips, ip.Equal) {
+				ips = append(ips, ip)
+			}
+		}
+		return ips
+	}
+	interfaces, _ := a.host.Network().InterfaceListenAddresses() // without them we only give a few addresses less
+	a.own.Store(&ownIPs{ips(interfaces), ips(a.host.Addrs())})
+}
+
+// statedAcross returns a peer with the addresses that it may state of itself over a connection.
+//
+// One that has only private addresses keeps them, though we pass them on to no distant peer. Most servers drop a
+// provider record without an address, and a server without one could neither be dialled back nor told of its NAT.
+func statedAcross(p *kadt.Peer, locality kadt.Locality) *kadt.Peer {
+	if useful := p.Across(locality); len(useful.Addrs()) > 0 {
+		return useful
+	}
+	return p.Across(min(locality, kadt.SameNetwork))
 }
 
 // directIP returns nil for an address that is relayed or has no IP.
 func directIP(addr ma.Multiaddr) net.IP {
-	if slices.ContainsFunc(addr, func(c ma.Component) bool { return c.Code() == ma.P_CIRCUIT }) {
+	if len(addr) == 0 || slices.ContainsFunc(addr, func(c ma.Component) bool { return c.Code() == ma.P_CIRCUIT }) {
 		return nil
 	}
 	ip, _ := manet.ToIP(addr)

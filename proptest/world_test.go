@@ -19,6 +19,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/internal/test/world"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/sim"
@@ -51,7 +52,7 @@ func TestWorld(t *testing.T) {
 		assert.Positive(t, tally.Struck[kind], "%s never struck", kind)
 	}
 	for _, promise := range world.Promises() {
-		assert.True(t, tally.Tested[promise] > 0 || promise == world.OnHostsOnly, "never tested: %s", promise)
+		assert.True(t, tally.Tested[promise] > 0 || slices.Contains(world.OnHostsOnly(), promise), "never tested: %s", promise)
 	}
 }
 
@@ -104,7 +105,18 @@ func onHosts(t *testing.T, plan world.Plan, tally *world.Tally) (breach *world.B
 
 func TestWorldOnHosts(t *testing.T) {
 	tally := playWorlds(t, 12, world.HostsScale(), onHosts)
-	assert.True(t, tally.Tested[world.OnHostsOnly] > 0 || tally.Worlds < 12, "never tested: %s", world.OnHostsOnly)
+	for _, promise := range world.OnHostsOnly() {
+		assert.True(t, tally.Tested[promise] > 0 || tally.Worlds < 12, "never tested: %s", promise)
+	}
+}
+
+func TestWorldOnHostsOfOtherImplementationsWithManyAddresses(t *testing.T) {
+	scale := world.HostsScale()
+	scale.Common = []string{sim.Foreign, sim.ManyAddresses}
+	tally := playWorlds(t, 6, scale, onHosts)
+	for _, dialect := range testnet.Dialects() {
+		assert.True(t, tally.Struck[string(dialect)] > 0 || tally.Worlds < 6, "no server spoke as %s", dialect)
+	}
 }
 
 // playWorlds plays as many as the flags say on all cores, and returns their tally.

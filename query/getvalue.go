@@ -18,7 +18,7 @@ type getValue struct {
 }
 
 func newGetValue(now kadt.Time, task *kadt.Task, s Setting) *getValue {
-	own := kadt.Record{Key: task.Target.Preimage, Value: task.Value, Received: task.Written, Stamp: task.Stamp}
+	own := kadt.Record{Key: task.Target.Preimage, Value: task.Value, Received: task.Written, Stamp: task.Stamp, Extra: task.Extra}
 	g := &getValue{record: replica.Sought(s.Config, own)}
 	g.record.Reserve(2 * s.Config.BucketSize)
 	g.begin(now, task, s, kadt.GetValue, s.Config.BucketSize)
@@ -81,7 +81,7 @@ func (g *getValue) passOn(out []kadt.Command) []kadt.Command {
 	if latest == nil {
 		return out
 	}
-	g.result.Written, g.result.Stamp = g.record.Written(), g.record.Stamp()
+	g.result.Written, g.result.Stamp, g.result.Extra = g.record.Written(), g.record.Stamp(), g.record.Extra()
 	if latest == g.passedOn {
 		return out
 	}
@@ -91,7 +91,7 @@ func (g *getValue) passOn(out []kadt.Command) []kadt.Command {
 
 func (g *getValue) returnValue(out []kadt.Command) []kadt.Command {
 	out = g.passOn(out)
-	return g.returnEarly(kadt.Result{Value: g.result.Value, Written: g.result.Written, Stamp: g.result.Stamp}, out)
+	return g.returnEarly(kadt.Result{Value: g.result.Value, Written: g.result.Written, Stamp: g.result.Stamp, Extra: g.result.Extra}, out)
 }
 
 // conclude acts on a walk that has finished. A late reply can bring it here again.

@@ -60,6 +60,7 @@ type placement struct {
 	writing   bool
 	successor []byte
 	stamp     uint64
+	extra     string
 }
 
 func newPublish(now kadt.Time, task *kadt.Task, s Setting) *publish {
@@ -156,7 +157,7 @@ func (p *publish) report(now kadt.Time) kadt.Result {
 			placed.withheld, item.Successor = heldUp(placed.value), placed.successor
 		}
 		if item.Successor != nil {
-			item.Stamp = placed.stamp
+			item.Stamp, item.Extra = placed.stamp, placed.extra
 		}
 		switch {
 		case p.task.Follow:

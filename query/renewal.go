@@ -28,7 +28,7 @@ func (p *publish) beginRenewal(i int32, closest []int32, out []kadt.Command) []k
 		// older. If we do not know when that was, it counts as just now.
 		since = cmp.Or(item.Published, kadt.Never)
 	}
-	own := kadt.Record{Key: item.Target.Preimage, Value: item.Value, Stamp: item.Stamp}
+	own := kadt.Record{Key: item.Target.Preimage, Value: item.Value, Stamp: item.Stamp, Extra: item.Extra}
 	r := p.values.Add(replica.Published(p.walk.setting.Config, own, since))
 	p.placements[i].value, p.renewed[r] = r, i
 	for _, server := range closest {
@@ -56,7 +56,7 @@ func (p *publish) renew(r *replica.Record, ev *kadt.Event, out []kadt.Command) [
 
 	placed.writing = true
 	if r.Superseded() {
-		placed.successor, placed.stamp = r.Latest().Value, r.Stamp()
+		placed.successor, placed.stamp, placed.extra = r.Latest().Value, r.Stamp(), r.Extra()
 	}
 	renewAll := !p.task.Follow || p.task.Items[i].Pending
 	for _, c := range r.Copies() {

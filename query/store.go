@@ -53,7 +53,7 @@ func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
 	k := s.Config.BucketSize
 	st := &store{members: make([]*kadt.Peer, 0, k)}
 	if task.Kind == kadt.TaskPutValue {
-		st.record = replica.Published(s.Config, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp}, 0)
+		st.record = replica.Published(s.Config, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp, Extra: task.Extra}, 0)
 	} else {
 		st.record = replica.Announced(s.Config, task.Target.Preimage, task.Peers)
 	}
@@ -342,7 +342,8 @@ func (s *store) inquire(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kad
 	s.record.Take(now, ev)
 	switch {
 	case ev.Kind == kadt.Judged && s.record.Judged(ev.Verdict):
-		s.result.Value, s.result.Written, s.result.Stamp = s.record.Latest().Value, s.record.Written(), s.record.Stamp()
+		s.result.Value, s.result.Written = s.record.Latest().Value, s.record.Written()
+		s.result.Stamp, s.result.Extra = s.record.Stamp(), s.record.Extra()
 		return s.end(fmt.Errorf("%w: %w", kadt.ErrStale, s.notStored()), out)
 	case s.record.Busy():
 		return s.record.Judge(out)

@@ -35,7 +35,7 @@ func (s *Store) ReadHeld(now kadt.Time, cmd *kadt.Command) (*kadt.Page, error) {
 		// One without a TTL is kept alive by us, and the sweep sees to it.
 		if r != nil && r.TTL > 0 && s.params.Validators.Validate(r.Key, r.Value) == nil {
 			target := kadt.Target{Preimage: r.Key, Key: key}
-			page.Items = append(page.Items, kadt.Item{Target: target, Value: r.Value, Published: r.Received, Stamp: r.Stamp})
+			page.Items = append(page.Items, kadt.Item{Target: target, Value: r.Value, Published: r.Received, Stamp: r.Stamp, Extra: r.Extra})
 			size += len(r.Value)
 		}
 	}

@@ -87,7 +87,7 @@ func (s *Store) SavePage(ctx context.Context, page *kadt.Page) error {
 // succeed replaces a kept value, and our own copy of it, with its successor.
 func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 	key := item.Target.Preimage
-	v := &value{kadt.Record{Key: key, Value: item.Successor, Received: item.Published, Stamp: item.Stamp}, s.params.Self}
+	v := &value{kadt.Record{Key: key, Value: item.Successor, Received: item.Published, Stamp: item.Stamp, Extra: item.Extra}, s.params.Self}
 	return s.write(ctx, synced, func(tx *transaction) error {
 		old, err := tx.value(key)
 		if err != nil {
@@ -138,7 +138,7 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 			weight++
 			if item.Value != nil {
 				weight += kadt.ValueWeight + len(item.Value)/1024
-				item.Stamp = s.stampOf(&item)
+				s.complete(&item)
 			}
 			page.Items = append(page.Items, item)
 		}
@@ -146,13 +146,12 @@ func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 	return &page, nil
 }
 
-// stampOf returns that of a kept value, which our own copy has.
-func (s *Store) stampOf(item *kadt.Item) uint64 {
+// complete gives a kept value the stamp and the extra fields that our own copy has.
+func (s *Store) complete(item *kadt.Item) {
 	entry, _ := s.get(s.pathOf(valueFolder, item.Target.Key)) // without one, the servers' copies decide
 	if own, _ := decodeValue(entry); own != nil && bytes.Equal(own.Value, item.Value) {
-		return own.Stamp
+		item.Stamp, item.Extra = own.Stamp, own.Extra
 	}
-	return 0
 }
 
 // Resume returns the page for the [kadt.Kept] event after a restart, or nil if

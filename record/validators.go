@@ -21,7 +21,8 @@ const (
 	maxValueKey    = 1024
 )
 
-// Validators maps a namespace, the "pk" of "/pk/…", to the rules of its values.
+// Validators maps a namespace, the "pk" of "/pk/…", to the rules of its values. The entry for "", if
+// there is one, has those of all other keys.
 type Validators map[string]p2precord.Validator
 
 // DefaultValidators returns those for public keys and IPNS records. The key
@@ -37,6 +38,12 @@ func (v Validators) For(key string) (p2precord.Validator, error) {
 	}
 	if namespace, _, err := p2precord.SplitKey(key); err == nil && v[namespace] != nil {
 		return v[namespace], nil
+	}
+	switch {
+	case v[""] != nil && key == "":
+		return nil, fmt.Errorf("%w: the key is empty", ErrInvalid)
+	case v[""] != nil:
+		return v[""], nil
 	}
 	return nil, fmt.Errorf("%w: key %.64q is in no known namespace: it must start with /%s/",
 		ErrInvalid, key, strings.Join(slices.Sorted(maps.Keys(v)), "/ or /"))
@@ -91,7 +98,7 @@ func CheckProviderKey(swarm kadt.Swarm, key string) error {
 	if len(key) == 0 || len(key) > maxProviderKey {
 		return fmt.Errorf("%w: a provider key has 1 to %d bytes, and this has %d", ErrInvalid, maxProviderKey, len(key))
 	}
-	if swarm.Scope != kadt.ScopeAny {
+	if swarm.IsIPFS() {
 		if _, err := multihash.Cast([]byte(key)); err != nil {
 			return fmt.Errorf("%w: a provider key must be a multihash: %w", ErrInvalid, err)
 		}

@@ -2,6 +2,7 @@ package record
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -28,8 +29,11 @@ type value struct {
 func (v *value) encode() []byte {
 	entry := make([]byte, 0, len(v.from)+len(v.Key)+len(v.Value)+34)
 	entry = appendField(appendField(appendField(appendTime(entry, v.Received), v.from), v.Key), v.Value)
-	if v.Stamp != 0 {
+	if v.Stamp != 0 || v.Extra != "" {
 		entry = binary.AppendUvarint(entry, v.Stamp)
+	}
+	if v.Extra != "" {
+		entry = appendField(entry, v.Extra)
 	}
 	return seal(entry)
 }
@@ -40,6 +44,9 @@ func decodeValue(entry []byte) (*value, error) {
 	if r.more() {
 		v.Stamp = r.number()
 	}
+	if r.more() {
+		v.Extra = string(r.field())
+	}
 	if r.err != nil {
 		return nil, r.err
 	}
@@ -48,7 +55,7 @@ func decodeValue(entry []byte) (*value, error) {
 
 // usage returns the value's cost times sign.
 func (v *value) usage(sign int) usage {
-	return usage{values: sign, valueUnits: sign * max((len(v.Value)+1023)/1024, 1)}
+	return usage{values: sign, valueUnits: sign * max((len(v.Value)+len(v.Extra)+1023)/1024, 1)}
 }
 
 // expiredValue is false for a value that we keep alive, whatever its age.
@@ -107,7 +114,10 @@ func (s *Store) Offer(ctx context.Context, now kadt.Time, from peer.ID, r *kadt.
 	if err := s.checkValue(from, r.Key, r.Value); err != nil {
 		return 0, err
 	}
-	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config), Stamp: r.Stamp}, from}
+	if len(r.Extra) > kadt.MaxExtra {
+		return 0, fmt.Errorf("%w: its unknown fields have %d bytes, over the limit of %d", ErrInvalid, len(r.Extra), kadt.MaxExtra)
+	}
+	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config), Stamp: r.Stamp, Extra: r.Extra}, from}
 	isCopy := lifetime.IsCopy(r)
 	if isCopy {
 		v.from += copiesSuffix
@@ -148,8 +158,9 @@ type lowStampError struct{ needed uint64 }
 func (lowStampError) Error() string { return "the stamp is too low" }
 
 // renews gives a value that has arrived as r the longer life and the greater stamp of itself and of
-// the same bytes that are held. It reports whether either is news.
+// the same bytes that are held. It keeps their extra fields unless it has its own, and reports whether anything is news.
 func (v *value) renews(old *value, r *kadt.Record) bool {
+	v.Extra = cmp.Or(v.Extra, old.Extra)
 	// A new write without a stamp is the latest, whatever stamp the bytes had before.
 	if r.Stamp != 0 || lifetime.IsCopy(r) {
 		v.Stamp = max(v.Stamp, old.Stamp)
@@ -158,7 +169,7 @@ func (v *value) renews(old *value, r *kadt.Record) bool {
 		return true
 	}
 	v.Received, v.from = old.Received, old.from
-	return v.Stamp != old.Stamp
+	return v.Stamp != old.Stamp || v.Extra != old.Extra
 }
 
 // Restamp gives a record another stamp, if it is still held with the one that it had.

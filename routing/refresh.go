@@ -46,8 +46,8 @@ type Refresh struct {
 	lookups int
 
 	// begun counts the rounds that have begun, and rounds those that have been completed.
-	begun, rounds        int
-	lastRound, nextRound kadt.Time
+	begun, rounds                   int
+	lastRound, nextRound, refreshed kadt.Time
 	// scale is the table's when the last round began.
 	scale float64
 	// stratum spreads successive random keys over the keyspace.
@@ -79,6 +79,9 @@ func NewRefresh(table *Table, rng *rand.Rand) *Refresh {
 
 // Rounds counts the rounds that have been completed.
 func (r *Refresh) Rounds() int { return r.rounds }
+
+// Refreshed returns when the last round began that had somebody to ask, or zero.
+func (r *Refresh) Refreshed() kadt.Time { return r.refreshed }
 
 // Busy reports whether a lookup is under way.
 func (r *Refresh) Busy() bool { return r.running != nil }
@@ -168,7 +171,7 @@ func (r *Refresh) startRound(now kadt.Time) {
 		return // there is nobody to ask; Probe and Bootstrap are looking
 	}
 	r.random, r.nextBucket, r.self = r.table.cfg.RandomLookups, 0, true
-	r.begun++
+	r.begun, r.refreshed = r.begun+1, now
 	r.afar = r.begun%2 == 0
 	switch {
 	case r.table.Live() < r.table.cfg.BucketSize:

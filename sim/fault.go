@@ -57,6 +57,7 @@ const (
 	FullDisk = "full-disk"
 	// Foreign replaces the nodes' program and store with a classic one, which knows none of
 	// Kadenza's extensions to the wire. Kadenza's first release knew none either.
+	// Half of them, like rust-libp2p, never list the requester among a key's providers.
 	Foreign = "foreign"
 	// Earlier does the same with Kadenza's second release.
 	Earlier = "earlier"

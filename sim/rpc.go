@@ -319,6 +319,9 @@ func (p *process) answer(from *Node, request, reply *kadt.Message) error {
 	}
 	err := p.server.Answer(context.Background(), p.node.wallTime(), p.core.Snapshot(), from.peer, request, reply)
 	reply.Record = from.understood(p.node.understood(reply.Record))
+	if p.node.omitsRequester() {
+		reply.Providers, reply.OmitsRequester = slices.DeleteFunc(reply.Providers, func(p *kadt.Peer) bool { return p.ID() == from.ID() }), true
+	}
 	return err
 }
 

@@ -195,3 +195,6 @@ func (node *Node) understood(r *kadt.Record) *kadt.Record {
 		return &kadt.Record{Key: r.Key, Value: r.Value, Received: r.Received, TTL: r.TTL}
 	}
 }
+
+// omitsRequester is true of every second [Foreign] node, which like rust-libp2p names no provider to itself.
+func (node *Node) omitsRequester() bool { return node.program() == Foreign && node.number%2 == 1 }

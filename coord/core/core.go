@@ -28,6 +28,8 @@ type Params struct {
 	// HostConnections is how many connections the host allows in all, or zero if
 	// it has no limit.
 	HostConnections int
+	// HighWater is the number of connections above which the host closes some, or zero.
+	HighWater int
 	// DialsBack says that the driver knows [kadt.Command].DialBack. Without it, a server that has come to
 	// us is taken at its word that it can be dialled.
 	DialsBack bool
@@ -131,7 +133,8 @@ func New(now kadt.Time, params Params) (*Core, error) {
 		c.upkeep[i].Sender = sends.Sender{Owner: &c.upkeep[i], Urgent: i == link, Insists: i <= bootstrap, Overhears: i == admission || i == probe}
 	}
 	c.sends = sends.New(sends.Params{
-		Self: c.self.Key, Config: cfg, HostConnections: params.HostConnections, Book: &c.book, Table: &c.table, Overhear: c.overhear,
+		Self: c.self.Key, Config: cfg, HostConnections: params.HostConnections, HighWater: params.HighWater,
+		Book: &c.book, Table: &c.table, Overhear: c.overhear,
 	})
 	c.join = joining{
 		graceEnds: now.Add(cfg.JoinGrace), cfg: cfg, swarm: &c.params.Swarm, table: &c.table,

@@ -46,7 +46,7 @@ func (p *process) Complete(cmd *kadt.Command) {
 	}
 	c.address.update(p, cmd)
 	if m := cmd.Request; m != nil && m.Type == kadt.PutValue && m.Record.Received != 0 {
-		cmd.Request = new(lifetime.Copy(m.Key, m.Record.Value, m.Record.Received, m.Record.Stamp))
+		cmd.Request = new(lifetime.Copy(*m.Record))
 		cmd.Request.Record.TTL = lifetime.Left(c.now, m.Record.Received, &c.params.Config)
 	}
 }

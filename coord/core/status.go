@@ -58,6 +58,9 @@ type Status struct {
 	// Lost counts the servers that have fallen silent and are still being asked, if none of the
 	// bootstrap peers answers either. The swarm may then be split.
 	Lost int
+	// Refreshed is when the last refresh of the table began, or zero.
+	Refreshed    kadt.Time
+	Republishing kadt.Republishing
 }
 
 // Status describes the core at the time now.
@@ -72,7 +75,7 @@ func (c *Core) Status(now kadt.Time) Status {
 	}
 	s.Known, s.CacheBytes = c.book.Cache.Size(now)
 	s.Coverage = c.book.Cache.Coverage(now)
-	s.Deserted = c.join.deserted()
+	s.Deserted, s.Refreshed, s.Republishing = c.join.deserted(), c.refresh.Refreshed(), c.sweep.Progress(now)
 	s.Undialable = s.Serving && c.book.Reach.Undialable(now.Add(-2*c.params.Config.RefreshInterval), c.table.Live())
 	if c.bootstrap.Adrift() {
 		s.Lost = c.bootstrap.Lost()

@@ -9,7 +9,7 @@ import (
 
 // getProviders keeps the reply within Config.MaxProviderReply. Providers get what the closer
 // peers leave, and half of it at least.
-func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) error {
+func (s *Server) getProviders(now kadt.Time, key kadt.Key, locality kadt.Locality, reply *kadt.Message) error {
 	// Any key of a valid size may be asked for, even one that nobody can announce.
 	if err := record.CheckProviderKey(kadt.Swarm{}, reply.Key); err != nil {
 		return err
@@ -17,13 +17,18 @@ func (s *Server) getProviders(now kadt.Time, key kadt.Key, reply *kadt.Message) 
 	providers, random, err := s.Store.SomeProviders(reply.Providers, now, key)
 	reply.Providers = providers
 	if err != nil || len(providers) == 0 {
+		shorten(reply.Closer, s.roomForCloser(reply))
 		return err
 	}
-	const header = 16 // the length prefix, the type and the key's tag
+	for i, p := range providers {
+		providers[i] = p.Across(locality)
+	}
 	room := min(s.Config.MaxProviderReply, s.Config.MaxFrameSize) - header - len(reply.Key)
 	forCloser := sizeOf(reply.Closer)
 	reply.Providers = choose(providers, max(room-forCloser, room/2), random)
-	reply.Closer = fit(reply.Closer, room-sizeOf(reply.Providers))
+	room -= sizeOf(reply.Providers)
+	shorten(reply.Closer, room)
+	reply.Closer = fit(reply.Closer, room)
 	return nil
 }
 
@@ -48,32 +53,4 @@ func choose(providers []*kadt.Peer, room int, random rand.PCG) []*kadt.Peer {
 		unseen -= size
 	}
 	return chosen
-}
-
-// fit keeps the peers for which there is room, first come first served.
-func fit(peers []*kadt.Peer, room int) []*kadt.Peer {
-	kept := peers[:0]
-	for _, p := range peers {
-		if size := wireSize(p); size <= room {
-			kept, room = append(kept, p), room-size
-		}
-	}
-	return kept
-}
-
-func sizeOf(peers []*kadt.Peer) (size int) {
-	for _, p := range peers {
-		size += wireSize(p)
-	}
-	return size
-}
-
-// wireSize is at least the size of p in a message.
-func wireSize(p *kadt.Peer) int {
-	const field = 3 // a tag and a length below 16 KiB
-	size := 1 + 2*field + len(p.ID())
-	for _, a := range p.Addrs() {
-		size += field + len(a.Raw())
-	}
-	return size
 }

@@ -53,29 +53,30 @@ func (s *Server) Answer(ctx context.Context, now kadt.Time, table *routing.Snaps
 	}
 
 	key := kadt.KeyOf(request.Key)
-	reply.Closer = table.Nearest(reply.Closer, key, s.Config.BucketSize, from.Key())
+	reply.Closer = s.closer(reply.Closer, table, key, from, request.Locality)
 	var err error
 	switch request.Type {
 	case kadt.GetValue:
 		reply.Record, err = s.Store.GetValue(now, request.Key)
 	case kadt.GetProviders:
-		err = s.getProviders(now, key, reply)
+		return s.getProviders(now, key, request.Locality, reply)
 	default:
-		s.addTarget(key, reply)
+		s.addTarget(key, request.Locality, reply)
 		reply.Undialable = key == from.Key() && table.Undialable(key)
 	}
+	shorten(reply.Closer, s.roomForCloser(reply))
 	return err
 }
 
 // addTarget completes the reply to a FIND_NODE with the peer that is sought.
-func (s *Server) addTarget(key kadt.Key, reply *kadt.Message) {
+func (s *Server) addTarget(key kadt.Key, locality kadt.Locality, reply *kadt.Message) {
 	id := peer.ID(reply.Key)
 	reply.Key = ""
 	if len(reply.Closer) > 0 && reply.Closer[0].Key() == key {
 		return
 	}
 	if target := s.Locate(id); target != nil {
-		target = s.Swarm.Reachable(target)
+		target = s.Swarm.Reachable(target).Across(locality)
 		if len(target.Addrs()) > 0 {
 			reply.Closer = slices.Insert(reply.Closer, 0, target)
 		}

@@ -3,11 +3,14 @@ package serve_test
 import (
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/kadenza-dht/kadenza/coord/serve"
@@ -120,4 +123,48 @@ func TestRepliesAboutAPopularKeyKeepTheFreshestAndShowAllOthersInTime(t *testing
 		}
 	}
 	require.Len(t, seen, 1024)
+}
+
+func TestEveryReplyFitsRustsLimitAndNamesKPeersAtTheirBestAddresses(t *testing.T) {
+	var peers []*kadt.Peer
+	for _, p := range kadtest.Nearest(kadt.Key{}, 100) {
+		peers = append(peers, kadt.PeerFromInfo(peer.AddrInfo{ID: p.ID(), Addrs: testnet.Bridged(p.Info().Addrs, 4)}))
+	}
+	s := newServer(peers...)
+	store, err := record.Open(t.Context(), record.Params{Swarm: kadt.Private("/p"), Config: s.Config, Validators: record.Validators{"": kadtest.Unranked{}}})
+	require.NoError(t, err)
+	s.Swarm, s.Store = kadt.Private("/p"), store
+	value := &kadt.Record{Key: "key", Value: make([]byte, 10<<10), Stamp: math.MaxUint64 - 1, Extra: string(protowire.AppendBytes([]byte{7<<3 | 2}, make([]byte, kadt.MaxExtra-3)))}
+	require.NoError(t, store.PutRecord(t.Context(), kadtest.Epoch, client.ID(), value))
+	for _, p := range peers {
+		require.NoError(t, store.AddProvider(t.Context(), kadtest.Epoch, "key", p))
+	}
+	for _, kind := range []kadt.MessageType{kadt.FindNode, kadt.GetValue, kadt.GetProviders} {
+		reply, err := s.ask(client, kadt.Message{Type: kind, Key: "key"})
+		require.NoError(t, err)
+		wire := &pb.Message{Type: pb.Message_MessageType(kind), Key: []byte(reply.Key)}
+		if r := reply.Record; r != nil {
+			wire.Record = &pb.Record{Key: []byte(r.Key), Value: r.Value, TimeReceived: time.RFC3339Nano, Ttl: math.MaxUint32, Stamp: r.Stamp}
+			wire.Record.ProtoReflect().SetUnknown([]byte(r.Extra))
+		}
+		for _, p := range slices.Concat(reply.Closer, reply.Providers) {
+			wire.CloserPeers = append(wire.CloserPeers, testnet.Entry(p.Info()))
+			require.True(t, slices.ContainsFunc(p.Addrs(), kadt.Internet.Allows), "%v has lost its public address", p)
+		}
+		require.Len(t, reply.Closer, 20, kind)
+		require.LessOrEqual(t, proto.Size(wire), testnet.RustFrame, kind)
+		require.Greater(t, proto.Size(wire), testnet.RustFrame*3/4, "%v leaves out more than it must", kind)
+	}
+}
+
+func TestAServerThatTheRequesterCannotDialGivesWayToTheNextClosest(t *testing.T) {
+	peers := kadtest.Nearest(kadt.Key{}, 100)
+	for i := 0; i < len(peers); i += 2 {
+		peers[i] = kadtest.At(peers[i], "/ip4/10.0.0.1/tcp/1")
+	}
+	s := newServer(peers...)
+	reply, err := s.ask(client, kadt.Message{Type: kadt.FindNode, Key: "key", Locality: kadt.Internet})
+	require.NoError(t, err)
+	public := slices.DeleteFunc(kadtest.Sorted(kadt.KeyOf("key"), s.table.Peers()), func(p *kadt.Peer) bool { return !kadt.Internet.Allows(p.Addrs()[0]) })
+	require.Equal(t, public[:20], reply.Closer)
 }

@@ -246,12 +246,13 @@ func (c *codec) message(m *kadt.Message) {
 		}
 		if c.format >= 3 {
 			number(c, &r.Stamp)
+			text(c, &r.Extra)
 		}
 	})
 	c.peers(&m.Closer)
 	c.peers(&m.Providers)
 	if c.format >= 3 {
-		c.flags(&m.Undialable)
+		c.flags(&m.Undialable, &m.OmitsRequester)
 	}
 }
 
@@ -271,6 +272,7 @@ func (c *codec) task(t *kadt.Task) {
 	if c.format >= 3 {
 		number(c, &t.Stamp)
 		number(c, &t.Replaces)
+		text(c, &t.Extra)
 	}
 }
 
@@ -286,6 +288,7 @@ func (c *codec) item(item *kadt.Item) {
 	}
 	if c.format >= 3 {
 		number(c, &item.Stamp)
+		text(c, &item.Extra)
 	}
 }
 

@@ -60,6 +60,7 @@ type Header struct {
 	Seed   uint64
 	// HostConnections is zero in the journals of a node without a limit.
 	HostConnections int  `json:",omitempty"`
+	HighWater       int  `json:",omitempty"`
 	DialsBack       bool `json:",omitempty"`
 	// Core is the [CoreVersion] that recorded the journal.
 	Core int

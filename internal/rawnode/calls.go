@@ -71,6 +71,9 @@ func (n *Node) preparePutValue(ctx context.Context, now kadt.Time, task *kadt.Ta
 	if own != nil {
 		task.Replaces = own.Stamp
 	}
+	if own != nil && bytes.Equal(own.Value, task.Value) {
+		task.Extra = own.Extra
+	}
 	for needed := max(uint64(now), lifetime.StampAfter(task.Replaces)); needed != 0; {
 		task.Stamp = needed
 		needed, err = n.Store.Offer(ctx, now, n.params.Store.Self, &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp})
@@ -97,9 +100,9 @@ func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) err
 		return fmt.Errorf("reading the datastore: %w", err)
 	}
 	// A record's signature may have run out while the store held it.
-	task.Value, task.Written, task.Stamp = nil, 0, 0
+	task.Value, task.Written, task.Stamp, task.Extra = nil, 0, 0, ""
 	if own != nil && validators.Judge(own, nil, expired) != kadt.Invalid {
-		task.Value, task.Stamp = own.Value, own.Stamp
+		task.Value, task.Stamp, task.Extra = own.Value, own.Stamp, own.Extra
 		if own.TTL > 0 {
 			task.Written = own.Received
 		}
@@ -147,7 +150,7 @@ func Outdates(task *kadt.Task, result *kadt.Result) bool {
 // whether or not that works.
 func (n *Node) Adopt(ctx context.Context, now kadt.Time, task *kadt.Task, result *kadt.Result) {
 	if Outdates(task, result) {
-		later := kadt.Record{Key: task.Target.Preimage, Value: result.Value, Received: cmp.Or(result.Written, now), Stamp: result.Stamp}
+		later := kadt.Record{Key: task.Target.Preimage, Value: result.Value, Received: cmp.Or(result.Written, now), Stamp: result.Stamp, Extra: result.Extra}
 		n.report(n.Store.AdoptValue(ctx, now, task.Value, later))
 	}
 }

@@ -94,6 +94,8 @@ func FindingOf(reply *kadt.Message, digest [sha256.Size]byte, self kadt.Key, cfg
 		return StillHeld
 	case reply.Type == kadt.GetValue && reply.Record != nil:
 		return Differs
+	case reply.Type == kadt.GetProviders && reply.OmitsRequester:
+		return Unclear
 	case size >= cfg.MaxProviderReply/3: // providers get half of a reply at least
 		return Unclear
 	default:

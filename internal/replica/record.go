@@ -162,6 +162,9 @@ func (r *Record) Show(now kadt.Time, server *kadt.Peer, reply *kadt.Message) {
 	c.shown, c.began, c.stamp = r.number(theirs), theirs.Received, theirs.Stamp
 	v := &r.all[c.shown-1]
 	v.stamp = max(v.stamp, c.stamp)
+	if v.extra == "" && theirs.Extra != "" && len(theirs.Extra) <= kadt.MaxExtra {
+		v.extra, r.writeOf = theirs.Extra, 0 // a write without them would replace that server's
+	}
 	if theirs.TTL > 0 {
 		c.began = lifetime.Start(now, theirs, r.cfg)
 		v.written = max(v.written, c.began)
@@ -184,7 +187,8 @@ func (r *Record) Write(server *kadt.Peer, out []kadt.Command) []kadt.Command {
 		if r.publisher {
 			began = 0
 		}
-		r.write, r.writeOf = new(lifetime.Copy(r.question.Key, v.record.Value, began, r.Stamp())), latest
+		record := kadt.Record{Key: r.question.Key, Value: v.record.Value, Received: began, Stamp: r.Stamp(), Extra: v.extra}
+		r.write, r.writeOf = new(lifetime.Copy(record)), latest
 		r.write.Tag = kadt.Tag{Purpose: ForWrite, Index: r.question.Tag.Index}
 	}
 	c := r.open(server)

@@ -38,11 +38,14 @@ type version struct {
 	written kadt.Time
 	// stamp is the greatest of its copies', or zero.
 	stamp uint64
+	// extra has the unknown fields of the first copy that had any.
+	extra string
 }
 
 // addOwn adds our own copy, before any other. One that is trusted needs no verdict.
 func (vs *versions) addOwn(record *kadt.Record, trusted bool) {
 	own := version{digest: Digest(record.Value), record: record, own: true, valid: trusted, written: record.Received, stamp: record.Stamp}
+	own.extra = record.Extra
 	vs.all = append(vs.all, own)
 	vs.ownBegan = record.Received
 	if trusted {
@@ -161,6 +164,9 @@ func (r *Record) Latest() *kadt.Record {
 
 // Written returns when the life of that version began, or zero if nobody has said.
 func (r *Record) Written() kadt.Time { return r.all[r.latest()-1].written }
+
+// Extra returns the unknown fields of that version.
+func (r *Record) Extra() string { return r.all[r.latest()-1].extra }
 
 // Superseded reports whether that version is another than our own.
 func (r *Record) Superseded() bool { return !r.all[r.latest()-1].own }

@@ -68,7 +68,7 @@ func (m *Machine) connectionChanged(ev *kadt.Event) {
 }
 
 func (m *Machine) limitsConnections() bool {
-	return m.hostLimit > 0 || m.cfg.MaxConnections > 0
+	return m.hostLimit > 0 || m.highWater > 0 || m.cfg.MaxConnections > 0
 }
 
 // track lists a peer for as long as the node has connected it or is dialling it.
@@ -132,10 +132,16 @@ func (m *Machine) connectionRoom() room {
 // connectionBudget is two thirds of what other connections leave free of the host's
 // limit, so it shrinks as the application takes more. It never falls below an eighth of
 // the limit.
+//
+// The same goes for the high mark of the host's connection manager. A busy host sits at that mark, so
+// there the budget keeps room for a lookup and a write, 2·k, unless that is more than half of it.
 func (m *Machine) connectionBudget(others int) int {
 	budget := cmp.Or(m.cfg.MaxConnections, peers.MaxConnected)
 	if limit := m.hostLimit; limit > 0 {
 		budget = min(budget, max((limit-others)*2/3, limit/8, 1))
+	}
+	if mark := m.highWater; mark > 0 {
+		budget = min(budget, max((mark-others)*2/3, min(2*m.cfg.BucketSize, mark/2), 1))
 	}
 	return budget
 }

@@ -15,8 +15,10 @@ type Params struct {
 	Config *kadt.Config
 	// HostConnections is how many connections the host allows, or zero if it has no limit.
 	HostConnections int
-	Book            *peers.Book
-	Table           *routing.Table
+	// HighWater is the number above which the host closes some, or zero.
+	HighWater int
+	Book      *peers.Book
+	Table     *routing.Table
 	// Overhear is told of every outcome, whoever has sent the request, and of whether it says
 	// anything of the peer's health. It must only queue what it has to do.
 	Overhear func(ev kadt.Event, showsHealth bool)
@@ -54,12 +56,12 @@ type Machine struct {
 	requestPool flat.Pool[request]
 	linePool    flat.Pool[line]
 
-	self      kadt.Key
-	cfg       *kadt.Config
-	hostLimit int
-	book      *peers.Book
-	table     *routing.Table
-	overhear  func(kadt.Event, bool)
+	self                 kadt.Key
+	cfg                  *kadt.Config
+	hostLimit, highWater int
+	book                 *peers.Book
+	table                *routing.Table
+	overhear             func(kadt.Event, bool)
 }
 
 var _ kadt.Machine = (*Machine)(nil)
@@ -67,7 +69,7 @@ var _ kadt.Machine = (*Machine)(nil)
 // New returns a machine without requests.
 func New(p Params) Machine {
 	return Machine{
-		self: p.Self, cfg: p.Config, hostLimit: p.HostConnections, book: p.Book, table: p.Table, overhear: p.Overhear,
+		self: p.Self, cfg: p.Config, hostLimit: p.HostConnections, highWater: p.HighWater, book: p.Book, table: p.Table, overhear: p.Overhear,
 		slow: newSlowThresholds(p.Config),
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -60,10 +61,8 @@ func TestBesideUnmodifiedKuboInBothDirectionsAndAcrossARestart(t *testing.T) {
 	added := a.add("announced by adding alone", "--fast-provide-root=false")
 	b.awaitProvider(added, a)
 	require.Contains(t, a.ipfs("dht", "query", b.id), b.id)
-	for _, command := range []string{"stats dht", "provide stat", "stats provide", "version check"} {
-		_, err := a.try("", strings.Fields(command)...)
-		require.ErrorContains(t, err, "Kadenza")
-	}
+	_, err := a.try("", "version", "check")
+	require.ErrorContains(t, err, "Kadenza")
 
 	// As clients of a new server they have no reason to connect, and nobody has their records.
 	for _, pair := range [][2]*repository{{a, b}, {b, a}} {
@@ -116,16 +115,22 @@ func TestARepositoryKeepsItsContentAndNamesOnTheWayThereAndBack(t *testing.T) {
 
 // witness is a server that counts the announcements of each key.
 type witness struct {
-	addr   []string
-	mu     sync.Mutex
-	counts map[string]int
+	addr    []string
+	mu      sync.Mutex
+	counts  map[string]int
+	refuses atomic.Bool
 }
 
-func newWitness(t *testing.T) *witness {
+func newWitness(t *testing.T) *witness { return newWitnessOf(t, lan) }
+
+func newWitnessOf(t *testing.T, swarm string) *witness {
 	h, w := testnet.TCP(t).Host(), &witness{counts: map[string]int{}}
-	testnet.Script(h, lan, func(_ network.Stream, request *pb.Message) (*pb.Message, bool) {
+	testnet.Script(h, swarm, func(_ network.Stream, request *pb.Message) (*pb.Message, bool) {
 		if request.GetType() != pb.Message_ADD_PROVIDER {
 			return testnet.Referral(request), true
+		}
+		if w.refuses.Load() {
+			return nil, false
 		}
 		w.mu.Lock()
 		defer w.mu.Unlock()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	boxoprovider "github.com/ipfs/boxo/provider"
@@ -19,27 +20,27 @@ import (
 // queueSize bounds the keys that wait in each queue. Callers wait for room beyond it.
 const queueSize = 1 << 15
 
-var errNoRoom = fmt.Errorf("the node has no peers, and %d keys are waiting to be announced already", queueSize)
-
 // provider is Kubo's provider on Kadenza's republishing.
 //
 // Kubo hands it every block as that is stored, so keys queue up and share their writes. Those
-// that a crash loses come back with the strategy's stream after the next start.
+// to be kept that a crash loses come back with the strategy's stream after the next start.
 type provider struct {
-	dht *coord.Multi
+	dht   *router
+	once  *once
+	began time.Time
 	// keeps is false with Provide.DHT.Interval=0, when every key is announced once.
 	keeps bool
 	// strategy lists all that the node should provide. It is set before the node starts.
 	strategy boxoprovider.KeyChanFunc
 
-	kept, forced, once chan multihash.Multihash
+	kept, forced, single chan multihash.Multihash
+	// unstored counts the keys that have been queued, and are not in the datastore yet.
+	unstored atomic.Int64
 	// outdated has a token while the kept keys are to be compared with the strategy's.
 	outdated chan struct{}
 	syncing  sync.Mutex
 
-	life    context.Context
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	*workers
 }
 
 var (
@@ -47,34 +48,45 @@ var (
 	_ boxoprovider.Reprovider = (*provider)(nil)
 )
 
-func newProvider(dht *coord.Multi, keeps bool) *provider {
+func newProvider(dht *router, keeps bool) (_ *provider, err error) {
 	queue := func() chan multihash.Multihash { return make(chan multihash.Multihash, queueSize) }
-	p := &provider{dht: dht, keeps: keeps, kept: queue(), forced: queue(), once: queue(), outdated: make(chan struct{}, 1)}
-	p.life, p.stop = context.WithCancel(context.Background())
-	keep := dht.MultihashProvider().StartProviding
-	p.serve(p.kept, func(keys []multihash.Multihash) error { return keep(false, keys...) })
-	p.serve(p.forced, func(keys []multihash.Multihash) error { return keep(true, keys...) })
-	p.serve(p.once, func(keys []multihash.Multihash) error {
-		if err := dht.WaitJoined(p.life); err != nil {
-			return err
-		}
-		return dht.ProvideMany(p.life, keys)
-	})
-	p.running.Go(p.followStrategy)
-	return p
+	p := &provider{
+		dht: dht, keeps: keeps, began: time.Now(), workers: newWorkers(),
+		kept: queue(), forced: queue(), single: queue(), outdated: make(chan struct{}, 1),
+	}
+	if p.once, err = openOnce(p.life, dht); err != nil {
+		return nil, fmt.Errorf("reading the keys that wait to be announced: %w", err)
+	}
+	for _, queue := range p.queues() {
+		p.run(func(ctx context.Context) { p.serve(ctx, queue) })
+	}
+	p.once.start(p.workers)
+	p.run(p.followStrategy)
+	return p, nil
 }
 
-// serve hands a queue's keys to announce, as many at a time as have gathered.
-func (p *provider) serve(queue chan multihash.Multihash, announce func([]multihash.Multihash) error) {
-	p.running.Go(func() {
-		for p.life.Err() == nil {
-			select {
-			case first := <-queue:
-				p.report("keys were not announced", announce(append(drain(queue), first)))
-			case <-p.life.Done():
-			}
+func (p *provider) queues() []chan multihash.Multihash {
+	return []chan multihash.Multihash{p.kept, p.forced, p.single}
+}
+
+// serve stores a queue's keys, as many at a time as have gathered.
+func (p *provider) serve(ctx context.Context, queue chan multihash.Multihash) {
+	for ctx.Err() == nil {
+		select {
+		case first := <-queue:
+			report(ctx, "keys were not stored, and will not be announced", p.store(queue, append(drain(queue), first)))
+		case <-ctx.Done():
 		}
-	})
+	}
+}
+
+// store outlasts the provider's life, or its end would lose the keys at hand.
+func (p *provider) store(queue chan multihash.Multihash, keys []multihash.Multihash) error {
+	defer p.unstored.Add(-int64(len(keys)))
+	if queue == p.single {
+		return p.once.fresh.add(context.Background(), keys)
+	}
+	return p.dht.MultihashProvider().StartProviding(queue == p.forced, keys...)
 }
 
 func drain(queue chan multihash.Multihash) (keys []multihash.Multihash) {
@@ -89,17 +101,11 @@ func drain(queue chan multihash.Multihash) (keys []multihash.Multihash) {
 	return keys
 }
 
-func (p *provider) report(what string, err error) {
-	if err != nil && p.life.Err() == nil {
-		logger().Error(what, "error", err)
-	}
-}
-
 // StartProviding queues keys to be kept.
 func (p *provider) StartProviding(force bool, keys ...multihash.Multihash) error {
 	switch {
 	case !p.keeps:
-		return p.enqueue(p.once, keys)
+		return p.enqueue(p.single, keys)
 	case force:
 		return p.enqueue(p.forced, keys)
 	default:
@@ -108,7 +114,7 @@ func (p *provider) StartProviding(force bool, keys ...multihash.Multihash) error
 }
 
 // ProvideOnce queues keys to be announced once.
-func (p *provider) ProvideOnce(keys ...multihash.Multihash) error { return p.enqueue(p.once, keys) }
+func (p *provider) ProvideOnce(keys ...multihash.Multihash) error { return p.enqueue(p.single, keys) }
 
 // enqueue passes over a key that no server would take, such as a long inline block, and says so.
 func (p *provider) enqueue(queue chan multihash.Multihash, keys []multihash.Multihash) (err error) {
@@ -117,15 +123,10 @@ func (p *provider) enqueue(queue chan multihash.Multihash, keys []multihash.Mult
 			err = invalid
 			continue
 		}
-		for sent := false; !sent && p.life.Err() == nil; {
-			if queue == p.once && len(queue) == cap(queue) && !p.dht.Ready() {
-				return errNoRoom // and waiting would hold up `ipfs add`
-			}
-			select {
-			case queue <- key:
-				sent = true
-			case <-time.After(time.Second):
-			}
+		p.unstored.Add(1)
+		select {
+		case queue <- key:
+		case <-p.life.Done():
 		}
 	}
 	if p.life.Err() != nil {
@@ -139,23 +140,25 @@ func checkKey(key multihash.Multihash) error {
 }
 
 // Clear drops the keys that wait to be announced once. Kept keys stay.
-func (p *provider) Clear() int { return len(drain(p.once)) }
+func (p *provider) Clear() int {
+	err := p.store(p.single, drain(p.single))
+	dropped, err2 := p.once.clear(p.life)
+	report(p.life, "not all keys were dropped", errors.Join(err, err2))
+	return dropped
+}
 
 // RefreshSchedule is called by Kubo at the start, and once in each Provide.DHT.Interval.
 func (p *provider) RefreshSchedule() error {
-	select {
-	case p.outdated <- struct{}{}:
-	default:
-	}
+	signal(p.outdated)
 	return nil
 }
 
-func (p *provider) followStrategy() {
+func (p *provider) followStrategy(ctx context.Context) {
 	for {
 		select {
 		case <-p.outdated:
-			p.report("the kept keys were not brought up to date", p.sync(p.life))
-		case <-p.life.Done():
+			report(ctx, "the kept keys were not brought up to date", p.sync(ctx))
+		case <-ctx.Done():
 			return
 		}
 	}
@@ -201,10 +204,13 @@ func (p *provider) Reprovide(ctx context.Context) error {
 	return nil
 }
 
-// Close stores the keys that are still queued to be kept.
-func (p *provider) Close() error {
-	p.stop()
-	p.running.Wait()
-	keep := p.dht.MultihashProvider().StartProviding
-	return errors.Join(keep(false, drain(p.kept)...), keep(true, drain(p.forced)...))
+// Close stores the keys that are still queued.
+func (p *provider) Close() (err error) {
+	p.close()
+	for _, queue := range p.queues() {
+		if keys := drain(queue); len(keys) > 0 {
+			err = errors.Join(err, p.store(queue, keys))
+		}
+	}
+	return err
 }

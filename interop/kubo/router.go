@@ -2,6 +2,7 @@ package kubo
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ipfs/boxo/routing/offline"
+	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node/libp2p"
 	kuborouting "github.com/ipfs/kubo/routing"
@@ -30,7 +32,18 @@ type router struct {
 	*coord.Multi
 	// offline holds the names that Kubo resolves and publishes without a daemon.
 	offline routing.ValueStore
+	// store is the repository's datastore.
+	store datastore.Batching
+	// seeksAmino says that there are bootstrap peers for it.
+	seeksAmino bool
+	// interval is the time between two announcements of a kept key, or zero if none is kept.
+	interval time.Duration
+	// background runs until the router stops.
+	background *workers
 }
+
+func (r *router) amino() *coord.Coordinator { return r.Nodes()[0] }
+func (r *router) lan() *coord.Coordinator   { return r.Nodes()[1] }
 
 func newRouter(args libp2p.RoutingOptionArgs, cfg *config.Config, mode coord.Mode) (*router, error) {
 	amino, lan := kadt.Amino(), kadt.LAN()
@@ -52,30 +65,45 @@ func newRouter(args libp2p.RoutingOptionArgs, cfg *config.Config, mode coord.Mod
 		}
 		nodes = append(nodes, node)
 	}
-	both, err := coord.Combine(nodes...)
-	return &router{both, offline.NewOfflineRouter(kuborouting.DHTValueDatastore(args.Datastore), args.Validator)}, err
+	both, err := coord.Dual(nodes[0], nodes[1])
+	if err != nil {
+		return nil, err
+	}
+	values := kuborouting.DHTValueDatastore(args.Datastore)
+	r := &router{
+		Multi: both, offline: offline.NewOfflineRouter(values, args.Validator), store: args.Datastore,
+		seeksAmino: len(within(amino, args.BootstrapPeers)) > 0, interval: provideInterval(cfg), background: newWorkers(),
+	}
+	r.background.run(func(ctx context.Context) { collectValues(ctx, values, args.Validator) })
+	return r, nil
 }
 
 func options(args libp2p.RoutingOptionArgs, cfg *config.Config, swarm kadt.Swarm) []coord.Option {
+	store := args.Datastore
+	if !cfg.Provide.DHT.ResumeEnabled.WithDefault(config.DefaultProvideDHTResumeEnabled) {
+		store = withoutCursor{store}
+	}
 	return []coord.Option{
 		coord.WithBootstrapPeers(within(swarm, args.BootstrapPeers)...),
-		coord.WithDatastore(args.Datastore),
+		coord.WithDatastore(store),
 		coord.WithValidator("pk", args.Validator),
 		coord.WithValidator("ipns", args.Validator),
 		coord.WithLogger(logger()),
 		coord.WithMetrics(prometheus.DefaultRegisterer),
 		coord.WithConfig(func(c *kadt.Config) {
 			c.OneHop = cfg.Routing.AcceleratedDHTClient.WithDefault(config.DefaultAcceleratedDHTClient)
-			if interval := provideInterval(cfg); interval > 0 {
-				// Kubo allows the whole lifetime of a record, which would let it lapse.
-				c.RepublishInterval = min(max(interval, time.Second), c.ProviderLifetime-time.Hour)
-			}
+			c.RepublishInterval = cmp.Or(provideInterval(cfg), c.RepublishInterval)
 		}),
 	}
 }
 
 func provideInterval(cfg *config.Config) time.Duration {
-	return cfg.Provide.DHT.Interval.WithDefault(config.DefaultProvideDHTInterval)
+	interval := cfg.Provide.DHT.Interval.WithDefault(config.DefaultProvideDHTInterval)
+	if interval <= 0 {
+		return 0
+	}
+	// Kubo allows the whole lifetime of a record, which would let it lapse.
+	return min(max(interval, time.Second), kadt.DefaultConfig().ProviderLifetime-time.Hour)
 }
 
 // within returns the peers that have an address in a swarm's scope.
@@ -125,8 +153,9 @@ func (r *router) dropKeys(ctx context.Context) error {
 func (r *router) stop(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, handOverTime)
 	defer cancel()
-	lan := r.Nodes()[1] // on Amino, records stay where they were written
-	if err := lan.HandOver(ctx); err != nil {
+	r.background.close()
+	// On Amino, records stay where they were written.
+	if err := r.lan().HandOver(ctx); err != nil {
 		logger().Info("not all values were handed on", "error", err)
 	}
 	return r.Close()

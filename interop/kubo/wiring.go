@@ -86,9 +86,9 @@ func (w *wiring) dhtClient(in dhtClientIn, lifecycle fx.Lifecycle) dhtClientOut 
 }
 
 // provider leaves alone the legacy provider, which calls ProvideMany, and Provide.Enabled=false.
-func (w *wiring) provider(original node.DHTProvider, _ dhtClientIn, lifecycle fx.Lifecycle) node.DHTProvider {
+func (w *wiring) provider(original node.DHTProvider, _ dhtClientIn, lifecycle fx.Lifecycle) (_ node.DHTProvider, err error) {
 	if w.router == nil {
-		return original
+		return original, nil
 	}
 	_, fallenBack := original.(*node.NoopProvider)
 	sweeps := fallenBack && w.config.Provide.Enabled.WithDefault(config.DefaultProvideEnabled)
@@ -98,10 +98,10 @@ func (w *wiring) provider(original node.DHTProvider, _ dhtClientIn, lifecycle fx
 		lifecycle.Append(fx.StartHook(w.router.dropKeys))
 	}
 	if !sweeps {
-		return original
+		return original, nil
 	}
-	w.sweep = newProvider(w.router.Multi, keeps)
-	return w.sweep
+	w.sweep, err = newProvider(w.router, keeps)
+	return w.sweep, err
 }
 
 // keystore gives Kubo an empty one to reset and close. The keys are in Kadenza's store.

@@ -226,7 +226,7 @@ type Message struct {
 	Record        *Record         `protobuf:"bytes,3,opt,name=record,proto3" json:"record,omitempty"`
 	CloserPeers   []*Message_Peer `protobuf:"bytes,8,rep,name=closerPeers,proto3" json:"closerPeers,omitempty"`
 	ProviderPeers []*Message_Peer `protobuf:"bytes,9,rep,name=providerPeers,proto3" json:"providerPeers,omitempty"`
-	// Unused.
+	// Unused, except that rust-libp2p is known by the 9 in its replies.
 	ClusterLevelRaw int32 `protobuf:"varint,10,opt,name=clusterLevelRaw,proto3" json:"clusterLevelRaw,omitempty"`
 	// In the reply to a FIND_NODE for the requester's own ID: the server has
 	// failed to dial the requester at its addresses.

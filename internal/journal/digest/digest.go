@@ -99,6 +99,7 @@ func (h *Hash) record(r *kadt.Record) {
 		h.Word(xxhash.Sum64(r.Value))
 		h.optional(uint64(r.TTL))
 		h.optional(r.Stamp)
+		h.text(r.Extra)
 	}
 }
 

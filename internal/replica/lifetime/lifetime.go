@@ -41,10 +41,10 @@ func Start(now kadt.Time, r *kadt.Record, cfg *kadt.Config) kadt.Time {
 // rust-libp2p gives a new write a TTL too, but no time of receipt.
 func IsCopy(r *kadt.Record) bool { return r.TTL > 0 && r.Received != 0 }
 
-// Copy returns the PUT_VALUE that passes a value on with the life that it has left. A start
-// of zero gives it a full lifetime.
-func Copy(key string, value []byte, start kadt.Time, stamp uint64) kadt.Message {
-	return kadt.Message{Type: kadt.PutValue, Key: key, Record: &kadt.Record{Key: key, Value: value, Received: start, Stamp: stamp}}
+// Copy returns the PUT_VALUE that passes a record on with the life that it has left. One whose
+// Received is zero gets a full lifetime.
+func Copy(r kadt.Record) kadt.Message {
+	return kadt.Message{Type: kadt.PutValue, Key: r.Key, Record: &r}
 }
 
 // StampAfter returns the least stamp of a write that is to count as later than another.

@@ -168,3 +168,19 @@ func (n *Net) start(options []libp2p.Option) host.Host {
 
 // Info returns a host's ID and addresses.
 func Info(h host.Host) peer.AddrInfo { return *host.InfoFromHost(h) }
+
+// Bridged returns some addresses among those that go-libp2p's default listeners have on a machine
+// with so many Docker bridges, and on loopback. Nothing listens at the others.
+func Bridged(addrs []ma.Multiaddr, bridges int) (all []ma.Multiaddr) {
+	const certificate = "/certhash/uEiDDq4_xNyDorZBH3TlGazyJdOWSwvo4PUo5YHFMrvDE8g"
+	ips := []string{"/ip4/127.0.0.1", "/ip6/::1"}
+	for i := range bridges {
+		ips = append(ips, fmt.Sprintf("/ip4/172.%d.0.1", 17+i))
+	}
+	for _, ip := range ips {
+		for _, transport := range []string{"/tcp/4001", "/udp/4001/quic-v1", "/udp/4001/webrtc-direct" + certificate, "/udp/4001/quic-v1/webtransport" + certificate + certificate} {
+			all = append(all, ma.StringCast(ip+transport))
+		}
+	}
+	return append(all, addrs...)
+}

@@ -18,6 +18,8 @@ type Scale struct {
 	NodeHours float64
 	// Without lists the kinds of fault that the stage cannot play. Attacks says that it has attackers.
 	Without []string
+	// Common has the lasting kinds that half of the nodes of every world have from their start.
+	Common  []string
 	Attacks bool
 	// Cramped is the share of worlds that have nothing wrong but too few connections.
 	Cramped float64
@@ -172,6 +174,9 @@ func (d *drawing) drawTraits() {
 		if slices.Contains(d.faults, kind) && d.chance(0.5) {
 			d.Traits[kind] = oneOf(d, 0.2, 0.5, 0.85)
 		}
+	}
+	for _, kind := range d.scale.Common {
+		d.Traits[kind] = 0.5
 	}
 }
 

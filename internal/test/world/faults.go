@@ -88,6 +88,9 @@ func (w *world) strike(f sim.Fault, struck []*member) {
 	w.tally.Struck[f.Kind]++
 	w.found = nil
 	for _, m := range struck {
+		if _, onHosts := w.stage.(*Hosts); onHosts && f.Kind == sim.Foreign {
+			w.tally.Struck[string(dialectOf(m.number))]++
+		}
 		w.suffer(f, m)
 	}
 	w.stage.Strike(f, numbers(struck))

@@ -31,10 +31,10 @@ import (
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
-// HostsScale is what real hosts can afford. Goroutines cannot be suspended, and the tests of interop
-// and of the command have the other programs.
+// HostsScale is what real hosts can afford. Goroutines cannot be suspended, and the command's
+// soak has the earlier release. Foreign servers speak the dialects of package testnet.
 func HostsScale() Scale {
-	return Scale{Nodes: 10, NodeHours: 2, Cramped: 0.2, Without: []string{sim.Freeze, sim.Foreign, sim.Earlier}}
+	return Scale{Nodes: 10, NodeHours: 2, Cramped: 0.2, Without: []string{sim.Freeze, sim.Earlier}}
 }
 
 // Hosts is the [Stage] of coordinators on stock hosts, on a network in memory. It needs a bubble of
@@ -131,7 +131,11 @@ func (s *Hosts) locked(do func()) {
 func (s *Hosts) start(n *hosted) {
 	states := func([]ma.Multiaddr) []ma.Multiaddr { return s.info(n.number).Addrs }
 	l := &life{store: newLifeStore(s, n)}
-	l.host = &tappedHost{Host: s.net.HostAt([]ma.Multiaddr{n.listens}, libp2p.Identity(n.key), libp2p.AddrsFactory(states))}
+	h := s.net.HostAt([]ma.Multiaddr{n.listens}, libp2p.Identity(n.key), libp2p.AddrsFactory(states))
+	if n.suffers[sim.Foreign] != nil {
+		h = testnet.Speaking(h, dialectOf(n.number))
+	}
+	l.host = &tappedHost{Host: h}
 	// Only such a swarm takes our validators. It keeps the plan's other rules.
 	swarm := s.plan.Swarm
 	swarm.Scope, swarm.Mode = kadt.ScopeAny, kadt.ModeServer
@@ -146,7 +150,7 @@ func (s *Hosts) start(n *hosted) {
 		}),
 		coord.WithBootstrapFunc(func(context.Context) (peers []peer.AddrInfo, _ error) {
 			for _, other := range n.bootstrap {
-				peers = append(peers, s.info(other))
+				peers = append(peers, s.Peer(other).Across(kadt.Internet).Info())
 			}
 			return peers, nil
 		}),
@@ -157,6 +161,9 @@ func (s *Hosts) start(n *hosted) {
 		l.occupy()
 	}
 }
+
+// dialectOf returns the one that a node speaks if it is foreign.
+func dialectOf(node int) testnet.Dialect { return testnet.Dialects()[node%len(testnet.Dialects())] }
 
 // stop ends a node's life, and lets no time pass.
 func (s *Hosts) stop(n *hosted, powerCut bool) {

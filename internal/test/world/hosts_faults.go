@@ -18,6 +18,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/internal/baddisk"
 	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/sim"
 )
 
@@ -42,6 +43,11 @@ func (s *Hosts) change(n *hosted, f sim.Fault, begins bool) {
 	switch f.Kind {
 	case sim.Move, sim.NAT, sim.ManyAddresses, sim.SharedIP:
 		s.move(n)
+	case sim.Foreign:
+		s.stop(n, false)
+		n.disk = baddisk.New(datastore.NewMapDatastore())
+		n.disk.SetFull(n.suffers[sim.FullDisk] != nil)
+		s.start(n)
 	case sim.FullDisk:
 		n.disk.SetFull(begins)
 	case sim.ClockLeap:
@@ -93,7 +99,7 @@ func (s *Hosts) drops(fromAddr, toAddr netip.AddrPort) bool {
 
 // move gives a node the addresses that its faults call for. Nothing listens at the others that it states.
 func (s *Hosts) move(n *hosted) {
-	const uselessAddresses = 3
+	const uselessAddresses, bridges = 3, 7
 	old, listens := n.listens, s.net.Addr()
 	if n.suffers[sim.SharedIP] != nil {
 		if s.sharedIP == nil {
@@ -108,6 +114,9 @@ func (s *Hosts) move(n *hosted) {
 	states = append(states, listens)
 	if n.client || n.suffers[sim.NAT] != nil {
 		states[len(states)-1] = s.net.Addr()
+	}
+	if n.suffers[sim.ManyAddresses] != nil {
+		states = testnet.Bridged(states, bridges)
 	}
 	socket, err := manet.ToNetAddr(listens[:2])
 	s.err = cmp.Or(s.err, err)

@@ -1,18 +1,18 @@
 package world
 
 import (
-	"bufio"
-	"bytes"
+	"errors"
 	"sync/atomic"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"google.golang.org/protobuf/encoding/protodelim"
+
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
+	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/netadapter/pb"
 )
 
@@ -29,35 +29,21 @@ func (h *tappedHost) SetStreamHandler(id protocol.ID, handler network.StreamHand
 
 // providers returns none for a client.
 func (h *tappedHost) providers(key string) (ids []peer.ID, err error) {
-	handler, stream, reply := h.handler.Load(), &tapStream{}, &pb.Message{}
+	handler := h.handler.Load()
 	if handler == nil {
 		return nil, nil
 	}
-	if _, err := protodelim.MarshalTo(&stream.request, &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: []byte(key)}); err != nil {
-		return nil, err
+	reply, ok := testnet.Consult(*handler, tapConn{}, &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: []byte(key)})
+	if !ok {
+		return nil, errors.New("the server has refused the checker's GET_PROVIDERS")
 	}
-	(*handler)(stream)
-	err = protodelim.UnmarshalFrom(bufio.NewReader(&stream.reply), reply)
 	for _, provider := range reply.GetProviderPeers() {
 		ids = append(ids, peer.ID(provider.GetId()))
 	}
-	return ids, err
+	return ids, nil
 }
-
-// tapStream has just what a server needs to answer one request.
-type tapStream struct {
-	network.Stream
-	request, reply bytes.Buffer
-}
-
-func (s *tapStream) Read(p []byte) (int, error)  { return s.request.Read(p) }
-func (s *tapStream) Write(p []byte) (int, error) { return s.reply.Write(p) }
-func (*tapStream) Close() error                  { return nil }
-func (*tapStream) Reset() error                  { return nil }
-func (*tapStream) SetDeadline(time.Time) error   { return nil }
-func (*tapStream) Scope() network.StreamScope    { return &network.NullScope{} }
-func (*tapStream) Conn() network.Conn            { return tapConn{} }
 
 type tapConn struct{ network.Conn }
 
-func (tapConn) RemotePeer() peer.ID { return kadtest.ID(0) }
+func (tapConn) RemotePeer() peer.ID           { return kadtest.ID(0) }
+func (tapConn) RemoteMultiaddr() ma.Multiaddr { return ma.StringCast("/ip4/127.0.0.1/tcp/1") }

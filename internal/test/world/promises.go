@@ -18,6 +18,7 @@ const (
 	neverBack     Promise = "A server never gives up a version for an earlier one."
 	expires       Promise = "A record that nobody renews is gone after its lifetime."
 	statedAddrs   Promise = "A result has only addresses that their peer has stated at some time."
+	usefulAddrs   Promise = "It has no loopback or private address of a peer that is across the Internet, unless that has stated no other."
 	callersOwn    Promise = "The connection that `FindPeer` makes is the caller's, and the node does not close it."
 	knowsCutOff   Promise = "A node that can reach no server stops saying `Joined` within a `RefreshInterval`, a `ProbeAfter` and two minutes."
 	boundedCost   Promise = "In trouble and after it, the nodes send at most 20 times the requests of their upkeep, and 60 for each fault, node and record."
@@ -47,7 +48,7 @@ const (
 // Promises returns all of them.
 func Promises() []Promise {
 	return []Promise{
-		contracts, returnsInTime, writeIsHeld, handedOver, genuine, latestShown, notFound, neverBack, expires, statedAddrs, callersOwn,
+		contracts, returnsInTime, writeIsHeld, handedOver, genuine, latestShown, notFound, neverBack, expires, statedAddrs, usefulAddrs, callersOwn,
 		knowsCutOff, boundedCost, joined, cleanTables, knowsNAT, findsClosest, findsPeer, writeSucceeds, readsLatest, findsAll,
 		valuesFollow, keptIsHeld, keptGrows, keptMoves, quick, pastTheDead, idleCost, pastTheCrowd, fewSubnets,
 	}
@@ -95,5 +96,5 @@ func Excuses() []Excuse {
 	}
 }
 
-// OnHostsOnly is the promise that the adapter keeps, and that the simulator cannot test.
-const OnHostsOnly = callersOwn
+// OnHostsOnly returns the promises that the adapter keeps, and that the simulator cannot test.
+func OnHostsOnly() []Promise { return []Promise{callersOwn, usefulAddrs} }

@@ -24,13 +24,13 @@ func (ds *deliveries) begin(d *delivery, item *kadt.Item, out []kadt.Command) []
 	t := &transfer{delivery: d, key: item.Target.Key}
 	d.open = append(d.open, t)
 	if d.to != nil {
-		own := kadt.Record{Key: item.Target.Preimage, Value: item.Value, Received: item.Published, Stamp: item.Stamp}
+		own := kadt.Record{Key: item.Target.Preimage, Value: item.Value, Received: item.Published, Stamp: item.Stamp, Extra: item.Extra}
 		t.record = ds.records.Add(replica.Held(ds.params.Config, own))
 		return t.record.Ask(d.to, out)
 	}
 	ds.last++
 	t.task = ds.last
-	read := &kadt.Task{Kind: kadt.TaskGetValue, Target: item.Target, Value: item.Value, Written: item.Published, Stamp: item.Stamp}
+	read := &kadt.Task{Kind: kadt.TaskGetValue, Target: item.Target, Value: item.Value, Written: item.Published, Stamp: item.Stamp, Extra: item.Extra}
 	read.Tag = kadt.Tag{Purpose: forLookup, Index: t.task}
 	return append(out, kadt.Command{Kind: kadt.Run, Task: read})
 }

@@ -60,5 +60,18 @@ func (c *cycle) advance(last uint64) {
 	c.fresh = false
 }
 
+// began returns when the cursor was at the start of the keyspace, by the cycle's own pace.
+func (c *cycle) began(now kadt.Time) kadt.Time {
+	switch {
+	case c.cursor.Due == 0:
+		return c.resumed
+	case c.cursor.Position == 0 && c.cursor.Due > now: // the last region is done, and its time is not over
+		return c.cursor.Due.Add(-c.interval)
+	default:
+		share, _ := bits.Mul64(uint64(c.interval), c.cursor.Position)
+		return c.cursor.Due.Add(-time.Duration(share))
+	}
+}
+
 // postpone keeps the cursor where it is until a later time.
 func (c *cycle) postpone(until kadt.Time) { c.cursor.Due = until }

@@ -108,7 +108,7 @@ func (s *Sweep) taskFor(now kadt.Time, j *job, self *kadt.Peer) *kadt.Task {
 	case item.Value == nil:
 		task.Kind = kadt.TaskProvide
 	case justWritten:
-		task.Kind, task.Value, task.Stamp = kadt.TaskPutValue, item.Value, item.Stamp
+		task.Kind, task.Value, task.Stamp, task.Extra = kadt.TaskPutValue, item.Value, item.Stamp, item.Extra
 	}
 	return task
 }
@@ -139,6 +139,8 @@ func (s *Sweep) published(now kadt.Time, ev *kadt.Event, out []kadt.Command) []k
 	changed := items
 	if j.schedule == byFollow {
 		changed = followedItems(j.page.Items, items)
+	} else {
+		s.totals.add(items)
 	}
 
 	// TaskPublish stops short of its page if the region has more servers than it can list.
@@ -204,7 +206,7 @@ func (s *Sweep) itemsAfter(now kadt.Time, j *job, result *kadt.Result) []kadt.It
 	}
 	// A single value that was refused as stale comes back with the newer one, which is
 	// then kept in its place.
-	items[0].Successor, items[0].Stamp = result.Value, result.Stamp
+	items[0].Successor, items[0].Stamp, items[0].Extra = result.Value, result.Stamp, result.Extra
 	return items
 }
 

@@ -51,6 +51,7 @@ type Sweep struct {
 	retry   retry
 	moves   moves
 	growth  growth
+	totals  totals
 	// self is ourselves as of the last page.
 	self *kadt.Peer
 	// halvings is how often failures have halved the size of a page.
@@ -83,6 +84,10 @@ func (s *Sweep) hasKeys() bool { return s.jobs != nil }
 func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch ev.Kind {
 	case kadt.Kept:
+		if !s.hasKeys() && ev.Page.Cursor == nil {
+			// The cycle begins now, also if the node is restarted before it has joined.
+			out = append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Cursor: &kadt.Cursor{Due: now}}})
+		}
 		s.kept(now, ev.Page)
 	case kadt.Moved:
 		s.moved(now, ev.Peer)

@@ -59,8 +59,8 @@ func StatusHandler(h host.Host, dht *coord.Coordinator) http.Handler {
 // Handler returns all routes. The registry is served, and gets the API's own metrics. The page draws calls.
 func Handler(h host.Host, dht *coord.Coordinator, registry *prometheus.Registry, calls *Calls) http.Handler {
 	mux := http.NewServeMux()
-	routing := bySpecification(limited(withStatusCodes(server.Handler(router{dht},
-		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout), server.WithRecordsLimit(maxProviders)))))
+	routing := bySpecification(limited(markStreamed(withStatusCodes(server.Handler(router{dht},
+		server.WithPrometheusRegistry(registry), server.WithRoutingTimeout(lookupTimeout), server.WithRecordsLimit(maxProviders))))))
 	mux.Handle(routingRoot, routing)
 	mux.Handle(routingRoot+"/", routing)
 	mux.Handle("GET /{$}", &page{look: func() report.Node {

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
+	"strings"
 	"time"
 
 	"github.com/ipfs/boxo/ipns"
@@ -18,7 +20,7 @@ import (
 	"github.com/kadenza-dht/kadenza/coord"
 )
 
-// maxProviders is the count of a search for providers.
+// maxProviders is the count of a search for providers whose answer is not streamed.
 const maxProviders = 100
 
 var (
@@ -68,12 +70,28 @@ func (p *providers) Close() error {
 	return nil
 }
 
+type streamedKey struct{}
+
+// markStreamed tells the router of the requests that boxo will answer with a stream, which boxo does not.
+func markStreamed(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.Contains(strings.ToLower(strings.Join(r.Header.Values("Accept"), ",")), "application/x-ndjson") {
+			r = r.WithContext(context.WithValue(r.Context(), streamedKey{}, true))
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
 // FindProviders waits for the first provider. Without one, only the search's error says whether
 // there are none, which may be cached, or whether it has failed.
 func (r router) FindProviders(ctx context.Context, content cid.Cid, _ int) (iter.ResultIter[types.Record], error) {
 	var ended *coord.Result
 	search, stop := context.WithCancel(coord.OnResult(ctx, func(result coord.Result) { ended = &result }))
-	found := r.dht.FindProvidersAsync(search, content, maxProviders)
+	count := maxProviders
+	if ctx.Value(streamedKey{}) != nil {
+		count = 0
+	}
+	found := r.dht.FindProvidersAsync(search, content, count)
 	if first, ok := <-found; ok {
 		return &providers{found: found, current: first, unread: true, stop: stop}, nil
 	}
@@ -107,9 +125,10 @@ func (r router) GetClosestPeers(ctx context.Context, key cid.Cid) (iter.ResultIt
 }
 
 func (r router) GetIPNS(ctx context.Context, name ipns.Name) (*ipns.Record, error) {
+	// A read that runs out of time has still checked the best record so far.
 	value, err := r.dht.GetValue(ctx, string(name.RoutingKey()))
-	if err != nil {
-		return nil, noted(ctx, err)
+	if value == nil {
+		return nil, noted(ctx, cmp.Or(err, routing.ErrNotFound))
 	}
 	return ipns.UnmarshalRecord(value)
 }
