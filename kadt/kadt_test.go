@@ -117,3 +117,24 @@ func TestARepublishIntervalAboveTheLifetimeIsRefused(t *testing.T) {
 	cfg.RepublishInterval = 4 * time.Minute
 	require.NoError(t, cfg.Validate())
 }
+
+func TestAPeerWithTooManyAddressesKeepsThoseOfUseToTheMost(t *testing.T) {
+	const public = "/ip4/200.1.2.3/tcp/1"
+	addrs := []string{"/ip4/127.0.0.1/tcp/1", "/dns4/localhost/tcp/1"}
+	for i := range 300 {
+		addrs = append(addrs, fmt.Sprintf("/ip4/10.0.0.1/tcp/%d", i))
+	}
+	at := func(addrs ...string) *kadt.Peer { return kadtest.At(kadtest.Peer(1), addrs...) }
+	p := at(append(addrs, public+"/p2p/"+kadtest.ID(1).String())...)
+	require.Equal(t, at(append([]string{public}, addrs[2:kadt.MaxAddrs+1]...)...), p)
+	require.Equal(t, at(public), p.Across(kadt.Internet))
+	require.Equal(t, at(addrs[2]), at(addrs[:3]...).Across(kadt.SameNetwork))
+}
+
+func TestAPublicSwarmHasAminosRulesButNotItsRecords(t *testing.T) {
+	public, amino := kadt.Public("/myapp/kad/1.0.0"), kadt.Amino()
+	require.True(t, amino.IsIPFS())
+	require.False(t, public.IsIPFS())
+	amino.Protocol, amino.RecordsFollow = public.Protocol, true
+	require.Equal(t, amino, public)
+}

@@ -1,6 +1,7 @@
 package record_test
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -65,4 +66,22 @@ func TestAmongEqualsACopyOfAnEarlierWriteLosesAndANewWriteWins(t *testing.T) {
 	require.NoError(t, s.putRecord(3*time.Hour, third))
 	require.NoError(t, s.putRecord(4*time.Hour, kadt.Record{Key: "/v/key", Value: []byte("from Rust"), TTL: 36 * time.Hour}))
 	require.Equal(t, "from Rust", s.value(5*time.Hour))
+}
+
+func TestUnknownFieldsOutlastARestartAndCountTowardsTheQuota(t *testing.T) {
+	cfg := kadt.DefaultConfig()
+	cfg.MaxValuesPerPeer = 4
+	params := record.Params{Swarm: kadt.Private("/p"), Config: &cfg, Datastore: datastore.NewMapDatastore(), Validators: record.Validators{"": kadtest.Unranked{}}}
+	put := func(key string) error {
+		store, err := record.Open(t.Context(), params)
+		require.NoError(t, err)
+		return store.PutRecord(t.Context(), kadtest.Epoch, kadtest.ID(1), &kadt.Record{Key: key, Value: []byte("value"), Extra: strings.Repeat("x", 2<<10)})
+	}
+	require.NoError(t, put("first"))
+	require.ErrorIs(t, put("second"), record.ErrQuota)
+	store, err := record.Open(t.Context(), params)
+	require.NoError(t, err)
+	held, err := store.GetValue(kadtest.Epoch, "first")
+	require.NoError(t, err)
+	require.Len(t, held.Extra, 2<<10)
 }

@@ -52,7 +52,11 @@ func openBacklog(ctx context.Context, store datastore.Batching, name string) (*b
 	}
 	b := &backlog{store: store, prefix: backlogRoot + "/" + name, added: make(chan struct{}, 1)}
 	signal(b.added)
-	return b, each(ctx, store, query.Query{Prefix: b.prefix, KeysOnly: true}, func(query.Entry) error {
+	return b, each(ctx, store, query.Query{Prefix: b.prefix}, func(entry query.Entry) error {
+		if b.pathOf(entry.Value).String() != entry.Key {
+			logger().Warn("dropping a corrupt datastore entry", "key", fmt.Sprintf("%q", entry.Key))
+			return store.Delete(ctx, datastore.RawKey(entry.Key))
+		}
 		b.size.Add(1)
 		return nil
 	})
@@ -144,8 +148,8 @@ func (b *backlog) round(ctx context.Context, page int, joined func(context.Conte
 		if err := joined(ctx); err != nil {
 			return err
 		}
-		keys, read, err := b.page(ctx, passed, page)
-		if err != nil || read == 0 {
+		keys, err := b.page(ctx, passed, page)
+		if err != nil || len(keys) == 0 {
 			return errors.Join(err, failure)
 		}
 		b.announcing.Store(int64(len(keys)))
@@ -154,7 +158,6 @@ func (b *backlog) round(ctx context.Context, page int, joined func(context.Conte
 			err = b.set(ctx, keys, false)
 		}
 		b.announcing.Store(0)
-		passed += read - len(keys)
 		if err != nil {
 			failure, passed = err, passed+len(keys)
 		}
@@ -162,15 +165,11 @@ func (b *backlog) round(ctx context.Context, page int, joined func(context.Conte
 	return failure
 }
 
-// page returns the keys of some entries, and how many it has read. It passes over one that is damaged.
-func (b *backlog) page(ctx context.Context, offset, limit int) (keys []multihash.Multihash, read int, err error) {
+func (b *backlog) page(ctx context.Context, offset, limit int) (keys []multihash.Multihash, err error) {
 	q := query.Query{Prefix: b.prefix, Orders: []query.Order{query.OrderByKey{}}, Offset: offset, Limit: limit}
 	err = each(ctx, b.store, q, func(entry query.Entry) error {
-		read++
-		if b.pathOf(entry.Value).String() == entry.Key {
-			keys = append(keys, entry.Value)
-		}
+		keys = append(keys, entry.Value)
 		return nil
 	})
-	return keys, read, err
+	return keys, err
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
 	leveldb "github.com/ipfs/go-ds-leveldb"
@@ -135,4 +136,26 @@ func TestNoOtherModuleOfKubosIsRaised(t *testing.T) {
 			require.LessOrEqual(t, semver.Compare(version, others[module]), 0, "we raise %s from %s to %s", module, others[module], version)
 		}
 	}
+}
+
+func TestKeysOfFormatOneAreAnnouncedAndALaterFormatIsRefused(t *testing.T) {
+	t.Parallel()
+	const content = "bafybeihfg3d7rdltd43u3tfvncx7n5loqofbsobojcadtmokrljfthuc7y"
+	r, w := newRepository(t, ours), newWitness(t)
+	put := func(key string, value []byte) {
+		r.inStore(func(store datastore.Datastore) {
+			require.NoError(t, store.Put(t.Context(), datastore.NewKey(key), value))
+		})
+	}
+	put("/kadenza/kubo/once/d623250f3f660ab4c3a53d3c97b3f6a0194c548053488d093520206248253bcb", cid.MustParse(content).Hash())
+	put("/kadenza/kubo/once/00", []byte("damaged"))
+	put("/kadenza/kubo/version", []byte("2"))
+	require.Empty(t, waysOut(r.config()))
+	_, err := r.try("", "daemon")
+	require.ErrorContains(t, err, `have format "2"`)
+
+	put("/kadenza/kubo/version", []byte("1"))
+	r.start(w.addr)
+	w.awaitFirst(t, content)
+	r.awaitEmptyQueue("--lan")
 }
