@@ -65,9 +65,9 @@ func (a *Admission) outcome(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 			out = a.dialBack(now, p, out)
 		}
 		return a.identified(now, identified, out)
-	case !own && seat == nil && a.knownUndialable(ev.Peer):
+	case !own && seat == nil && (a.knownUndialable(ev.Peer) || a.hasHungUp(ev.Peer)):
 		a.book.Cache.Forget(ev.Peer)
-		return out // the answer has come on a connection of its own, which may have closed since
+		return out // the answer may have come on a connection of its own, which has closed since
 	case ev.Request == nil || ev.Request.Type != kadt.FindNode || seat != nil:
 		return out
 	case !a.inDoubt(ev.Peer):

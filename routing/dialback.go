@@ -50,6 +50,11 @@ func (a *Admission) knownUndialable(p *kadt.Peer) bool {
 	return a.table.undialable.index(p.Key()) >= 0 && !a.book.Dialable(p.Key())
 }
 
+// hasHungUp reports whether the book has forgotten who opened the connection to a server.
+func (a *Admission) hasHungUp(p *kadt.Peer) bool {
+	return a.book != nil && a.book.DialsBack && a.book.Unconnected(p)
+}
+
 // reconsider takes the news of a server that may have earlier news against it, or in its favour.
 func (a *Admission) reconsider(now kadt.Time, p *kadt.Peer, inDoubt bool, out []kadt.Command) []kadt.Command {
 	if !inDoubt {

@@ -51,6 +51,15 @@ func (m *Machine) awaitsDial(r *request, l *line) bool {
 	return r.line == l && r.queue == &m.dialing.queues[r.priority]
 }
 
+func (m *Machine) awaitingDial(l *line) (n int) {
+	for _, r := range l.undialed {
+		if m.awaitsDial(r, l) {
+			n++
+		}
+	}
+	return n
+}
+
 // shareDial lets the requests go that no longer need a dial of their own.
 func (m *Machine) shareDial(l *line) {
 	for _, r := range l.undialed {

@@ -100,6 +100,16 @@ func (ms *members) undoubted(now kadt.Time) (heads []uint64) {
 	return heads
 }
 
+// silent returns the heads of the members that do not answer.
+func (ms *members) silent() (heads []uint64) {
+	for i := range ms.all {
+		if m := &ms.all[i]; m.doubted == kadt.Never {
+			heads = append(heads, m.peer.Key().Head())
+		}
+	}
+	return heads
+}
+
 func (ms *members) leave(now kadt.Time, m *member, k int) {
 	if !m.admitted {
 		return

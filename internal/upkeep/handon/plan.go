@@ -59,6 +59,8 @@ type change struct {
 	// entrants are among the k closest now, and were not.
 	holders, displaced []uint64
 	entrants           []*kadt.Peer
+	// silent has the servers of the view that do not answer.
+	silent []uint64
 }
 
 func newChange(self uint64, k int, before, after view) *change {
@@ -101,6 +103,16 @@ func (c *change) ahead(servers []uint64, point uint64) (n int) {
 	return n
 }
 
+// turn counts the holders that are nearer to a point than we are. One that is silent will not take its own.
+func (c *change) turn(point uint64) (n int) {
+	for _, head := range c.holders {
+		if head^point < c.self^point && !slices.Contains(c.silent, head) {
+			n++
+		}
+	}
+	return n
+}
+
 // planEntrants adds our duties to the servers that have entered the k closest to some keys.
 func (c *change) planEntrants(p *plan, keys []uint64) {
 	key := keys[0]
@@ -113,7 +125,7 @@ func (c *change) planEntrants(p *plan, keys []uint64) {
 	switch {
 	case len(c.entrants) == 0:
 	case blind && wasHolder && len(c.entrants) > fewEntrants:
-		turn := c.ahead(c.holders, key)
+		turn := c.turn(key)
 		p.add(duty{turn: turn, thorough: turn == 0}, keys...)
 	case blind && !wasHolder:
 		if allNew {
@@ -128,7 +140,7 @@ func (c *change) planEntrants(p *plan, keys []uint64) {
 
 // dutyTo returns our duty to the i-th entrant.
 func (c *change) dutyTo(entrant *kadt.Peer, i int, wasHolder, isHolder bool) duty {
-	turn := c.ahead(c.holders, entrant.Key().Head())
+	turn := c.turn(entrant.Key().Head())
 	switch {
 	case !wasHolder:
 		// Our copy is a spare one, which counts if the holders let the entrant down.

@@ -151,6 +151,7 @@ func (u *Upkeep) plan(now kadt.Time, keys []uint64) {
 
 	var p plan
 	c := newChange(u.params.Self.Key.Head(), u.params.Config.BucketSize, before, after)
+	c.silent = u.members.silent()
 	held := c.runs(keys)
 	if !slices.Equal(before.heads, after.heads) {
 		for _, keys := range held {

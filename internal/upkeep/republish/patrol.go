@@ -30,10 +30,13 @@ type patrol struct {
 	// outcome has come.
 	last  kadt.Time
 	asked *watch
-	// excused holds fingerprints of the sets of unmarked servers that have led to a round
-	// already. If they are still unmarked they are dead, or we may not use them.
-	excused []uint64
+	// excused has the sets of unmarked servers that have led to a round already. If they are still
+	// unmarked they are dead, or we may not use them.
+	excused []excuse
 }
+
+// excuse lasts only while a key's holder goes on naming the same servers. The dead may come back.
+type excuse struct{ position, fingerprint uint64 }
 
 // watch is a key that all its closest servers have, and the farthest of those. That one has room in
 // its table for any server that comes closer, which the closest may not.
@@ -123,9 +126,11 @@ func (p *patrol) newcomers(w *watch, named []*kadt.Peer, self *kadt.Peer, k int)
 			fingerprint += server.Key().Head()
 		}
 	}
-	if fingerprint == 0 || slices.Contains(p.excused, fingerprint) {
+	present := excuse{w.position(), fingerprint}
+	p.excused = slices.DeleteFunc(p.excused, func(e excuse) bool { return e.position == present.position && e != present })
+	if fingerprint == 0 || slices.ContainsFunc(p.excused, func(e excuse) bool { return e.fingerprint == fingerprint }) {
 		return false
 	}
-	p.excused = append(p.excused[max(len(p.excused)-maxExcused+1, 0):], fingerprint)
+	p.excused = append(p.excused[max(len(p.excused)-maxExcused+1, 0):], present)
 	return true
 }
