@@ -56,6 +56,16 @@ func TestWorld(t *testing.T) {
 	}
 }
 
+// These plans are shrunk from worlds that once broke a promise, and each is named for its fault.
+func TestPlansThatOnceFailed(t *testing.T) {
+	paths, err := filepath.Glob("testdata/plans/*.json")
+	require.NoError(t, err)
+	require.NotEmpty(t, paths)
+	for _, path := range paths {
+		assert.Nil(t, simulate(t, readPlan(t, path), world.NewTally()), path)
+	}
+}
+
 func TestThePromisesAndExcusesAreOnTheirPage(t *testing.T) {
 	page, err := os.ReadFile("../docs/promises.md")
 	require.NoError(t, err)

@@ -69,7 +69,7 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 			continue
 		}
 		slices.SortFunc(holders, func(a, b *kadt.Peer) int { return item.Target.Key.CompareDistance(a.Key(), b.Key()) })
-		taken = &watch{item: item, server: holders[len(holders)-1]}
+		taken = &watch{item: item, server: holders[min(len(holders), s.cfg.BucketSize)-1]} // a surrounded key has more
 		if item.Value != nil {
 			taken.item.Value, taken.digest = []byte{}, replica.Digest(item.Value)
 		}
