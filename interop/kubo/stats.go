@@ -16,6 +16,9 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
+// offlineAfter is how long after its start a node may still be reaching Amino's bootstrap peers.
+const offlineAfter = time.Minute
+
 // provideStats is the answer of `ipfs provide stat`. docs/kubo.md lists the figures that stay zero.
 type provideStats struct{ Sweep stats.Stats }
 
@@ -25,21 +28,19 @@ func (p *provider) emitStats(_ *core.IpfsNode, req *cmds.Request, out cmds.Respo
 }
 
 func (p *provider) stats(onLAN bool) (s stats.Stats) {
-	// A key is counted where it goes before it is taken off where it was. So these are read in the
-	// order of its way, and no script is told too early that the queue is empty.
-	waiting, announcing := p.unstored.Load()+p.once.fresh.size.Load(), p.once.fresh.announcing.Load()
-	node, announced := p.dht.lan(), &p.once.onLAN
-	if !onLAN {
-		node, announced = p.dht.amino(), &p.once.onAmino
-		waiting, announcing = waiting+p.once.owed.size.Load(), announcing+p.once.owed.announcing.Load()
+	node, announced := p.dht.amino(), &p.once.onAmino
+	if onLAN {
+		node, announced = p.dht.lan(), &p.once.onLAN
 	}
 	status, now := node.Status(), time.Now()
 	sweep := status.Republishing
-	waiting, announcing = waiting+int64(status.Pending), announcing+int64(sweep.Announcing)
+	// Scripts wait for an empty queue, which they would do for ever on a node that has only its LAN.
+	onlyLAN := connectivity(&status) == "offline" && (!p.dht.seeksAmino || now.Sub(p.began) > offlineAfter)
+	waiting, announcing := p.queue(onLAN || onlyLAN)
 
 	s.Closed = p.life.Err() != nil
 	s.Connectivity.Status = connectivity(&status)
-	s.Queues.PendingKeyProvides = max(waiting-announcing, 0)
+	s.Queues.PendingKeyProvides = waiting
 	s.Operations.Ongoing.KeyProvides, s.Operations.Ongoing.KeyReprovides = int(announcing), sweep.Renewing
 	s.Operations.Past.KeysProvided = int64(sweep.Published) + announced.Load()
 	s.Operations.Past.KeysFailed, s.Operations.Past.RecordsProvided = int64(sweep.Failed), int64(sweep.Copies)
@@ -58,6 +59,21 @@ func (p *provider) stats(onLAN bool) (s stats.Stats) {
 		s.Schedule.NextReprovidePrefix = bitstr.Key(fmt.Sprintf("%064b", sweep.Next)[:sweep.Depth])
 	}
 	return s
+}
+
+// queue counts the keys that a swarm has not taken yet.
+//
+// A key is counted where it goes before it is taken off where it was. So the counts are read in the
+// order of its way, and no script is told too early that the queue is empty.
+func (p *provider) queue(onLAN bool) (waiting, announcing int64) {
+	all, node := p.unstored.Load()+p.once.fresh.size.Load(), p.dht.lan()
+	announcing = p.once.fresh.announcing.Load()
+	if !onLAN {
+		all, announcing, node = all+p.once.owed.size.Load(), announcing+p.once.owed.announcing.Load(), p.dht.amino()
+	}
+	status := node.Status()
+	announcing += int64(status.Republishing.Announcing)
+	return max(all+int64(status.Pending)-announcing, 0), announcing
 }
 
 func connectivity(status *coord.Status) string {

@@ -60,7 +60,10 @@ func TestProvideStatAndStatsDHTHaveTrueFigures(t *testing.T) {
 	require.InDelta(t, 1, s.Network.AvgHolders, 0)
 	require.WithinDuration(t, s.Timing.CycleStart.Add(22*time.Hour/8), s.Schedule.NextReprovideAt, time.Second)
 	require.Contains(t, r.ipfs("provide", "stat", "--lan"), " 0 CIDs,")
-	require.EqualValues(t, 2, r.provideStat().Queues.PendingKeyProvides, "Amino has had neither")
+	s = r.provideStat()
+	require.Equal(t, "offline", s.Connectivity.Status)
+	require.Zero(t, s.Operations.Past.KeysProvided, "Amino has had neither")
+	require.Zero(t, s.Queues.PendingKeyProvides, "and no script is to wait for it")
 
 	_, id, _ := strings.Cut(w.addr[0], "/p2p/")
 	require.Regexp(t, `(?s)^DHT wan \(0 peers\).*DHT lan \(1 peers\).*refreshed \w+ ago.*@ `+id+` +\w+ ago`, r.ipfs("stats", "dht"))
