@@ -195,13 +195,16 @@ func (c *Coordinator) shutDown() error {
 	done := make(chan error, 1)
 	go func() {
 		<-c.stopped
-		table := c.actor.core.Status(c.actor.now()).Table
-		err := c.raw.Shutdown(context.Background(), c.actor.core.Remembered())
+		now := c.actor.now()
+		last := c.actor.core.Status(now)
+		err := errors.Join(
+			c.raw.SaveCycle(context.Background(), now.Add(-last.Republishing.Offset)),
+			c.raw.Shutdown(context.Background(), c.actor.core.Remembered()))
 		c.stopStore()
 		c.adapter.Close()
 		c.running.Wait()
 		c.flushHostChores()
-		for _, p := range table {
+		for _, p := range last.Table {
 			c.adapter.Release(p.ID())
 		}
 		done <- err

@@ -193,7 +193,7 @@ func TestReadersGetTheNewAddressOfAProviderThatAlsoStatesLoopback(t *testing.T) 
 			reader := w.node(asClient, through(servers...))
 			for _, key := range keys {
 				found := drain(reader.FindProvidersAsync(t.Context(), cid.NewCidV1(cid.Raw, key), 1))
-				require.ElementsMatch(t, []ma.Multiaddr{loopback, addr}, found[0].Addrs)
+				require.Equal(t, []ma.Multiaddr{addr}, found[0].Addrs)
 			}
 			at.Store(min(at.Load()+1, 2))
 		}

@@ -11,7 +11,9 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/failstore"
+	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -355,5 +357,24 @@ func TestCombinedSwarmsThatAreLateEmptyDownOrClosed(t *testing.T) {
 		require.NotErrorIs(t, err, routing.ErrNotFound)
 		require.NoError(t, quick.Close())
 		require.Len(t, drain(all.FindProvidersAsync(ctx, content, 0)), 1)
+	})
+}
+
+func TestStatusFollowsRepublishingAlsoAcrossARestartBeforeJoining(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		h, disk := w.Host(), coord.WithDatastore(dssync.MutexWrap(datastore.NewMapDatastore()))
+		n := w.nodeOn(h, asClient, disk)
+		require.NoError(t, n.StartProviding(t.Context(), hashes(100)...))
+		time.Sleep(time.Hour)
+		require.Equal(t, kadt.Republishing{Offset: time.Hour}, n.Status().Republishing)
+		require.NoError(t, n.Close())
+
+		n = w.nodeOn(h, asClient, disk, through(w.servers(3)...))
+		time.Sleep(55 * time.Second)
+		got, offset := n.Status().Republishing, time.Hour+time.Minute
+		require.InDelta(t, offset, got.Offset, float64(time.Second))
+		require.InDelta(t, 22*time.Hour/8-offset, got.NextIn, float64(time.Second))
+		require.InDelta(t, 112, got.Published, 12, "those of the region that was due may go twice")
+		require.Equal(t, kadt.Republishing{Offset: got.Offset, NextIn: got.NextIn, Depth: 3, Next: 1 << 61, Published: got.Published, Copies: 3 * got.Published}, got)
 	})
 }

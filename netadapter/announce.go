@@ -30,14 +30,15 @@ func (a *Adapter) announce(ctx context.Context, conn network.Conn, cmd *kadt.Com
 	if a.habits.of(conn.RemotePeer()) == readsOne {
 		return a.announceApart(ctx, conn, cmd.ID, records)
 	}
-	together := func(s *stream) error { return a.announceTogether(s, records) }
+	lone := cmd.Batch == nil && !lacksAddress(records[0])
 	var err error
-	if cmd.Batch != nil || lacksAddress(records[0]) {
-		err = a.onStream(ctx, conn, together)
-	} else if err = a.announceOne(ctx, conn, records[0]); errors.Is(err, network.ErrReset) {
-		// js-libp2p resets a stream whose end comes while it waits for another message,
-		// although it has taken the record. As a batch, the record gets a sure answer.
-		err = a.onStream(ctx, conn, together)
+	if lone {
+		err = a.announceOne(ctx, conn, records[0])
+	}
+	// js-libp2p resets a stream whose end comes while it waits for another message,
+	// although it has taken the record. As a batch, the record gets a sure answer.
+	if !lone || errors.Is(err, network.ErrReset) {
+		err = a.onStream(ctx, conn, func(s *stream) error { return a.announceTogether(s, records) })
 	}
 	if endedByPeer(conn, err) && a.findHabit(ctx, conn) == readsOne {
 		return a.announceApart(ctx, conn, cmd.ID, records)

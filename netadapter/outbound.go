@@ -80,7 +80,8 @@ func (a *Adapter) onStream(ctx context.Context, conn network.Conn, converse func
 	if err != nil {
 		return err
 	}
-	if err = raw.SetProtocol(a.protocol); err == nil {
+	err = raw.SetProtocol(a.protocol)
+	if err == nil {
 		stop := context.AfterFunc(ctx, func() {
 			_ = raw.SetDeadline(time.Now())
 			_ = raw.Reset()

@@ -63,8 +63,14 @@ func (c *spotChecks) take(ev *kadt.Event, s *Setting) {
 	if c.deliveries.book(ev) == nil {
 		return
 	}
-	if key := ev.Peer.Key(); ev.Kind == kadt.Replied {
-		c.found[key] = replica.FindingOf(ev.Reply, replica.Digest(c.asked[key].Value), s.Self, s.Config)
+	if ev.Kind != kadt.Replied {
+		return
+	}
+	key := ev.Peer.Key()
+	c.found[key] = replica.FindingOf(ev.Reply, replica.Digest(c.asked[key].Value), s.Self, s.Config)
+	// One that cannot show us our record may have lost it. Rounds are rare in a small swarm, so it gets all again.
+	if c.found[key] == replica.Unclear && ev.Reply.OmitsRequester && s.Size <= float64(2*s.Config.BucketSize) {
+		c.found[key] = replica.Gone
 	}
 }
 

@@ -26,8 +26,8 @@ func (s *Server) closer(room []*kadt.Peer, table *routing.Snapshot, key kadt.Key
 		}
 		room = nearest[:0]
 		for _, p := range nearest {
-			if p = p.Across(locality); len(p.Addrs()) > 0 && len(room) < k {
-				room = append(room, p)
+			if usable := p.Across(locality); len(usable.Addrs()) > 0 && len(room) < k {
+				room = append(room, usable)
 			}
 		}
 		if len(room) == k || len(nearest) < n {

@@ -77,6 +77,16 @@ func (n *Node) Startup() (events []kadt.Event, err error) {
 	return events, nil
 }
 
+// SaveCycle notes when republishing began, if the node is stopping before it has published a key. The
+// sweep saves its own cursor from then on.
+func (n *Node) SaveCycle(ctx context.Context, began kadt.Time) error {
+	page, err := n.Store.Resume()
+	if kept, pending := n.Store.KeptCounts(); !n.params.Durable || page == nil || page.Cursor.Due != 0 || pending < kept {
+		return err
+	}
+	return n.Store.SavePage(ctx, &kadt.Page{Cursor: &kadt.Cursor{Due: began}})
+}
+
 // Shutdown saves the core's last table, and puts all writes on disk. An empty table
 // does not replace a saved one.
 func (n *Node) Shutdown(ctx context.Context, table []*kadt.Peer) error {

@@ -73,7 +73,7 @@ const (
 	StillHeld Finding = iota
 	Gone
 	Differs // it has another value, which may be later or forged
-	Unclear // the reply has so many providers that it may have had no room for us
+	Unclear // the reply has so many providers that it may have had no room for us, or its server never lists us
 )
 
 // FindingOf takes the reply to a spot check. digest is the [Digest] of the item's value.

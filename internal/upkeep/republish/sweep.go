@@ -84,10 +84,6 @@ func (s *Sweep) hasKeys() bool { return s.jobs != nil }
 func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch ev.Kind {
 	case kadt.Kept:
-		if !s.hasKeys() && ev.Page.Cursor == nil {
-			// The cycle begins now, also if the node is restarted before it has joined.
-			out = append(out, kadt.Command{Kind: kadt.Save, Page: &kadt.Page{Cursor: &kadt.Cursor{Due: now}}})
-		}
 		s.kept(now, ev.Page)
 	case kadt.Moved:
 		s.moved(now, ev.Peer)
