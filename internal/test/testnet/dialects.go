@@ -80,7 +80,7 @@ func (d Dialect) converse(s network.Stream, server network.StreamHandler) bool {
 			// It drops the stream, which resets one whose other end is still open.
 			_ = s.SetReadDeadline(time.Now().Add(time.Microsecond))
 			_, err := in.ReadByte()
-			return reply != nil || err == io.EOF //nolint:errorlint // as above
+			return reply != nil || err == io.EOF
 		}
 	}
 }
