@@ -258,7 +258,8 @@ func (w *world) checkCall(c *call) {
 		if m := w.byID[p.ID()]; m != nil {
 			made := slices.ContainsFunc(p.Addrs(), func(a kadt.Addr) bool { return !slices.Contains(m.addrs, a) })
 			w.check(statedAddrs, c.caller, !made, "%v has %v at %v", c, m, p.Info().Addrs)
-			if mixed := m.peer.Across(kadt.Internet); m != c.caller && mixed != m.peer && len(mixed.Addrs()) > 0 {
+			distant := m != c.caller && (!m.sharedIP || !c.caller.sharedIP)
+			if public := m.peer.Across(kadt.Internet); distant && public != m.peer && len(public.Addrs()) > 0 {
 				w.check(usefulAddrs, c.caller, p.Across(kadt.Internet) == p, "%v has %v at %v", c, m, p.Info().Addrs)
 			}
 		}

@@ -116,6 +116,8 @@ func (w *world) suffer(f sim.Fault, m *member) {
 	switch f.Kind {
 	case sim.Move:
 		return
+	case sim.SharedIP:
+		m.sharedIP = true
 	case sim.Freeze:
 		m.thawed = t.until
 	case sim.SlowDisk:

@@ -27,6 +27,8 @@ type member struct {
 	bootstrap        []*member
 	// troubles has the faults that it suffers now.
 	troubles []trouble
+	// sharedIP says that it has been at the address that some nodes share, which makes them one machine.
+	sharedIP bool
 	// addrs has all that it has ever stated.
 	addrs []kadt.Addr
 	// skew is how far its clock is ahead.
