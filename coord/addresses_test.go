@@ -154,3 +154,19 @@ func TestTheConnectionManagerNeverHasToTrimForTheNodesSake(t *testing.T) {
 		}
 	})
 }
+
+func TestMembersOfAPrivateNetworkFindEachOtherThroughAServerInsideItThatHasAPublicAddress(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		seed := w.node()
+		w.Private = true
+		for range 5 {
+			w.node(through(seed))
+		}
+		time.Sleep(5 * time.Second)
+		for i := range 10 {
+			result, err := w.node(asClient, through(seed)).ProvideAll(t.Context(), testnet.Content(fmt.Sprint(i)))
+			require.NoError(t, err)
+			require.Len(t, result.Peers, 6)
+		}
+	})
+}

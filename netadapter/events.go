@@ -15,27 +15,35 @@ import (
 // identities holds what each connected peer has said of itself.
 type identities struct {
 	mu    sync.RWMutex
-	peers map[peer.ID]*kadt.Peer
+	peers map[peer.ID]identity
 }
 
-func (ids *identities) get(id peer.ID) *kadt.Peer {
+type identity struct {
+	peer *kadt.Peer
+	// inside says that it sees us at a private address of our own.
+	inside bool
+}
+
+func (ids *identities) of(id peer.ID) identity {
 	ids.mu.RLock()
 	defer ids.mu.RUnlock()
 	return ids.peers[id]
 }
 
-// set forgets the peer if p is nil.
-func (ids *identities) set(id peer.ID, p *kadt.Peer) {
+func (ids *identities) get(id peer.ID) *kadt.Peer { return ids.of(id).peer }
+
+// set forgets the peer if said is empty.
+func (ids *identities) set(id peer.ID, said identity) {
 	ids.mu.Lock()
 	defer ids.mu.Unlock()
-	if p == nil {
+	if said.peer == nil {
 		delete(ids.peers, id)
 		return
 	}
 	if ids.peers == nil {
-		ids.peers = map[peer.ID]*kadt.Peer{}
+		ids.peers = map[peer.ID]identity{}
 	}
-	ids.peers[id] = p
+	ids.peers[id] = said
 }
 
 // Locate returns a peer with the addresses that the host knows for it within the
@@ -132,7 +140,7 @@ func (a *Adapter) moved() {
 // kinds do not come in order.
 func (a *Adapter) connectedness(id peer.ID) bool {
 	if !a.connected(id) {
-		a.identity.set(id, nil)
+		a.identity.set(id, identity{})
 		a.dialed.forget(id)
 		a.habits.forget(id)
 		a.node.Deliver(kadt.Event{Kind: kadt.Disconnected, Peer: kadt.NewPeer(id)})
@@ -158,7 +166,7 @@ func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
 	p := statedAcross(a.peerAt(ev.Peer, addrs), a.nearest(ev.Conn))
 	connected := a.connectedness(ev.Peer)
 	if connected {
-		a.identity.set(ev.Peer, p)
+		a.identity.set(ev.Peer, identity{p, a.seesUsInside(ev.Conn, ev.ObservedAddr)})
 	}
 	server := slices.Contains(ev.Protocols, a.protocol)
 	inbound := ev.Conn.Stat().Direction == network.DirInbound

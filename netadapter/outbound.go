@@ -117,7 +117,7 @@ func (a *Adapter) exchange(s *stream, cmd *kadt.Command) (*kadt.Message, error) 
 		return nil, err
 	}
 	reply := &kadt.Message{Closer: make([]*kadt.Peer, 0, a.cfg.BucketSize+1)}
-	return reply, a.decoder.decode(frame, s.locality, reply)
+	return reply, a.decodeReply(s, frame, reply)
 }
 
 // progressOf returns the function that tells the node, now and then, that a large value

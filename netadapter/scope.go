@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -43,11 +44,39 @@ func (a *Adapter) localityOf(conn network.Conn) kadt.Locality {
 	switch {
 	case ip.Equal(directIP(conn.LocalMultiaddr())), slices.ContainsFunc(own.interfaces, ip.Equal):
 		return kadt.SameMachine
-	case slices.ContainsFunc(own.stated, func(ownIP net.IP) bool { return sameLink(ownIP, ip) }):
+	case slices.ContainsFunc(own.stated, func(ownIP net.IP) bool { return sameLink(ownIP, ip) }), a.identity.of(conn.RemotePeer()).inside:
 		return kadt.SameNetwork
 	default:
 		return locality
 	}
+}
+
+// seesUsInside reports whether a peer has seen us come from a private address of our own. No NAT is
+// between us then, so it is in our network although we have dialled a public address of it. A LAN does
+// not go by that, since it is only the peer's word.
+func (a *Adapter) seesUsInside(conn network.Conn, observed ma.Multiaddr) bool {
+	ip := directIP(observed)
+	if a.swarm.Scope != kadt.ScopeAny || ip == nil || !manet.IsPrivateAddr(observed) {
+		return false
+	}
+	return ip.Equal(directIP(conn.LocalMultiaddr())) || slices.ContainsFunc(a.own.Load().interfaces, ip.Equal)
+}
+
+// decodeReply reads a frame. If that leaves a peer without an address, and the server is still to say
+// where it sees us, it waits a moment for that. Identify takes as long as a first request does.
+func (a *Adapter) decodeReply(s *stream, frame []byte, reply *kadt.Message) error {
+	const step, patience = 2 * time.Millisecond, 250 * time.Millisecond
+	err := a.decoder.decode(frame, s.locality, reply)
+	bare := func(p *kadt.Peer) bool { return len(p.Addrs()) == 0 }
+	mayHaveLost := a.swarm.Scope == kadt.ScopeAny && s.locality == kadt.Internet && slices.ContainsFunc(reply.Closer, bare)
+	if err != nil || !mayHaveLost {
+		return err
+	}
+	conn := s.Conn()
+	for waited := time.Duration(0); waited < patience && a.identity.get(conn.RemotePeer()) == nil && a.life.Err() == nil; waited += step {
+		time.Sleep(step)
+	}
+	return a.decoder.decode(frame, a.localityOf(conn), reply)
 }
 
 // nearest returns the nearest locality of all connections to the peer of one.

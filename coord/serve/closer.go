@@ -48,18 +48,20 @@ func (s *Server) roomForCloser(reply *kadt.Message) int {
 	return min(maxReply, s.Config.MaxFrameSize) - rest
 }
 
-// shorten leaves each peer its best addresses, and one at least, so that all fit in so many bytes.
-// Each gets an equal share of the room that those before it have left.
-func shorten(peers []*kadt.Peer, room int) {
+// shorten leaves each peer its best addresses, so that all fit in so many bytes. Each gets an equal
+// share of the room that those before it have left. Peers go only if one address each is too much.
+func shorten(peers []*kadt.Peer, room int) []*kadt.Peer {
 	if sizeOf(peers) <= room {
-		return
+		return peers
 	}
+	free := room
 	for i, p := range peers {
-		if share := room / (len(peers) - i); wireSize(p) > share {
+		if share := free / (len(peers) - i); wireSize(p) > share {
 			peers[i] = within(p, share)
 		}
-		room -= wireSize(peers[i])
+		free -= wireSize(peers[i])
 	}
+	return fit(peers, room)
 }
 
 func within(p *kadt.Peer, room int) *kadt.Peer {

@@ -17,7 +17,7 @@ func (s *Server) getProviders(now kadt.Time, key kadt.Key, locality kadt.Localit
 	providers, random, err := s.Store.SomeProviders(reply.Providers, now, key)
 	reply.Providers = providers
 	if err != nil || len(providers) == 0 {
-		shorten(reply.Closer, s.roomForCloser(reply))
+		reply.Closer = shorten(reply.Closer, s.roomForCloser(reply))
 		return err
 	}
 	for i, p := range providers {
@@ -26,9 +26,7 @@ func (s *Server) getProviders(now kadt.Time, key kadt.Key, locality kadt.Localit
 	room := min(s.Config.MaxProviderReply, s.Config.MaxFrameSize) - header - len(reply.Key)
 	forCloser := sizeOf(reply.Closer)
 	reply.Providers = choose(providers, max(room-forCloser, room/2), random)
-	room -= sizeOf(reply.Providers)
-	shorten(reply.Closer, room)
-	reply.Closer = fit(reply.Closer, room)
+	reply.Closer = shorten(reply.Closer, room-sizeOf(reply.Providers))
 	return nil
 }
 

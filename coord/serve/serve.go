@@ -64,7 +64,7 @@ func (s *Server) Answer(ctx context.Context, now kadt.Time, table *routing.Snaps
 		s.addTarget(key, request.Locality, reply)
 		reply.Undialable = key == from.Key() && table.Undialable(key)
 	}
-	shorten(reply.Closer, s.roomForCloser(reply))
+	reply.Closer = shorten(reply.Closer, s.roomForCloser(reply))
 	return err
 }
 

@@ -168,3 +168,15 @@ func TestAServerThatTheRequesterCannotDialGivesWayToTheNextClosest(t *testing.T)
 	public := slices.DeleteFunc(kadtest.Sorted(kadt.KeyOf("key"), s.table.Peers()), func(p *kadt.Peer) bool { return !kadt.Internet.Allows(p.Addrs()[0]) })
 	require.Equal(t, public[:20], reply.Closer)
 }
+
+func TestPeersGiveWayToAValueThatRustCanJustRead(t *testing.T) {
+	s := newServer(kadtest.Nearest(kadt.Key{}, 100)...)
+	s.Store, _ = record.Open(t.Context(), record.Params{Swarm: kadt.Private("/p"), Config: s.Config, Validators: record.Validators{"": kadtest.Unranked{}}})
+	for size, peers := range map[int]int{testnet.RustFrame - 400: 5, testnet.RustFrame: 20} {
+		key := fmt.Sprint(size)
+		require.NoError(t, s.Store.PutValue(t.Context(), kadtest.Epoch, client.ID(), key, make([]byte, size)))
+		reply, err := s.ask(client, kadt.Message{Type: kadt.GetValue, Key: key})
+		require.NoError(t, err)
+		require.Len(t, reply.Closer, peers)
+	}
+}

@@ -20,8 +20,8 @@ const (
 	// backlogRoot and backlogVersion are those of the format that docs/formats.md describes.
 	backlogRoot    = root + "/kubo"
 	backlogVersion = "1"
-	// A page that fails is halved for the next round, so that a key which nobody takes holds up few others.
-	maxPage, minPage = 1 << 15, 16
+	// maxPage bounds the keys that are announced together.
+	maxPage = 1 << 15
 	// The pause after a round that has failed doubles from minPause to maxPause.
 	minPause, maxPause = time.Second, 10 * time.Minute
 )
@@ -122,11 +122,13 @@ func (b *backlog) clear(ctx context.Context) (int, error) {
 // work hands the keys to announce, whenever joined has returned, until ctx ends.
 func (b *backlog) work(ctx context.Context, joined func(context.Context) error, announce func(context.Context, []multihash.Multihash) error) {
 	page, pause := maxPage, minPause
+	// retry is nil unless a round has failed.
 	var retry <-chan time.Time
 	for {
 		select {
 		case <-b.added:
 		case <-retry:
+			retry, pause = nil, min(2*pause, maxPause)
 		case <-ctx.Done():
 			return
 		}
@@ -135,16 +137,20 @@ func (b *backlog) work(ctx context.Context, joined func(context.Context) error, 
 			page, pause, retry = maxPage, minPause, nil
 			continue
 		}
-		if ctx.Err() == nil {
+		if retry == nil && ctx.Err() == nil {
 			logger().Warn("keys were not announced; still trying", "keys", b.size.Load(), "error", err)
+			retry = time.After(pause)
 		}
-		page, pause, retry = max(page/2, minPage), min(2*pause, maxPause), time.After(pause)
+		// A page fails as a whole. Smaller ones free the keys that share one with a key which nobody takes.
+		page = max(min(page, int(b.size.Load()))/2, 1)
+		sleep(ctx, minPause) // however often keys are added
 	}
 }
 
-// round tries each key once, and returns the last failure.
-func (b *backlog) round(ctx context.Context, page int, joined func(context.Context) error, announce func(context.Context, []multihash.Multihash) error) (failure error) {
-	for passed := 0; int64(passed) < b.size.Load(); {
+// round tries each key once, and returns the last failure. Each page is twice the last, so
+// that a round has few of them.
+func (b *backlog) round(ctx context.Context, first int, joined func(context.Context) error, announce func(context.Context, []multihash.Multihash) error) (failure error) {
+	for passed, page := 0, first; int64(passed) < b.size.Load(); page = min(2*page, maxPage) {
 		if err := joined(ctx); err != nil {
 			return err
 		}

@@ -73,18 +73,22 @@ func standInForGateway(env *kubocommands.Context, n *core.IpfsNode, r *router) {
 
 func newStandIn(h host.Host, r *router) (*dht.IpfsDHT, error) {
 	answers := &answerer{node: r.amino(), life: r.background.life, lookups: map[string]*lookup{}}
+	dropped := make(chan struct{}, 1)
 	standIn, err := dht.New(isolated{h, eventbus.NewBus()},
 		dht.Mode(dht.ModeClient), dht.ProtocolPrefix("/kadenza/stand-in"), dht.DisableAutoRefresh(), dht.DisableValues(), dht.DisableProviders(),
 		dht.WithCustomMessageSender(func(host.Host, []protocol.ID) pb.MessageSenderWithDisconnect { return answers }))
 	if err != nil {
 		return nil, err
 	}
+	// It drops each peer that we have failed for it, and a lookup that has found nothing fails them all.
+	standIn.RoutingTable().PeerRemoved = func(peer.ID) { signal(dropped) }
 	r.background.run(func(ctx context.Context) {
 		defer func() { _ = standIn.Close() }() // it has no store to flush
 		for changes := r.amino().Watch(ctx); ctx.Err() == nil; {
 			reseed(standIn, r.amino().Peers())
 			select {
 			case <-changes:
+			case <-dropped:
 			case <-time.After(reseedInterval):
 			}
 		}

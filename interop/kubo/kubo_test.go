@@ -149,6 +149,15 @@ func (w *witness) count(content string) int {
 	return w.counts[string(cid.MustParse(content).Hash())]
 }
 
+func (w *witness) total() (n int64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, count := range w.counts {
+		n += int64(count)
+	}
+	return n
+}
+
 // await waits for so many more announcements.
 func (w *witness) await(t *testing.T, content string, more int) {
 	t.Helper()
