@@ -43,9 +43,13 @@ func (a *Adapter) dialBack(ctx context.Context, cmd *kadt.Command) kadt.Event {
 	if len(addrs) == 0 {
 		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Unreachable, Detail: "its addresses are our own"}
 	}
-	addrs = slices.DeleteFunc(addrs, func(addr ma.Multiaddr) bool { return !s.CanDial(cmd.Peer.ID(), addr) })
+	addrs = slices.DeleteFunc(addrs, func(addr ma.Multiaddr) bool { return s.TransportForDialing(addr) == nil })
 	if len(addrs) == 0 {
 		return passed // others may have the transports that we lack
+	}
+	addrs = slices.DeleteFunc(addrs, func(addr ma.Multiaddr) bool { return !s.CanDial(cmd.Peer.ID(), addr) })
+	if len(addrs) == 0 { // as after an outage, which trips the black-hole detector
+		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Limited, Detail: "our host will not dial its addresses"}
 	}
 	a.preferConnected(cmd.Peer.ID(), addrs)
 	err := anyListens(ctx, addrs, func(ctx context.Context, addr ma.Multiaddr) error {

@@ -2,11 +2,14 @@ package netadapter
 
 import (
 	"fmt"
+	"net"
 	"testing"
 
+	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/net/conngater"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/stretchr/testify/require"
 
@@ -46,4 +49,15 @@ func dialsBack(t *testing.T, net *testnet.Net) {
 		outcome := New(ours, kadt.LAN()).Send(t.Context(), kadt.Command{Kind: kadt.Send, Peer: p, DialBack: true})
 		require.Equal(t, c.want, outcome.Kind, fmt.Sprint(i, outcome.Detail))
 	}
+}
+
+func TestADialBackThatOurHostWillNotMakeProvesNothing(t *testing.T) {
+	gater, err := conngater.NewBasicConnectionGater(nil)
+	require.NoError(t, err)
+	require.NoError(t, gater.BlockAddr(net.IPv4(127, 0, 0, 1)))
+	hosts := testnet.TCP(t)
+	ours, p := hosts.Host(libp2p.ConnectionGater(gater)), kadt.PeerFromInfo(testnet.Info(hosts.Host()))
+	outcome := New(ours, kadt.LAN()).Send(t.Context(), kadt.Command{Kind: kadt.Send, Peer: p, DialBack: true})
+	require.Equal(t, kadt.Failed, outcome.Kind)
+	require.Equal(t, kadt.Limited, outcome.Cause)
 }

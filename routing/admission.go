@@ -107,15 +107,10 @@ func (a *Admission) identified(now kadt.Time, ev kadt.Event, out []kadt.Command)
 		return a.prove(now, p, out)
 	case ok && a.table.diverse(p):
 		a.table.readdress(p)
-		if p.Covers(seated) {
-			return a.prove(now, p, out)
+		if !p.Covers(seated) {
+			a.table.entry(p.Key()).proven = false
 		}
-		// The address that worked may be gone, and a connection that we made before shows nothing of the others.
-		a.table.entry(p.Key()).proven = false
-		if inDoubt {
-			out = a.dialBack(now, p, out)
-		}
-		return out
+		return a.prove(now, p, out)
 	case ok:
 		why = refusedGroup
 	case a.checking(p.Key()) >= 0:
