@@ -388,6 +388,9 @@ func (w *world) listed(server *member, c *call) []peer.ID {
 		return nil
 	}
 	return slices.DeleteFunc(slices.Clone(c.providers[server]), func(id peer.ID) bool {
+		if w.excuse(hidesCaller, server.has(sim.Foreign) && w.byID[id] == c.caller) {
+			return true
+		}
 		// A server lists itself for as long as it keeps the key, which it may have stopped and begun again.
 		return !w.provides(server, c.key, id) || w.renewed[renewal{c.key, w.byID[id]}] >= c.began
 	})

@@ -84,6 +84,7 @@ const (
 	displaced     Excuse = "In a swarm of more than 2·k servers, a holder outside the k closest may not notice that those have come back empty, or were away for the write."
 	crampedHost   Excuse = "On a host with room for fewer than k connections a call may run out of time, and says so."
 	crampedStart  Excuse = "With servers behind NAT, on hosts with room for fewer than 20 connections, its start counts as trouble."
+	hidesCaller   Excuse = "Some other implementations name no provider to itself."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
 )
 
@@ -92,7 +93,7 @@ func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
-		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart,
+		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart, hidesCaller,
 	}
 }
 

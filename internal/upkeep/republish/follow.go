@@ -32,8 +32,9 @@ type follow struct {
 	round   pass
 	// due is when the next round is wanted, and rested when it may begin.
 	due, rested kadt.Time
-	// began is when the round under way did, or zero.
-	began            kadt.Time
+	// stepped is when the round under way last had a step, or zero, and took is its time so far.
+	stepped          kadt.Time
+	took             time.Duration
 	changes, retries backoff.Gate
 	// retried says that the round under way, or the last one, has had its retry scheduled.
 	retried bool
@@ -66,7 +67,7 @@ func (s *Sweep) maxFollowGap() time.Duration {
 // followTime is when the next round begins. It waits for a pass, which may do its work.
 func (s *Sweep) followTime() kadt.Time {
 	f := &s.follow
-	if f.due == kadt.Never || f.began != 0 || s.pass.active || s.working(byPass) || !s.joined() {
+	if f.due == kadt.Never || f.stepped != 0 || s.pass.active || s.working(byPass) || !s.joined() {
 		return kadt.Never
 	}
 	return max(f.due, f.rested)
@@ -75,13 +76,17 @@ func (s *Sweep) followTime() kadt.Time {
 // stepFollow ends a round that is through, and begins one that is due.
 func (s *Sweep) stepFollow(now kadt.Time) {
 	f := &s.follow
-	if f.began != 0 && !f.round.active && !s.working(byFollow) {
-		f.began, f.rested = 0, now.Add(restFactor*now.Sub(f.began))
+	if f.stepped != 0 {
+		// A suspension or a leap of the clock is no work, and earns no rest.
+		f.stepped, f.took = now, f.took+min(now.Sub(f.stepped), s.cfg.OperationTimeout)
+	}
+	if f.stepped != 0 && !f.round.active && !s.working(byFollow) {
+		f.stepped, f.rested = 0, now.Add(restFactor*f.took)
 	}
 	if now >= s.followTime() {
 		f.round = pass{before: kadt.Never}
 		f.round.begin()
-		f.due, f.began, f.retried = kadt.Never, now, false
+		f.due, f.stepped, f.took, f.retried = kadt.Never, now, 0, false
 		f.changes.Pass(now, backoff.Policy{First: minFollowGap, Most: s.maxFollowGap(), Factor: 4})
 	}
 }
