@@ -64,7 +64,9 @@ func TestServersWithManyBridgesKeepTheirPublicAddressesAndStateNoOthersToTheInte
 		for _, request := range []*pb.Message{
 			{Type: pb.Message_GET_PROVIDERS, Key: content.Hash()}, {Type: pb.Message_FIND_NODE, Key: []byte(servers[9].host.ID())},
 		} {
-			reply, err := testnet.Ask(t, w.Host(), servers[9].host, protocolID, request)
+			stranger := w.Host()
+			require.NoError(t, stranger.Connect(t.Context(), listeners(servers)[9]))
+			reply, err := testnet.Ask(t, stranger, servers[9].host, protocolID, request)
 			require.NoError(t, err)
 			own := slices.Concat(reply.GetProviderPeers(), reply.GetCloserPeers())[0]
 			require.Equal(t, testnet.Entry(listeners(servers)[9]).GetAddrs(), own.GetAddrs())

@@ -173,7 +173,7 @@ func Info(h host.Host) peer.AddrInfo { return *host.InfoFromHost(h) }
 // with so many Docker bridges, and on loopback. Nothing listens at the others.
 func Bridged(addrs []ma.Multiaddr, bridges int) (all []ma.Multiaddr) {
 	const certificate = "/certhash/uEiDDq4_xNyDorZBH3TlGazyJdOWSwvo4PUo5YHFMrvDE8g"
-	ips := []string{"/ip4/127.0.0.1", "/ip6/::1"}
+	ips := []string{"/ip4/127.0.0.1"} // a dial of IPv6 would give a host in memory a second socket, which simnet cannot take
 	for i := range bridges {
 		ips = append(ips, fmt.Sprintf("/ip4/172.%d.0.1", 17+i))
 	}
