@@ -1,7 +1,6 @@
 package coord_test
 
 import (
-	"fmt"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -10,11 +9,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
-	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/kadenza-dht/kadenza/coord"
+	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter/pb"
@@ -47,13 +46,6 @@ func (w *world) speaking(d testnet.Dialect, n int, options ...coord.Option) (ser
 	return servers, streams
 }
 
-func someKeys(n int) (keys []multihash.Multihash) {
-	for i := range n {
-		keys = append(keys, testnet.Content(fmt.Sprint("key ", i)).Hash())
-	}
-	return keys
-}
-
 func withRoomFor(records int) coord.Option {
 	return coord.WithConfig(func(c *kadt.Config) { c.MaxProviderRecordsPerPeer = records })
 }
@@ -65,7 +57,7 @@ func TestKeptKeysReachServersOfEveryDialect(t *testing.T) {
 				const keys = 500
 				servers, streams := w.speaking(d, 5)
 				n := w.node(asClient, through(servers[0]))
-				require.NoError(t, n.StartProviding(t.Context(), someKeys(keys)...))
+				require.NoError(t, n.StartProviding(t.Context(), hashes(keys)...))
 				time.Sleep(time.Minute)
 				require.Zero(t, n.Status().Pending)
 				for _, server := range servers {
@@ -90,7 +82,7 @@ func TestARefusalInAnyDialectIsNoConfirmation(t *testing.T) {
 				require.NoError(t, err)
 				require.Len(t, result.Peers, 3)
 				require.ErrorIs(t, n.Provide(t.Context(), testnet.Content("second"), true), coord.ErrNotStored)
-				require.ErrorIs(t, n.ProvideMany(t.Context(), someKeys(20)), coord.ErrNotStored)
+				require.ErrorIs(t, n.ProvideMany(t.Context(), hashes(20)), coord.ErrNotStored)
 			})
 		})
 	}
@@ -131,7 +123,7 @@ func TestFieldsOfARecordThatWeDoNotKnowAreStoredAndPassedOn(t *testing.T) {
 			require.Equal(t, publisher([]byte(rust.ID())), []byte(reply.GetRecord().ProtoReflect().GetUnknown()), why)
 		}
 		servers := w.servers(2)
-		require.Error(t, put(servers[0], publisher(make([]byte, kadt.MaxExtra))))
+		require.Error(t, put(servers[0], publisher(make([]byte, lifetime.MaxExtra))))
 		require.NoError(t, put(servers[0], publisher([]byte(rust.ID()))))
 		require.NoError(t, put(servers[0], nil))
 		requireKept(servers[0], "stored, and renewed by somebody who has dropped the field")

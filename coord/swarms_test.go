@@ -94,7 +94,7 @@ func TestThePublicSwarmOfADualDecidesAWriteWhileItIsJoined(t *testing.T) {
 
 		dual, combined := pair(refusing)
 		require.ErrorIs(t, dual.Provide(t.Context(), content, true), coord.ErrNotStored)
-		require.ErrorIs(t, dual.ProvideMany(t.Context(), someKeys(3)), coord.ErrNotStored)
+		require.ErrorIs(t, dual.ProvideMany(t.Context(), hashes(3)), coord.ErrNotStored)
 		require.ErrorContains(t, dual.PutValue(t.Context(), name.Key, record), kadt.Amino().Protocol)
 		time.Sleep(time.Second)
 		require.Equal(t, 4, neighbour.Status().ProviderRecords, "the write goes to both")

@@ -68,12 +68,9 @@ type Record struct {
 	// PUT_VALUE, one above the request's is the least with which the server would have taken that.
 	Stamp uint64
 	// Extra has the fields that we do not know, in their wire form, such as rust-libp2p's publisher.
-	// Every copy carries them. A record with more than [MaxExtra] bytes of them is invalid.
+	// Every copy carries them. A record with more than 4 KiB of them is invalid.
 	Extra string
 }
-
-// MaxExtra leaves room in a reply of 16 KiB for the largest IPNS record and 20 peers.
-const MaxExtra = 4 << 10
 
 // The most peers that are read from one message. The rest are ignored.
 const (

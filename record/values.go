@@ -114,8 +114,8 @@ func (s *Store) Offer(ctx context.Context, now kadt.Time, from peer.ID, r *kadt.
 	if err := s.checkValue(from, r.Key, r.Value); err != nil {
 		return 0, err
 	}
-	if len(r.Extra) > kadt.MaxExtra {
-		return 0, fmt.Errorf("%w: its unknown fields have %d bytes, over the limit of %d", ErrInvalid, len(r.Extra), kadt.MaxExtra)
+	if len(r.Extra) > lifetime.MaxExtra {
+		return 0, fmt.Errorf("%w: its unknown fields have %d bytes, over the limit of %d", ErrInvalid, len(r.Extra), lifetime.MaxExtra)
 	}
 	v := &value{kadt.Record{Key: r.Key, Value: r.Value, Received: lifetime.Start(now, r, s.params.Config), Stamp: r.Stamp, Extra: r.Extra}, from}
 	isCopy := lifetime.IsCopy(r)

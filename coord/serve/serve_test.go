@@ -14,6 +14,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/kadenza-dht/kadenza/coord/serve"
+	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/internal/test/testnet"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -134,7 +135,7 @@ func TestEveryReplyFitsRustsLimitAndNamesKPeersAtTheirBestAddresses(t *testing.T
 	store, err := record.Open(t.Context(), record.Params{Swarm: kadt.Private("/p"), Config: s.Config, Validators: record.Validators{"": kadtest.Unranked{}}})
 	require.NoError(t, err)
 	s.Swarm, s.Store = kadt.Private("/p"), store
-	value := &kadt.Record{Key: "key", Value: make([]byte, 10<<10), Stamp: math.MaxUint64 - 1, Extra: string(protowire.AppendBytes([]byte{7<<3 | 2}, make([]byte, kadt.MaxExtra-3)))}
+	value := &kadt.Record{Key: "key", Value: make([]byte, 10<<10), Stamp: math.MaxUint64 - 1, Extra: string(protowire.AppendBytes([]byte{7<<3 | 2}, make([]byte, lifetime.MaxExtra-3)))}
 	require.NoError(t, store.PutRecord(t.Context(), kadtest.Epoch, client.ID(), value))
 	for _, p := range peers {
 		require.NoError(t, store.AddProvider(t.Context(), kadtest.Epoch, "key", p))

@@ -162,7 +162,7 @@ func (r *Record) Show(now kadt.Time, server *kadt.Peer, reply *kadt.Message) {
 	c.shown, c.began, c.stamp = r.number(theirs), theirs.Received, theirs.Stamp
 	v := &r.all[c.shown-1]
 	v.stamp = max(v.stamp, c.stamp)
-	if v.extra == "" && theirs.Extra != "" && len(theirs.Extra) <= kadt.MaxExtra {
+	if v.extra == "" && theirs.Extra != "" && len(theirs.Extra) <= lifetime.MaxExtra {
 		v.extra, r.writeOf = theirs.Extra, 0 // a write without them would replace that server's
 	}
 	if theirs.TTL > 0 {

@@ -41,6 +41,10 @@ func Start(now kadt.Time, r *kadt.Record, cfg *kadt.Config) kadt.Time {
 // rust-libp2p gives a new write a TTL too, but no time of receipt.
 func IsCopy(r *kadt.Record) bool { return r.TTL > 0 && r.Received != 0 }
 
+// MaxExtra bounds the unknown fields that a copy carries. It leaves room in a reply of 16 KiB for the
+// largest IPNS record and 20 peers.
+const MaxExtra = 4 << 10
+
 // Copy returns the PUT_VALUE that passes a record on with the life that it has left. One whose
 // Received is zero gets a full lifetime.
 func Copy(r kadt.Record) kadt.Message {
