@@ -1,7 +1,6 @@
 package coord
 
 import (
-	"context"
 	"time"
 
 	"github.com/benbjohnson/clock"
@@ -38,26 +37,16 @@ type actor struct {
 
 	calls    map[kadt.OpID]*call
 	sends    map[kadt.RequestID]openSend
+	senders  senders
 	commands []kadt.Command
 	recorder recorder
-}
-
-// openSend is a send that has no outcome yet.
-type openSend struct {
-	abort    context.CancelFunc
-	op       kadt.OpID
-	peer     *kadt.Peer
-	request  *kadt.Message
-	dialBack bool
-	// follower is that of its call, which may end first.
-	follower trace.Follower
 }
 
 func (a *actor) init(c *Coordinator, params core.Params) (err error) {
 	epoch := c.clock.Now()
 	*a = actor{
 		c: c, self: kadt.KeyOf(string(params.Self)), epoch: epoch, offset: kadt.Time(epoch.UnixNano()), alarm: kadt.Never,
-		calls: map[kadt.OpID]*call{}, sends: map[kadt.RequestID]openSend{},
+		calls: map[kadt.OpID]*call{}, sends: map[kadt.RequestID]openSend{}, senders: senders{next: make(chan *exchange)},
 	}
 	a.core, err = core.New(a.offset, params)
 	c.publishStanding(core.Standing{})
@@ -139,13 +128,7 @@ func (a *actor) take(in input) {
 		a.calls[ev.Op] = in.call
 		a.tell(in.call.follower, ev, nil)
 	case ev.Kind == kadt.Replied || ev.Kind == kadt.Failed:
-		send := a.sends[ev.ID]
-		delete(a.sends, ev.ID)
-		if !send.dialBack {
-			a.c.metrics.outcome(send.request, ev)
-		}
-		a.tell(send.follower, ev, nil)
-		a.calls[send.op].trace(send.peer, send.request, ev)
+		a.closeSend(ev)
 	}
 	a.step(in.event)
 }
@@ -157,45 +140,35 @@ func (a *actor) step(ev kadt.Event) {
 	// The table is published first, so that what a caller has been told is served.
 	a.c.table.Store(a.core.Snapshot())
 	a.c.publishStanding(a.core.Standing())
-	for _, cmd := range a.commands {
-		a.obey(cmd)
+	for i := range a.commands {
+		a.obey(&a.commands[i], a.commands[i+1:])
 	}
 	clear(a.commands)
 }
 
-func (a *actor) obey(cmd kadt.Command) {
+// obey carries out a command, which the step has emitted before some others.
+func (a *actor) obey(cmd *kadt.Command, later []kadt.Command) {
 	c := a.c
 	switch cmd.Kind {
 	case kadt.Send:
-		ctx, abort := context.WithCancel(c.life)
-		send := openSend{abort: abort, op: cmd.Op, peer: cmd.Peer, request: cmd.Request, dialBack: cmd.DialBack}
-		if op := a.calls[cmd.Op]; op != nil {
-			send.follower = op.follower
-			a.tell(op.follower, nil, &cmd)
-		}
-		a.sends[cmd.ID] = send
-		a.calls[cmd.Op].trace(cmd.Peer, cmd.Request, nil)
-		a.spawn(func() kadt.Event {
-			defer abort()
-			return c.send(ctx, cmd)
-		})
+		a.send(cmd, later)
 	case kadt.Abort:
-		a.sends[cmd.ID].abort()
+		a.abort(cmd.ID)
 	case kadt.Judge:
-		expired := cmd.Op != 0 && a.calls[cmd.Op].expired
-		a.spawn(func() kadt.Event { return rawnode.Judge(c.validators, new(cmd), expired) })
+		judge, expired := *cmd, cmd.Op != 0 && a.calls[cmd.Op].expired
+		a.spawn(func() kadt.Event { return rawnode.Judge(c.validators, &judge, expired) })
 	case kadt.Supply:
 		a.spawn(c.bootstrapPeers)
 	case kadt.Found, kadt.Return, kadt.Settled, kadt.Done:
-		a.report(cmd)
-	case kadt.Added, kadt.Removed, kadt.Disconnect, kadt.Serve:
-		c.chores.host.add(cmd)
+		a.report(*cmd)
+	case kadt.Added, kadt.Removed, kadt.Disconnect, kadt.HangUp, kadt.Shed, kadt.Serve:
+		c.chores.host.add(*cmd)
 	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.SaveTable, kadt.SaveServers:
-		c.chores.store.add(cmd)
+		c.chores.store.add(*cmd)
 	case kadt.Collect:
-		c.chores.collect.add(cmd)
+		c.chores.collect.add(*cmd)
 	case kadt.Sync:
-		c.chores.sync.add(cmd)
+		c.chores.sync.add(*cmd)
 	default:
 	}
 }
@@ -228,16 +201,6 @@ func (a *actor) report(cmd kadt.Command) {
 // spawn does work that may block, and queues the event that comes of it.
 func (a *actor) spawn(work func() kadt.Event) {
 	a.c.running.Go(func() { a.c.post(input{event: work()}) })
-}
-
-func (c *Coordinator) send(ctx context.Context, cmd kadt.Command) kadt.Event {
-	if c.vet != nil && (cmd.Request != nil || cmd.DialBack) && !c.vet(ctx, cmd.Peer.Info()) {
-		if ctx.Err() != nil {
-			return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Aborted}
-		}
-		return kadt.Event{Kind: kadt.Failed, ID: cmd.ID, Cause: kadt.Barred}
-	}
-	return c.adapter.Send(ctx, cmd)
 }
 
 func (c *Coordinator) bootstrapPeers() kadt.Event {

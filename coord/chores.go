@@ -18,10 +18,12 @@ const (
 // chores is the work that the actor may not wait for, because it calls the host or the
 // datastore. Each queue has a goroutine, so that a slow kind holds up no other.
 type chores struct {
-	// host has Added, Removed, Disconnect and Serve. store has Load, Save, List, Fetch,
+	// host has Added, Removed, Disconnect, HangUp, Shed and Serve. store has Load, Save, List, Fetch,
 	// SaveTable and SaveServers.
 	host, store, collect, sync choreQueue
 	lateResults                chan lateResult
+	// hostBarrier takes a channel to close once the host queue has been worked off.
+	hostBarrier chan chan struct{}
 }
 
 // lateResult is the end of a call whose caller has returned already.
@@ -33,16 +35,16 @@ type lateResult struct {
 func newChores() chores {
 	return chores{
 		host: newChoreQueue(), store: newChoreQueue(), collect: newChoreQueue(), sync: newChoreQueue(),
-		lateResults: make(chan lateResult, maxLateResults),
+		lateResults: make(chan lateResult, maxLateResults), hostBarrier: make(chan chan struct{}),
 	}
 }
 
 // choreQueue stays bounded however long its goroutine is stuck:
 //
 //   - Added and Removed for one peer cancel out, which leaves two tables' worth at most.
-//   - Serve, Collect, SaveTable and Sync each replace the last of their kind.
+//   - Serve, HangUp, Collect, SaveTable and Sync each replace the last of their kind.
 //   - SaveServers replaces the last for the same part of the keyspace.
-//   - Disconnect stops at maxQueued.
+//   - Disconnect and Shed stop at maxQueued.
 //   - Each of the sweep's few jobs waits for its Load before it emits more.
 //   - So do the few deliveries that hand values on, for their List and Fetch.
 type choreQueue struct{ *mailbox[kadt.Command] }
@@ -61,7 +63,7 @@ func merge(queued []kadt.Command, cmd kadt.Command) []kadt.Command {
 	case i >= 0:
 		queued[i] = cmd
 		return queued
-	case cmd.Kind == kadt.Disconnect && len(queued) >= maxQueued:
+	case (cmd.Kind == kadt.Disconnect || cmd.Kind == kadt.Shed) && len(queued) >= maxQueued:
 		return queued
 	default:
 		return append(queued, cmd)
@@ -75,11 +77,11 @@ func concerns(cmd, earlier *kadt.Command) bool {
 	switch cmd.Kind {
 	case kadt.Added, kadt.Removed:
 		return changesTable(earlier) && earlier.Kind != cmd.Kind && earlier.Peer.Key() == cmd.Peer.Key()
-	case kadt.Disconnect:
+	case kadt.Disconnect, kadt.Shed:
 		return earlier.Kind == cmd.Kind && earlier.Peer.Key() == cmd.Peer.Key()
 	case kadt.SaveServers:
 		return earlier.Kind == cmd.Kind && earlier.Page.From == cmd.Page.From
-	case kadt.Serve, kadt.Collect, kadt.SaveTable, kadt.Sync:
+	case kadt.Serve, kadt.HangUp, kadt.Collect, kadt.SaveTable, kadt.Sync:
 		return earlier.Kind == cmd.Kind
 	default:
 		return false
@@ -88,7 +90,7 @@ func concerns(cmd, earlier *kadt.Command) bool {
 
 // startChores starts the goroutines, which run until the actor has stopped.
 func (c *Coordinator) startChores() {
-	c.running.Go(func() { c.chores.host.serve(c.stopped, c.tellHost) })
+	c.running.Go(c.serveHost)
 	execute := func(cmd kadt.Command) { c.raw.Execute(c.life, c.wallTime(), &cmd) }
 	for _, queue := range []choreQueue{c.chores.store, c.chores.collect, c.chores.sync} {
 		c.running.Go(func() { queue.serve(c.stopped, execute) })
@@ -105,6 +107,20 @@ func (c *Coordinator) startChores() {
 	})
 }
 
+func (c *Coordinator) serveHost() {
+	for {
+		select {
+		case <-c.chores.host.ready:
+			c.flushHostChores()
+		case done := <-c.chores.hostBarrier:
+			c.flushHostChores()
+			close(done)
+		case <-c.stopped:
+			return
+		}
+	}
+}
+
 func (c *Coordinator) tellHost(cmd kadt.Command) {
 	switch cmd.Kind {
 	case kadt.Added:
@@ -113,13 +129,17 @@ func (c *Coordinator) tellHost(cmd kadt.Command) {
 		c.adapter.Release(cmd.Peer.ID())
 	case kadt.Disconnect:
 		c.adapter.Disconnect(cmd.Peer.ID())
+	case kadt.HangUp:
+		c.adapter.HangUp(cmd.Peers)
+	case kadt.Shed:
+		c.adapter.Shed(cmd.Peer.ID())
 	case kadt.Serve:
 		c.adapter.Serve(cmd.StartsServing())
 	default:
 	}
 }
 
-// flushHostChores does them in line, while their goroutine is not running.
+// flushHostChores is for their goroutine, or for whoever knows that it is not running.
 func (c *Coordinator) flushHostChores() {
 	for _, cmd := range c.chores.host.take() {
 		c.tellHost(cmd)

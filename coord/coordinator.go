@@ -110,7 +110,7 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 	_, _ = rand.Read(seed[:]) // never fails
 	params := core.Params{
 		Self: c.host.ID(), Swarm: c.swarm, Config: c.config, Seed: binary.BigEndian.Uint64(seed[:]),
-		HostConnections: adapter.HostConnections(), HighWater: adapter.HighWater(), DialsBack: true,
+		HostConnections: adapter.HostConnections(), HighWater: adapter.HighWater(), HostInbound: adapter.HostInbound(), DialsBack: true,
 	}
 	if err := c.actor.init(c, params); err != nil {
 		return nil, err

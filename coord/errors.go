@@ -25,6 +25,8 @@ var (
 	ErrInvalid = record.ErrInvalid
 	// ErrLimited says that a limit of our own host kept a closer peer from being asked.
 	ErrLimited = kadt.ErrLimited
+	// ErrPaused says that the node is paused.
+	ErrPaused = kadt.ErrPaused
 	// ErrStale says that this node or the closest servers hold a better value under the key.
 	ErrStale = record.ErrStale
 )

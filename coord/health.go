@@ -33,7 +33,7 @@ func (c *Coordinator) watchHealth() {
 			case <-c.life.Done():
 				return
 			}
-			if status, ok := c.coreStatus(); ok {
+			if status, ok := c.coreStatus(); ok && !status.Paused {
 				c.logHealth(&logged, &status)
 			}
 		}

@@ -21,6 +21,9 @@ func (c *Coordinator) Bootstrap(context.Context) error {
 	if c.life.Err() != nil {
 		return ErrClosed
 	}
+	if c.standing.Load().Paused {
+		return ErrPaused
+	}
 	c.post(input{event: kadt.Event{Kind: kadt.Rejoin}})
 	return nil
 }

@@ -26,6 +26,9 @@ type Status struct {
 	Mode    string `json:"mode"`
 	Serving bool   `json:"serving"`
 
+	// Resting says that the node is a client that has had no call for a while, and Paused that it has been paused.
+	Resting bool `json:"resting"`
+	Paused  bool `json:"paused"`
 	// Undialable says that the node is a server, and that others have failed to dial it.
 	Undialable bool `json:"undialable"`
 	// Buckets counts the table's peers by the length of the prefix that they
@@ -102,6 +105,7 @@ func (c *Coordinator) Status() Status {
 		return s
 	}
 	s.Joined, s.Reason, s.Serving = inner.Joined, inner.Reason, inner.Serving
+	s.Mode, s.Resting, s.Paused = inner.Mode.String(), inner.Resting, inner.Paused
 	s.Peers, s.Suspects, s.TurnedAway = len(inner.Table), inner.Suspects, inner.TurnedAway
 	s.SwarmSize, s.Depth = int(math.Round(min(inner.Size, math.MaxInt32))), inner.Depth
 	s.KnownServers, s.OneHop, s.Coverage = inner.Known, c.config.OneHop, inner.Coverage

@@ -18,6 +18,8 @@ type State struct {
 	Serving bool
 	// Refreshes goes up whenever a refresh of the table has ended.
 	Refreshes int
+	// Paused says whether the node is. It is not Joined then.
+	Paused bool
 }
 
 // standing is the core's as of its last step. outdated is closed when there is a later one.
@@ -66,7 +68,7 @@ func watch(ctx context.Context, nodes []*Coordinator) <-chan State {
 func (c *Coordinator) sendStates(ctx context.Context, states chan<- State) {
 	for sent := (State{}); ; {
 		now, out := c.standing.Load(), states
-		state := State{Swarm: c.swarm.Protocol, Joined: now.Joined, Serving: now.Serving, Refreshes: now.Refreshes}
+		state := State{Swarm: c.swarm.Protocol, Joined: now.Joined, Serving: now.Serving, Refreshes: now.Refreshes, Paused: now.Paused}
 		if state == sent {
 			out = nil
 		}
@@ -88,11 +90,16 @@ func (c *Coordinator) Refresh(ctx context.Context) error {
 	if err := c.Bootstrap(ctx); err != nil {
 		return err
 	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	// The actor has begun the refresh by the time that it answers.
 	before, _ := inspect(c, func(_ kadt.Time, inner *core.Core) int { return inner.Standing().Refreshes })
 	for state := range c.Watch(ctx) {
 		if state.Refreshes > before {
 			return nil
+		}
+		if state.Paused {
+			return ErrPaused
 		}
 	}
 	if c.life.Err() != nil {

@@ -77,15 +77,20 @@ const (
 	// driver owes one [Fetched] for Op, with the Job of Page.
 	Fetch
 	// Settled comes between the Return and the Done of a write, when only peers that are known
-	// to be dead have yet to confirm. A caller who waits for all may go with Result.
+	// to be dead, or take no connection, have yet to confirm. A caller who waits for all may go with Result.
 	Settled
 	// SaveServers stores Page, in place of any with the same From, for a [Recalled] after the
 	// next start. Nothing is owed.
 	SaveServers
+	// HangUp is a [Disconnect] for every peer but Peers.
+	HangUp
+	// Shed gives up the connection that Peer has opened, because the host is running out of room. The
+	// driver closes it unless somebody else has a use for it. Nothing is owed.
+	Shed
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
 	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
-		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch", "Settled", "SaveServers")
+		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch", "Settled", "SaveServers", "HangUp", "Shed")
 }

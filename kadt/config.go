@@ -45,8 +45,11 @@ type Config struct {
 	// although there is nothing left to try.
 	JoinGrace time.Duration
 
-	// RefreshInterval is the longest time between two rounds of upkeep.
+	// RefreshInterval is the longest time between two rounds of upkeep, while the node is in use.
 	RefreshInterval time.Duration
+	// AlwaysRefresh has a round in each interval. Without it a client rests when it has made no call for half an
+	// interval, and a server in a stable swarm has about one round in two.
+	AlwaysRefresh bool
 	// RefreshTimeout bounds each lookup of a round.
 	RefreshTimeout time.Duration
 	// RandomLookups is how many random keys a round looks up to measure the

@@ -13,6 +13,7 @@ type Event struct {
 	Late bool
 	// Inbound marks a peer that connected to us.
 	Inbound bool
+	Mode    Mode
 	Op      OpID
 	ID      RequestID
 	Peer    *Peer
@@ -106,6 +107,12 @@ const (
 	Fetched
 	// Recalled gives a Page that a [SaveServers] has stored before the node was restarted.
 	Recalled
+	// Pause ends all operations with [ErrPaused]. The node then sends nothing, and serves nobody.
+	Pause
+	// Resume undoes a [Pause].
+	Resume
+	// SetMode gives the node another Mode.
+	SetMode
 )
 
 // The events that the core makes for its machines. It ignores them as input.
@@ -121,16 +128,18 @@ const (
 	Refreshed
 	// Churned says that a server has entered or left the table, or may have restarted.
 	Churned
+	// Skipped says that the node has no use for its next round of upkeep.
+	Skipped
 )
 
 // String returns the constant's name.
 func (k EventKind) String() string {
 	if k >= Overdue {
-		return name(k-Overdue, "Overdue", "Finished", "Refreshed", "Churned")
+		return name(k-Overdue, "Overdue", "Finished", "Refreshed", "Churned", "Skipped")
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
 		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved",
-		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched", "Recalled")
+		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched", "Recalled", "Pause", "Resume", "SetMode")
 }
 
 // Cause says why a request failed.

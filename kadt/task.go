@@ -118,4 +118,5 @@ var (
 	ErrBusy      = errors.New("too many operations at once")
 	ErrLimited   = errors.New("a limit of our own host kept a closer peer from being asked")
 	ErrStale     = errors.New("a newer version is stored")
+	ErrPaused    = errors.New("the DHT node is paused")
 )

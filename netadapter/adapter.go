@@ -15,6 +15,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -37,13 +38,11 @@ type Adapter struct {
 	// catchUp takes a channel to close once the host's events so far have been reported.
 	catchUp chan chan struct{}
 
-	decoder  decoder
-	buffers  bufferPool
-	inbound  inbound
-	identity identities
-	dialed   dialed
-	own      atomic.Pointer[ownIPs]
-	habits   habits
+	decoder decoder
+	buffers bufferPool
+	inbound inbound
+	remotes remotes
+	own     atomic.Pointer[ownIPs]
 }
 
 // Node is what an adapter reports to. Its functions are called concurrently.
@@ -61,7 +60,7 @@ type Node struct {
 // New returns the adapter that speaks to swarm through h. It does nothing until
 // it is opened.
 func New(h host.Host, swarm kadt.Swarm) *Adapter {
-	return &Adapter{host: h, swarm: swarm, protocol: protocol.ID(swarm.Protocol)}
+	return &Adapter{host: h, swarm: swarm, protocol: protocol.ID(swarm.Protocol), remotes: remotes{byID: map[peer.ID]*remote{}}}
 }
 
 // Host returns the host that was given to [New].
@@ -85,6 +84,7 @@ func (a *Adapter) Open(cfg *kadt.Config, node Node) error {
 	a.cfg, a.node, a.catchUp = cfg, node, make(chan chan struct{})
 	a.decoder.swarm, a.decoder.seed = a.swarm, maphash.MakeSeed()
 	a.life, a.stop = context.WithCancel(context.Background())
+	a.inbound.room = a.inboundStreams()
 	a.noteOwnIPs()
 	a.running.Go(func() { a.watch(events) })
 	return nil
@@ -98,5 +98,6 @@ func (a *Adapter) Close() {
 	}
 	a.stop()
 	a.Serve(false)
+	a.closeIdle()
 	a.running.Wait()
 }

@@ -26,7 +26,7 @@ func TestPeersThatCallOnceLeaveNothingBehind(t *testing.T) {
 
 		remembered := func() int {
 			synctest.Wait()
-			return len(a.identity.peers) + len(a.inbound.streams) + len(a.inbound.perPeer) + len(a.dialed.peers)
+			return len(a.remotes.byID) + len(a.inbound.streams) + len(a.inbound.perPeer)
 		}
 		for range 50 {
 			caller := net.Host()

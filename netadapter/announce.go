@@ -27,7 +27,7 @@ var (
 // whose reply can only come after all that went before it.
 func (a *Adapter) announce(ctx context.Context, conn network.Conn, cmd *kadt.Command) error {
 	records := recordsOf(cmd, a.localityOf(conn))
-	if a.habits.of(conn.RemotePeer()) == readsOne {
+	if a.remotes.of(conn.RemotePeer()).habit == readsOne {
 		return a.announceApart(ctx, conn, cmd.ID, records)
 	}
 	lone := cmd.Batch == nil && !lacksAddress(records[0])
@@ -38,7 +38,7 @@ func (a *Adapter) announce(ctx context.Context, conn network.Conn, cmd *kadt.Com
 	// js-libp2p resets a stream whose end comes while it waits for another message,
 	// although it has taken the record. As a batch, the record gets a sure answer.
 	if !lone || errors.Is(err, network.ErrReset) {
-		err = a.onStream(ctx, conn, func(s *stream) error { return a.announceTogether(s, records) })
+		err = a.converse(ctx, conn, func(s *stream) error { return a.announceTogether(s, records) })
 	}
 	if endedByPeer(conn, err) && a.findHabit(ctx, conn) == readsOne {
 		return a.announceApart(ctx, conn, cmd.ID, records)
@@ -52,20 +52,26 @@ func recordsOf(cmd *kadt.Command, locality kadt.Locality) []*kadt.Message {
 	if records == nil {
 		records = []*kadt.Message{cmd.Request}
 	}
-	var all *kadt.Peer
-	var useful []*kadt.Peer
+	var stated, useful *kadt.Message // those of a batch name the same provider
 	for i, m := range records {
-		if len(m.Providers) != 1 {
-			continue
+		if stated == nil || !slices.Equal(m.Providers, stated.Providers) {
+			stated, useful = m, recordFor(m, locality)
 		}
-		if m.Providers[0] != all {
-			all, useful = m.Providers[0], []*kadt.Peer{statedAcross(m.Providers[0], locality)}
-		}
-		if useful[0] != all {
-			records[i] = &kadt.Message{Type: m.Type, Key: m.Key, Providers: useful}
+		if useful != stated {
+			records[i] = &kadt.Message{Type: m.Type, Key: m.Key, Providers: useful.Providers}
 		}
 	}
 	return records
+}
+
+func recordFor(m *kadt.Message, locality kadt.Locality) *kadt.Message {
+	if len(m.Providers) != 1 {
+		return m
+	}
+	if useful := statedAcross(m.Providers[0], locality); useful != m.Providers[0] {
+		return &kadt.Message{Type: m.Type, Key: m.Key, Providers: []*kadt.Peer{useful}}
+	}
+	return m
 }
 
 // lacksAddress reports whether a record has none. Some servers drop such a one in silence, so it is read back.
@@ -73,16 +79,18 @@ func lacksAddress(record *kadt.Message) bool {
 	return len(record.Providers) > 0 && len(record.Providers[0].Addrs()) == 0
 }
 
-// announceOne writes a record, and reads the end of the stream or an echo.
+// announceOne writes a record, and reads the end of the stream or an echo. Only a new stream will
+// do: the end of an idle one may have been on its way before the record was.
 func (a *Adapter) announceOne(ctx context.Context, conn network.Conn, record *kadt.Message) error {
-	return a.onStream(ctx, conn, func(s *stream) error {
+	return a.onNewStream(ctx, conn, func(s *stream) error {
+		s.reusable = false
 		written := a.buffers.write(s.lazy, record)
 		_ = s.CloseWrite() // a quick server may have closed already
 		if err := negotiated(s.lazy, written); err != nil {
 			return err
 		}
 		var echo kadt.Message
-		switch err := a.readAnswer(s, &echo); {
+		switch err := a.read(s, &echo); {
 		case err == io.EOF: //nolint:errorlint // a wrapped EOF is a broken connection
 			return nil
 		case err == nil && echo.Type != kadt.AddProvider:
@@ -103,10 +111,10 @@ func (a *Adapter) announceTogether(s *stream, records []*kadt.Message) error {
 	// while we read, or a server that echoes would block us both.
 	first, rest := a.buffers.write(s.lazy, records[0]), make(chan error, 1)
 	go func() { rest <- a.buffers.write(s, append(slices.Clip(records[1:]), question)...) }()
+	var reply kadt.Message
 	err := negotiated(s.lazy, first)
-	reply := kadt.Message{Type: kadt.AddProvider}
-	for read := 0; err == nil && reply.Type == kadt.AddProvider && read <= len(records); read++ {
-		err = a.readAnswer(s, &reply)
+	if err == nil {
+		err = a.readPastEchoes(s, len(records), &reply)
 	}
 	switch {
 	case err != nil:
@@ -131,14 +139,11 @@ func (a *Adapter) listsUs(reply *kadt.Message) bool {
 	return slices.ContainsFunc(reply.Providers, func(p *kadt.Peer) bool { return p.ID() == a.host.ID() })
 }
 
-// readAnswer reads the next message of a stream that has carried provider records.
-func (a *Adapter) readAnswer(s *stream, m *kadt.Message) error {
-	frame, err := s.frames.next()
-	if err == nil {
-		err = a.decoder.decode(frame, s.locality, m)
-	}
-	if err == nil && m.Type == kadt.AddProvider && rejects(frame) {
-		return errRejected
+// readPastEchoes reads the reply to a question that has followed so many records.
+func (a *Adapter) readPastEchoes(s *stream, records int, reply *kadt.Message) (err error) {
+	reply.Type = kadt.AddProvider
+	for read := 0; err == nil && reply.Type == kadt.AddProvider && read <= records; read++ {
+		err = a.read(s, reply)
 	}
 	return err
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"math"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -27,6 +26,21 @@ func (a *Adapter) HostConnections() int {
 		return limit
 	}
 	return 0
+}
+
+// HostInbound returns how many connections the host's resource manager lets others open, or zero
+// if it has no limit or does not say.
+func (a *Adapter) HostInbound() (connections int) {
+	_ = a.host.Network().ResourceManager().ViewSystem(func(scope network.ResourceScope) error {
+		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
+			connections = min(limited.Limit().GetConnLimit(network.DirInbound), limited.Limit().GetConnTotalLimit())
+		}
+		return nil
+	})
+	if connections == math.MaxInt {
+		return 0
+	}
+	return connections
 }
 
 // HighWater returns the number of connections above which the host's connection manager closes
@@ -94,9 +108,9 @@ func (a *Adapter) tag() string { return "kadenza:" + a.swarm.Protocol }
 // An application that finds peer after peer would fill its host that way. So while such connections
 // take a third of the host's limit, [Adapter.Disconnect] spares a further one for a minute only.
 func (a *Adapter) Hold(id peer.ID) {
-	a.dialed.begin(id)
-	a.dialed.end(id, true)
-	if a.dialed.giveAway(id, cmp.Or(a.HostConnections(), math.MaxInt)/3) {
+	a.remotes.begin(id)
+	a.remotes.end(id, true)
+	if a.remotes.giveAway(id, cmp.Or(a.HostConnections(), math.MaxInt)/3) {
 		a.connectedness(id)
 	}
 }
@@ -104,20 +118,54 @@ func (a *Adapter) Hold(id peer.ID) {
 // Disconnect carries out a [kadt.Disconnect] command. It closes a connection only if
 // one of our sends opened it, no stream is using it, and nobody else has tagged or
 // protected its peer.
-func (a *Adapter) Disconnect(id peer.ID) { a.closeUnused(id, a.dialed.unused(id)) }
+func (a *Adapter) Disconnect(id peer.ID) {
+	if !a.remotes.needed(id) {
+		a.closeUnused(id, a.remotes.opened(id))
+	}
+}
 
-// closeUnused closes a connection of ours, if there is one and nobody else wants it.
+// HangUp carries out a [kadt.HangUp] command, on the terms of [Adapter.Disconnect].
+func (a *Adapter) HangUp(except []*kadt.Peer) {
+	for _, id := range a.remotes.ids() {
+		if !slices.ContainsFunc(except, func(p *kadt.Peer) bool { return p.ID() == id }) {
+			a.Disconnect(id)
+		}
+	}
+}
+
+// Shed carries out a [kadt.Shed] command. It closes the connections that a peer has opened, if that has
+// sent us a request, no stream is using them, and nobody else has tagged or protected the peer.
+func (a *Adapter) Shed(id peer.ID) {
+	if !a.remotes.of(id).guest || a.remotes.needed(id) {
+		return
+	}
+	for _, conn := range a.host.Network().ConnsToPeer(id) {
+		if conn.Stat().Direction == network.DirInbound {
+			a.closeUnused(id, conn)
+		}
+	}
+}
+
+// closeUnused closes a connection, if there is one and nobody else wants it.
 func (a *Adapter) closeUnused(id peer.ID, conn network.Conn) (closed bool) {
-	if conn == nil || slices.ContainsFunc(conn.GetStreams(), inUse) || a.wantedByOthers(id) {
+	if conn == nil || slices.ContainsFunc(conn.GetStreams(), a.inUse) || a.wantedByOthers(id) {
 		return false
 	}
 	_ = conn.Close()
 	return true
 }
 
-// inUse is false for the host's own greeting, which every new connection gets.
-func inUse(s network.Stream) bool {
-	return s.Protocol() != identify.ID && s.Protocol() != identify.IDPush
+// inUse is false for the host's own greeting, which every new connection gets, and for the swarm's
+// streams between requests. Those of our own requests are known by their sends.
+func (a *Adapter) inUse(s network.Stream) bool {
+	switch s.Protocol() {
+	case identify.ID, identify.IDPush:
+		return false
+	case a.protocol:
+		return a.inbound.answering(s)
+	default:
+		return true
+	}
 }
 
 func (a *Adapter) wantedByOthers(id peer.ID) bool {
@@ -135,113 +183,4 @@ func (a *Adapter) wantedByOthers(id peer.ID) bool {
 	// Only lifting our own protection shows whether there is another.
 	defer manager.Protect(id, a.tag())
 	return manager.Unprotect(id, a.tag())
-}
-
-// dialed knows which connections our sends have opened, and which they are using. It
-// has an entry for a peer for as long as either holds.
-type dialed struct {
-	mu    sync.Mutex
-	peers map[peer.ID]*usage
-	// given has the connections that have been left to the application.
-	given []network.Conn
-}
-
-type usage struct {
-	// sends counts those under way, and dials those among them that are dialling.
-	sends, dials int
-	// conn is the connection that we opened, or nil.
-	conn      network.Conn
-	heldUntil time.Time
-}
-
-// update changes a peer's entry, which it makes or drops as needed.
-func (d *dialed) update(id peer.ID, change func(*usage)) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	u := d.peers[id]
-	if u == nil {
-		u = &usage{}
-	}
-	change(u)
-	if u.conn != nil && u.conn.IsClosed() {
-		u.conn = nil
-	}
-	switch {
-	case u.sends == 0 && u.conn == nil:
-		delete(d.peers, id)
-	case d.peers == nil:
-		d.peers = map[peer.ID]*usage{id: u}
-	default:
-		d.peers[id] = u
-	}
-}
-
-func (d *dialed) begin(id peer.ID) { d.update(id, func(u *usage) { u.sends++ }) }
-
-func (d *dialed) end(id peer.ID, hold bool) {
-	d.update(id, func(u *usage) {
-		u.sends--
-		if hold {
-			u.heldUntil = time.Now().Add(holdTime)
-		}
-	})
-}
-
-func (d *dialed) dialing(id peer.ID) { d.update(id, func(u *usage) { u.dials++ }) }
-
-// settle ends a dial, given the connections that there are now. One that was given
-// up at the last moment may have opened one too.
-func (d *dialed) settle(id peer.ID, conns []network.Conn) {
-	d.update(id, func(u *usage) {
-		u.dials--
-		for _, conn := range conns {
-			if conn.Stat().Direction == network.DirOutbound && (u.conn == nil || u.conn.IsClosed()) {
-				u.conn = conn
-			}
-		}
-	})
-}
-
-// giveAway makes the connection to a peer ours no longer, unless so many have been given away. It
-// reports whether it has.
-func (d *dialed) giveAway(id peer.ID, most int) (given bool) {
-	d.update(id, func(u *usage) {
-		d.given = slices.DeleteFunc(d.given, network.Conn.IsClosed)
-		given = u.conn != nil && len(d.given) < most
-		if given {
-			d.given, u.conn = append(d.given, u.conn), nil
-		}
-	})
-	return given
-}
-
-// forget drops the entry of a peer that has disconnected, unless a send needs it.
-func (d *dialed) forget(id peer.ID) {
-	d.update(id, func(u *usage) {
-		if u.sends == 0 {
-			u.conn = nil
-		}
-	})
-}
-
-// ours reports whether one of our sends has opened a connection, or is doing so.
-func (d *dialed) ours(id peer.ID) (ours bool) {
-	d.update(id, func(u *usage) { ours = u.conn != nil || u.dials > 0 })
-	return ours
-}
-
-// opened returns the connection that we opened, or nil.
-func (d *dialed) opened(id peer.ID) (conn network.Conn) {
-	d.update(id, func(u *usage) { conn = u.conn })
-	return conn
-}
-
-// unused returns the connection that we opened if nothing of ours needs it, or nil.
-func (d *dialed) unused(id peer.ID) (conn network.Conn) {
-	d.update(id, func(u *usage) {
-		if u.sends == 0 && !time.Now().Before(u.heldUntil) {
-			conn = u.conn
-		}
-	})
-	return conn
 }

@@ -24,21 +24,21 @@ func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, er
 	}
 	// A dial that the resource manager refuses counts against the whole transport in the
 	// black-hole detector, and would soon stop the application's dials too.
-	if a.hostFull() && !a.dialed.ours(id) && !a.allowlisted(cmd.Peer) {
+	if a.hostFull() && !a.remotes.ours(id) && !a.allowlisted(cmd.Peer) {
 		return nil, fmt.Errorf("the host has no connection left: %w", network.ErrResourceLimitExceeded)
 	}
 	a.host.Peerstore().AddAddrs(id, cmd.Peer.Info().Addrs, peerstore.TempAddrTTL)
 	if cmd.IgnoresBackoff() {
 		a.clearBackoff(id)
 	}
-	a.dialed.dialing(id)
+	a.remotes.dialing(id)
 	conn, err := net.DialPeer(ctx, id)
 	// An outage trips the detector, and only a dial that succeeds resets it. A send that
 	// insists has no other address to try, so it asks until it is the probe.
 	for try := 0; cmd.IgnoresBackoff() && blackHoled(err) && try < blackHoleProbe; try++ {
 		conn, err = net.DialPeer(ctx, id)
 	}
-	a.dialed.settle(id, net.ConnsToPeer(id))
+	a.remotes.settle(id, net.ConnsToPeer(id))
 	if err != nil && refusedByHost(err) {
 		// The host has counted its own refusal against the peer, which would fail the
 		// next dial too, be it ours or the application's.

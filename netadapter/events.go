@@ -2,7 +2,6 @@ package netadapter
 
 import (
 	"slices"
-	"sync"
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -12,40 +11,6 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// identities holds what each connected peer has said of itself.
-type identities struct {
-	mu    sync.RWMutex
-	peers map[peer.ID]identity
-}
-
-type identity struct {
-	peer *kadt.Peer
-	// inside says that it sees us at a private address of our own.
-	inside bool
-}
-
-func (ids *identities) of(id peer.ID) identity {
-	ids.mu.RLock()
-	defer ids.mu.RUnlock()
-	return ids.peers[id]
-}
-
-func (ids *identities) get(id peer.ID) *kadt.Peer { return ids.of(id).peer }
-
-// set forgets the peer if said is empty.
-func (ids *identities) set(id peer.ID, said identity) {
-	ids.mu.Lock()
-	defer ids.mu.Unlock()
-	if said.peer == nil {
-		delete(ids.peers, id)
-		return
-	}
-	if ids.peers == nil {
-		ids.peers = map[peer.ID]identity{}
-	}
-	ids.peers[id] = said
-}
-
 // Locate returns a peer with the addresses that the host knows for it within the
 // swarm's scope, or nil if it knows none at all. What a connected peer has said
 // of itself outranks the peerstore, which holds hearsay too.
@@ -53,7 +18,7 @@ func (a *Adapter) Locate(id peer.ID) *kadt.Peer {
 	if id == a.host.ID() {
 		return a.peerAt(id, a.host.Addrs())
 	}
-	if p := a.identity.get(id); p != nil {
+	if p := a.remotes.of(id).identity; p != nil {
 		return p
 	}
 	if addrs := a.host.Peerstore().Addrs(id); len(addrs) > 0 {
@@ -82,7 +47,7 @@ func (a *Adapter) watch(events event.Subscription) {
 	a.moved()
 	for _, conn := range a.host.Network().Conns() {
 		id := conn.RemotePeer()
-		a.node.Deliver(kadt.NewConnected(kadt.NewPeer(id), false))
+		a.connectedness(id)
 		if protocols, _ := a.host.Peerstore().GetProtocols(id); len(protocols) > 0 {
 			a.identified(event.EvtPeerIdentificationCompleted{
 				Peer: id, Conn: conn, Protocols: protocols, ListenAddrs: a.host.Peerstore().Addrs(id),
@@ -140,13 +105,13 @@ func (a *Adapter) moved() {
 // kinds do not come in order.
 func (a *Adapter) connectedness(id peer.ID) bool {
 	if !a.connected(id) {
-		a.identity.set(id, identity{})
-		a.dialed.forget(id)
-		a.habits.forget(id)
+		a.remotes.forget(id)
 		a.node.Deliver(kadt.Event{Kind: kadt.Disconnected, Peer: kadt.NewPeer(id)})
 		return false
 	}
-	a.node.Deliver(kadt.NewConnected(kadt.NewPeer(id), a.dialed.ours(id)))
+	ev := kadt.NewConnected(kadt.NewPeer(id), a.remotes.ours(id))
+	ev.Inbound = slices.ContainsFunc(a.host.Network().ConnsToPeer(id), func(conn network.Conn) bool { return conn.Stat().Direction == network.DirInbound })
+	a.node.Deliver(ev)
 	return true
 }
 
@@ -166,7 +131,8 @@ func (a *Adapter) identified(ev event.EvtPeerIdentificationCompleted) {
 	p := statedAcross(a.peerAt(ev.Peer, addrs), a.nearest(ev.Conn))
 	connected := a.connectedness(ev.Peer)
 	if connected {
-		a.identity.set(ev.Peer, identity{p, a.seesUsInside(ev.Conn, ev.ObservedAddr)})
+		inside := a.seesUsInside(ev.Conn, ev.ObservedAddr)
+		a.remotes.update(ev.Peer, func(r *remote) { r.identity, r.inside = p, inside })
 	}
 	server := slices.Contains(ev.Protocols, a.protocol)
 	inbound := ev.Conn.Stat().Direction == network.DirInbound

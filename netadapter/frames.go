@@ -89,6 +89,9 @@ func (r *frameReader) fill(want int) error {
 	return err
 }
 
+// pending reports whether bytes have arrived that no frame has returned yet.
+func (r *frameReader) pending() bool { return r.start < len(r.buffer) }
+
 // release gives up the buffer.
 func (r *frameReader) release() {
 	if r.reserved > 0 {

@@ -3,11 +3,14 @@ package netadapter
 import (
 	"errors"
 	"io"
+	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -19,8 +22,35 @@ type inbound struct {
 
 	mu      sync.Mutex
 	serving bool
-	streams map[network.Stream]struct{}
+	streams map[network.Stream]*served
 	perPeer map[peer.ID]int
+	// room is how many streams the configuration and the host allow.
+	room int
+}
+
+// served is how an inbound stream stands.
+type served struct {
+	peer peer.ID
+	// idleSince is when its last request was answered, in Unix nanoseconds. It is zero while one is under way.
+	idleSince atomic.Int64
+}
+
+func (a *Adapter) inboundStreams() int {
+	room := a.cfg.MaxStreams
+	_ = a.host.Network().ResourceManager().ViewProtocol(a.protocol, func(scope network.ProtocolScope) error {
+		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
+			room = min(room, limited.Limit().GetStreamLimit(network.DirInbound))
+		}
+		return nil
+	})
+	return room
+}
+
+// answering reports whether a stream has a request under way.
+func (in *inbound) answering(s network.Stream) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.serving && in.streams[s] != nil && in.streams[s].idleSince.Load() == 0
 }
 
 // Serve offers the protocol, or withdraws it and resets its streams.
@@ -44,59 +74,105 @@ func (a *Adapter) Serve(on bool) {
 	} else if was && !on {
 		a.host.RemoveStreamHandler(a.protocol)
 		for _, s := range open {
-			// A reset may wait for room on a stalled connection. A deadline does not.
-			_ = s.SetDeadline(time.Now())
-			a.running.Go(func() { _ = s.Reset() })
+			a.cutOff(s)
 		}
 	}
 }
 
-// admit books a stream if we are serving and the limits allow.
-func (a *Adapter) admit(s network.Stream, id peer.ID) (admitted, serving bool) {
-	in := &a.inbound
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	if !in.serving || len(in.streams) >= a.cfg.MaxStreams || in.perPeer[id] >= a.cfg.MaxStreamsPerPeer {
-		return false, in.serving
-	}
-	if in.streams == nil {
-		in.streams, in.perPeer = map[network.Stream]struct{}{}, map[peer.ID]int{}
-	}
-	in.streams[s] = struct{}{}
-	in.perPeer[id]++
-	a.running.Add(1)
-	return true, true
+// Serving reports whether the adapter offers the protocol.
+func (a *Adapter) Serving() bool {
+	a.inbound.mu.Lock()
+	defer a.inbound.mu.Unlock()
+	return a.inbound.serving
 }
 
-func (a *Adapter) dismiss(s network.Stream, id peer.ID) {
+func (a *Adapter) cutOff(s network.Stream) {
+	// A reset may wait for room on a stalled connection. A deadline does not.
+	_ = s.SetDeadline(time.Now())
+	a.running.Go(func() { _ = s.Reset() })
+}
+
+// admit books a stream if we are serving and the limits allow, or else returns nil. Near a limit, it takes
+// the place of the one that has been idle for longest.
+func (a *Adapter) admit(s network.Stream, id peer.ID) (admitted *served, serving bool) {
 	in := &a.inbound
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	delete(in.streams, s)
-	in.perPeer[id]--
-	if in.perPeer[id] == 0 {
-		delete(in.perPeer, id)
+	if !in.serving {
+		return nil, false
 	}
+	var idle network.Stream
+	switch {
+	case in.perPeer[id] >= a.cfg.MaxStreamsPerPeer:
+		idle = in.longestIdle(id)
+	case len(in.streams) >= in.room-in.room/4:
+		idle = in.longestIdle("")
+	}
+	if idle != nil {
+		in.remove(idle)
+		a.cutOff(idle)
+	}
+	if len(in.streams) >= a.cfg.MaxStreams || in.perPeer[id] >= a.cfg.MaxStreamsPerPeer {
+		return nil, true
+	}
+	if in.streams == nil {
+		in.streams, in.perPeer = map[network.Stream]*served{}, map[peer.ID]int{}
+	}
+	in.streams[s] = &served{peer: id}
+	in.perPeer[id]++
+	a.running.Add(1)
+	return in.streams[s], true
+}
+
+// longestIdle returns one of a peer's streams, or of anybody's if id is empty. It may be nil.
+func (in *inbound) longestIdle(id peer.ID) (longest network.Stream) {
+	earliest := int64(math.MaxInt64)
+	for s, state := range in.streams {
+		if since := state.idleSince.Load(); since != 0 && since < earliest && (id == "" || id == state.peer) {
+			longest, earliest = s, since
+		}
+	}
+	return longest
+}
+
+func (in *inbound) remove(s network.Stream) {
+	state := in.streams[s]
+	if state == nil {
+		return
+	}
+	delete(in.streams, s)
+	in.perPeer[state.peer]--
+	if in.perPeer[state.peer] == 0 {
+		delete(in.perPeer, state.peer)
+	}
+}
+
+func (a *Adapter) dismiss(s network.Stream) {
+	a.inbound.mu.Lock()
+	defer a.inbound.mu.Unlock()
+	a.inbound.remove(s)
 	a.running.Done()
 }
 
 func (a *Adapter) handle(s network.Stream) {
 	id := s.Conn().RemotePeer()
-	if admitted, serving := a.admit(s, id); !admitted {
+	state, serving := a.admit(s, id)
+	if state == nil {
 		if serving {
 			a.node.Refused("streams")
 		}
 		_ = s.ResetWithError(network.StreamResourceLimitExceeded)
 		return
 	}
-	defer a.dismiss(s, id)
+	defer a.dismiss(s)
 
 	if !a.inScope(s.Conn()) && a.connInScope(id) == nil {
 		a.node.Refused("scope")
 		_ = s.Reset()
 		return
 	}
-	err := a.converse(s, kadt.NewPeer(id))
+	a.remotes.learn(s.Conn(), func(shown *acquaintance) { shown.guest = true })
+	err := a.answer(s, state, kadt.NewPeer(id))
 	switch {
 	case err == nil:
 		_ = s.Close() // this confirms every ADD_PROVIDER on the stream
@@ -109,26 +185,28 @@ func (a *Adapter) handle(s network.Stream) {
 	_ = s.Reset()
 }
 
-// converse answers requests until the peer closes its side.
-func (a *Adapter) converse(s network.Stream, from *kadt.Peer) error {
+// answer answers requests until the peer closes its side.
+func (a *Adapter) answer(s network.Stream, state *served, from *kadt.Peer) error {
 	frames := frameReader{from: s, scope: s.Scope(), limit: a.cfg.MaxFrameSize}
 	defer frames.release()
 	var request, reply kadt.Message
-	locality := a.localityOf(s.Conn())
+	var near nearness
 	// Moving a deadline and waking the node cost as much as an answer, so a busy
 	// stream does both only now and then.
-	slack, renewed := a.cfg.StreamIdleTimeout/64, time.Time{}
-	for heard := false; ; heard = true {
-		if now := time.Now(); now.Sub(renewed) > slack {
+	slack := a.cfg.StreamIdleTimeout / 64
+	var renewed, heard time.Time
+	for now := time.Now(); ; {
+		if now.Sub(renewed) > slack {
 			_ = s.SetDeadline(now.Add(a.cfg.StreamIdleTimeout + slack))
-			renewed, heard = now, false
+			renewed = now
 		}
 		frame, err := frames.next()
 		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
 			return nil
 		}
+		state.idleSince.Store(0)
 		if err == nil {
-			err = a.decoder.decode(frame, locality, &request)
+			err = a.decoder.decode(frame, a.localityNow(&near, s.Conn()), &request)
 		}
 		if err == nil {
 			err = a.node.Answer(from, &request, &reply)
@@ -139,7 +217,12 @@ func (a *Adapter) converse(s network.Stream, from *kadt.Peer) error {
 		if err != nil {
 			return err
 		}
-		if !heard {
+		now = time.Now()
+		if request.Type != kadt.AddProvider && !frames.pending() { // a record may still be owed its confirmation
+			state.idleSince.Store(now.UnixNano())
+		}
+		if now.Sub(heard) > slack {
+			heard = now
 			a.node.Deliver(kadt.Event{Kind: kadt.Heard, Peer: from})
 		}
 	}

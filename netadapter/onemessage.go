@@ -4,10 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sync"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -30,42 +28,13 @@ const (
 	readsOne
 )
 
-// habits has those of the connected servers that have been tested.
-type habits struct {
-	mu    sync.Mutex
-	peers map[peer.ID]habit
-}
-
-func (h *habits) of(id peer.ID) habit {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.peers[id]
-}
-
-func (h *habits) set(conn network.Conn, found habit) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.peers == nil {
-		h.peers = map[peer.ID]habit{}
-	}
-	if !conn.IsClosed() { // or else it may have been forgotten already
-		h.peers[conn.RemotePeer()] = found
-	}
-}
-
-func (h *habits) forget(id peer.ID) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	delete(h.peers, id)
-}
-
 // findHabit asks two questions on one stream, unless that has been done.
 func (a *Adapter) findHabit(ctx context.Context, conn network.Conn) habit {
-	if known := a.habits.of(conn.RemotePeer()); known != untested {
+	if known := a.remotes.of(conn.RemotePeer()).habit; known != untested {
 		return known
 	}
 	answered := 0
-	err := a.onStream(ctx, conn, func(s *stream) error {
+	err := a.onNewStream(ctx, conn, func(s *stream) error {
 		for ; answered < 2; answered++ {
 			if _, err := a.exchange(s, &kadt.Command{Request: a.findSelf()}); err != nil {
 				return err
@@ -75,11 +44,11 @@ func (a *Adapter) findHabit(ctx context.Context, conn network.Conn) habit {
 	})
 	switch {
 	case err == nil:
-		a.habits.set(conn, readsMany)
+		a.remotes.learn(conn, func(shown *acquaintance) { shown.habit = readsMany })
 	case answered == 1 && ctx.Err() == nil && !connectionLost(conn, err):
-		a.habits.set(conn, readsOne)
+		a.remotes.learn(conn, func(shown *acquaintance) { shown.habit = readsOne })
 	}
-	return a.habits.of(conn.RemotePeer())
+	return a.remotes.of(conn.RemotePeer()).habit
 }
 
 // announceApart gives each record a stream of its own.
@@ -107,7 +76,7 @@ func (a *Adapter) announceAndCheck(ctx context.Context, conn network.Conn, recor
 	if !inDoubt {
 		return err
 	}
-	return a.onStream(ctx, conn, func(s *stream) error {
+	return a.onNewStream(ctx, conn, func(s *stream) error {
 		reply, err := a.exchange(s, &kadt.Command{Request: &kadt.Message{Type: kadt.GetProviders, Key: record.Key}})
 		if err == nil && !a.listsUs(reply) {
 			return errNotListed

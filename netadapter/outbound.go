@@ -9,7 +9,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	ma "github.com/multiformats/go-multiaddr"
-	"github.com/multiformats/go-multistream"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -20,86 +19,76 @@ func (a *Adapter) Send(ctx context.Context, cmd kadt.Command) kadt.Event {
 	if cmd.DialBack {
 		return a.dialBack(ctx, &cmd)
 	}
-	ev := kadt.Event{Kind: kadt.Replied, ID: cmd.ID}
-	a.dialed.begin(cmd.Peer.ID())
-	defer a.dialed.end(cmd.Peer.ID(), cmd.Request == nil)
-	reused := a.connected(cmd.Peer.ID())
-	conn, err := a.attempt(ctx, &cmd, &ev)
-	if err != nil && reused && conn != nil && ctx.Err() == nil && connectionLost(conn, err) {
-		// The peer closed an idle connection just as we used it.
-		_ = conn.Close()
-		conn, err = a.attempt(ctx, &cmd, &ev)
+	a.remotes.begin(cmd.Peer.ID())
+	defer a.remotes.end(cmd.Peer.ID(), cmd.Request == nil)
+	var reply *kadt.Message
+	conn, err := a.connect(ctx, &cmd, func(conn network.Conn) (err error) {
+		reply, err = a.request(ctx, conn, &cmd)
+		return err
+	})
+	return a.outcome(ctx, &cmd, conn, reply, err)
+}
+
+func (a *Adapter) request(ctx context.Context, conn network.Conn, cmd *kadt.Command) (reply *kadt.Message, err error) {
+	if cmd.Request.Type == kadt.AddProvider {
+		return nil, a.announce(ctx, conn, cmd)
 	}
+	err = a.converse(ctx, conn, func(s *stream) (err error) {
+		reply, err = a.exchange(s, cmd)
+		return err
+	})
+	return reply, err
+}
+
+func (a *Adapter) outcome(ctx context.Context, cmd *kadt.Command, conn network.Conn, reply *kadt.Message, err error) kadt.Event {
 	if err != nil {
 		return a.failure(ctx, cmd.ID, conn, err)
 	}
-	ev.Peer = a.identity.get(cmd.Peer.ID())
+	ev := kadt.Event{Kind: kadt.Replied, ID: cmd.ID, Reply: reply, Peer: a.remotes.of(cmd.Peer.ID()).identity}
 	if ev.Peer == nil && conn.Stat().Direction == network.DirOutbound {
 		ev.Peer = a.peerAt(cmd.Peer.ID(), []ma.Multiaddr{conn.RemoteMultiaddr()})
 	}
 	return ev
 }
 
-// attempt returns the connection that it used, if it got one.
-func (a *Adapter) attempt(ctx context.Context, cmd *kadt.Command, ev *kadt.Event) (network.Conn, error) {
-	conn, err := a.dial(ctx, cmd)
+// connect gets a connection to the peer of a send, and uses it if there is a request. It returns that
+// connection, if it got one.
+func (a *Adapter) connect(ctx context.Context, cmd *kadt.Command, use func(network.Conn) error) (network.Conn, error) {
+	conn, wasOpen := a.remotes.lastUsed(cmd.Peer.ID()), true
+	var err error
+	if conn == nil || cmd.Request == nil {
+		wasOpen = a.connected(cmd.Peer.ID())
+		conn, err = a.dialInScope(ctx, cmd)
+	}
 	if err != nil || cmd.Request == nil {
 		return conn, err
 	}
-	if !a.inScope(conn) {
-		local := a.connInScope(cmd.Peer.ID())
-		if local == nil {
-			local = a.redialInScope(ctx, cmd.Peer)
-		}
-		if local == nil {
-			return conn, fmt.Errorf("%w: %s", errOutOfScope, conn.RemoteMultiaddr())
-		}
-		conn = local
+	err = use(conn)
+	if err == nil || !wasOpen || ctx.Err() != nil || !connectionLost(conn, err) {
+		return conn, err
 	}
-	if cmd.Request.Type == kadt.AddProvider {
-		return conn, a.announce(ctx, conn, cmd)
+	// The peer closed an idle connection just as we used it.
+	_ = conn.Close()
+	conn, err = a.dialInScope(ctx, cmd)
+	if err != nil {
+		return conn, err
 	}
-	return conn, a.onStream(ctx, conn, func(s *stream) (err error) {
-		ev.Reply, err = a.exchange(s, cmd)
-		return err
-	})
+	return conn, use(conn)
 }
 
-// stream is one that we have opened. What is written to lazy goes out with the choice of protocol.
-type stream struct {
-	network.Stream
-	lazy     multistream.LazyConn
-	frames   frameReader
-	locality kadt.Locality
-}
-
-// onStream holds a conversation on a new stream, which ends with it or with ctx.
-func (a *Adapter) onStream(ctx context.Context, conn network.Conn, converse func(*stream) error) error {
-	// Host.NewStream would wait for identify: a round trip on each new connection.
-	raw, err := conn.NewStream(network.WithAllowLimitedConn(ctx, "kadenza"))
-	if err != nil {
-		return err
+func (a *Adapter) dialInScope(ctx context.Context, cmd *kadt.Command) (network.Conn, error) {
+	conn, err := a.dial(ctx, cmd)
+	if err != nil || cmd.Request == nil || a.inScope(conn) {
+		return conn, err
 	}
-	err = raw.SetProtocol(a.protocol)
-	if err == nil {
-		stop := context.AfterFunc(ctx, func() {
-			_ = raw.SetDeadline(time.Now())
-			_ = raw.Reset()
-		})
-		buffer := a.buffers.get()
-		s := &stream{Stream: raw, lazy: multistream.NewMSSelect(raw, a.protocol), locality: a.localityOf(conn)}
-		s.frames = frameReader{from: s.lazy, scope: raw.Scope(), limit: a.cfg.MaxFrameSize, buffer: *buffer}
-		err = converse(s)
-		s.frames.release()
-		a.buffers.put(buffer)
-		stop()
+	local := a.connInScope(cmd.Peer.ID())
+	if local == nil {
+		local = a.redialInScope(ctx, cmd.Peer)
 	}
-	if err != nil {
-		_ = raw.Reset()
-		return err
+	if local == nil {
+		return conn, fmt.Errorf("%w: %s", errOutOfScope, conn.RemoteMultiaddr())
 	}
-	_ = raw.Close()
-	return nil
+	return local, nil
 }
 
 // exchange sends a request, and reads the reply.
@@ -112,12 +101,24 @@ func (a *Adapter) exchange(s *stream, cmd *kadt.Command) (*kadt.Message, error) 
 	if err := negotiated(s.lazy, a.buffers.write(to, cmd.Request)); err != nil {
 		return nil, err
 	}
+	reply := a.newReply()
+	return reply, a.read(s, reply)
+}
+
+func (a *Adapter) newReply() *kadt.Message {
+	return &kadt.Message{Closer: make([]*kadt.Peer, 0, a.cfg.BucketSize+1)}
+}
+
+// read reads the next message of a stream.
+func (a *Adapter) read(s *stream, m *kadt.Message) error {
 	frame, err := s.frames.next()
-	if err != nil {
-		return nil, err
+	if err == nil {
+		err = a.decodeReply(s, frame, m)
 	}
-	reply := &kadt.Message{Closer: make([]*kadt.Peer, 0, a.cfg.BucketSize+1)}
-	return reply, a.decodeReply(s, frame, reply)
+	if err == nil && m.Type == kadt.AddProvider && rejects(frame) {
+		return errRejected
+	}
+	return err
 }
 
 // progressOf returns the function that tells the node, now and then, that a large value

@@ -44,11 +44,27 @@ func (a *Adapter) localityOf(conn network.Conn) kadt.Locality {
 	switch {
 	case ip.Equal(directIP(conn.LocalMultiaddr())), slices.ContainsFunc(own.interfaces, ip.Equal):
 		return kadt.SameMachine
-	case slices.ContainsFunc(own.stated, func(ownIP net.IP) bool { return sameLink(ownIP, ip) }), a.identity.of(conn.RemotePeer()).inside:
+	case slices.ContainsFunc(own.stated, func(ownIP net.IP) bool { return sameLink(ownIP, ip) }), a.remotes.of(conn.RemotePeer()).inside:
 		return kadt.SameNetwork
 	default:
 		return locality
 	}
+}
+
+// nearness is the locality of a stream's connection, and what that was worked out from.
+type nearness struct {
+	locality   kadt.Locality
+	own        *ownIPs
+	identified bool
+}
+
+// localityNow is [Adapter.localityOf] for a stream, which may outlast identify or a move of ours.
+func (a *Adapter) localityNow(n *nearness, conn network.Conn) kadt.Locality {
+	if own := a.own.Load(); !n.identified || n.own != own {
+		n.own, n.identified = own, a.remotes.of(conn.RemotePeer()).identity != nil
+		n.locality = a.localityOf(conn)
+	}
+	return n.locality
 }
 
 // seesUsInside reports whether a peer has seen us come from a private address of our own. No NAT is
@@ -66,17 +82,18 @@ func (a *Adapter) seesUsInside(conn network.Conn, observed ma.Multiaddr) bool {
 // where it sees us, it waits a moment for that. Identify takes as long as a first request does.
 func (a *Adapter) decodeReply(s *stream, frame []byte, reply *kadt.Message) error {
 	const step, patience = 2 * time.Millisecond, 250 * time.Millisecond
-	err := a.decoder.decode(frame, s.locality, reply)
+	conn := s.Conn()
+	locality := a.localityNow(&s.nearness, conn)
+	err := a.decoder.decode(frame, locality, reply)
 	bare := func(p *kadt.Peer) bool { return len(p.Addrs()) == 0 }
-	mayHaveLost := a.swarm.Scope == kadt.ScopeAny && s.locality == kadt.Internet && slices.ContainsFunc(reply.Closer, bare)
+	mayHaveLost := a.swarm.Scope == kadt.ScopeAny && locality == kadt.Internet && slices.ContainsFunc(reply.Closer, bare)
 	if err != nil || !mayHaveLost {
 		return err
 	}
-	conn := s.Conn()
-	for waited := time.Duration(0); waited < patience && a.identity.get(conn.RemotePeer()) == nil && a.life.Err() == nil; waited += step {
+	for waited := time.Duration(0); waited < patience && a.remotes.of(conn.RemotePeer()).identity == nil && a.life.Err() == nil; waited += step {
 		time.Sleep(step)
 	}
-	return a.decoder.decode(frame, a.localityOf(conn), reply)
+	return a.decoder.decode(frame, a.localityNow(&s.nearness, conn), reply)
 }
 
 // nearest returns the nearest locality of all connections to the peer of one.
@@ -153,7 +170,7 @@ func (a *Adapter) connInScope(id peer.ID) network.Conn {
 func (a *Adapter) redialInScope(ctx context.Context, p *kadt.Peer) network.Conn {
 	id := p.ID()
 	s, ok := a.host.Network().(*swarm.Swarm)
-	if !ok || a.swarm.Direct(p) == nil || !a.closeUnused(id, a.dialed.opened(id)) {
+	if !ok || a.swarm.Direct(p) == nil || !a.closeUnused(id, a.remotes.opened(id)) {
 		return nil
 	}
 	// Backing off from an address is the one way to keep the host from dialling it.

@@ -3,12 +3,16 @@ package query
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
 // maxSightings bounds the providers that one search remembers.
 const maxSightings = 1 << 16
+
+// headStartSlack is how much a busy machine may add to a round trip, however short that is.
+const headStartSlack = 5 * time.Millisecond
 
 // findProviders passes on each provider of a key once.
 //
@@ -31,6 +35,8 @@ type findProviders struct {
 	// voteAt is when the last request has had the time of a usual reply and half as much again. It
 	// is zero once that has passed.
 	voteAt kadt.Time
+	// headStart is until when the first server is asked alone, or zero.
+	headStart kadt.Time
 }
 
 type heldReply struct {
@@ -66,6 +72,30 @@ func newFindProviders(now kadt.Time, task *kadt.Task, s Setting) *findProviders 
 	return f
 }
 
+// giveHeadStart has a search for one provider ask a single server first, if that is likely to hold the
+// record, is vouched for by the table, and is connected. The others are asked once it has let us down.
+func (f *findProviders) giveHeadStart(now kadt.Time) {
+	w := &f.walk
+	if f.task.Count != 1 || w.book == nil || w.setting.Coverage < Dense || w.disjoint() {
+		return
+	}
+	first := w.paths[0].lookup.candidates.find(w.setting.Cached[0])
+	if first == nil || first.origin != fromTable {
+		return
+	}
+	if roundTrip := w.book.RoundTrip(first.peer); roundTrip > 0 {
+		f.headStart = now.Add(2*roundTrip + headStartSlack)
+		w.setAlpha(1)
+	}
+}
+
+func (f *findProviders) endHeadStart(now kadt.Time, ev *kadt.Event) {
+	if f.headStart != 0 && (now >= f.headStart || isAbout(ev, forLookup)) {
+		f.headStart = 0
+		f.walk.setAlpha(f.walk.frugalAlpha())
+	}
+}
+
 // Step implements [kadt.Machine].
 func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	if f.done {
@@ -76,6 +106,7 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	}
 	if !f.started {
 		f.started = true
+		f.giveHeadStart(now)
 		out = f.sight(f.walk.setting.Self, f.task.Peers, true, out)
 	}
 	switch reply := f.answer(&ev); {
@@ -88,6 +119,7 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if f.full() {
 		return f.end(nil, out)
 	}
+	f.endHeadStart(now, &ev)
 	before := len(out)
 	out = f.advance(now, &ev, out)
 	f.timeVote(now, len(out) > before)
@@ -118,7 +150,7 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 // Deadline implements [kadt.Machine].
 func (f *findProviders) Deadline() (kadt.Time, bool) {
 	due, ok := f.operation.Deadline()
-	return min(due, cmp.Or(f.voteAt, kadt.Never)), ok
+	return min(due, cmp.Or(f.voteAt, kadt.Never), cmp.Or(f.headStart, kadt.Never)), ok
 }
 
 func (f *findProviders) timeVote(now kadt.Time, hasAsked bool) {

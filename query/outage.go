@@ -12,7 +12,7 @@ import (
 // Consult has an operation go by its node's link. One that is driven by hand checks a link of
 // its own, if Setting.MaxSilence says so.
 func (o *operation) Consult(book *peers.Book) {
-	o.walk.link, o.walk.outages = &book.Link, book.Link.Outages()
+	o.walk.book, o.walk.link, o.walk.outages = book, &book.Link, book.Link.Outages()
 }
 
 // followLink sees each event before the lookups do.

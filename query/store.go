@@ -110,7 +110,7 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	case !s.returned && s.mayReturn():
 		out = s.returnEarly(kadt.Result{Peers: s.holders(nil), Stamp: s.result.Stamp}, out)
 	}
-	if s.returned && !s.settled && s.onlyTheDeadLeft() {
+	if s.returned && !s.settled && s.onlyTheSilentLeft(now) {
 		s.settled = true
 		result := &kadt.Result{Peers: s.holders(nil), Stamp: s.result.Stamp}
 		s.describe(result)
@@ -119,13 +119,32 @@ func (s *store) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	return out
 }
 
-// onlyTheDeadLeft reports whether the write has succeeded, and all that it still waits for are
-// peers that are known to be dead.
-func (s *store) onlyTheDeadLeft() bool {
-	if !s.walk.finished() || s.walk.slow() > 0 || s.withheld || !s.walk.sure() || !s.quorate() {
+// onlyTheSilentLeft reports whether the write has succeeded, and all that it still waits for are peers that are
+// known to be dead, or have not even taken our connection. Others have the places of those, and they get the
+// time of one more reply.
+func (s *store) onlyTheSilentLeft(now kadt.Time) bool {
+	if !s.walk.finished() || s.withheld || !s.walk.sure() || !s.quorate() {
 		return false
 	}
-	return !slices.ContainsFunc(s.record.Copies(), func(c replica.Copy) bool { return c.Written.Open() && !s.walk.asked(c.Server).dead() })
+	dialing := s.walk.setting.Dialing
+	silent := func(c *candidate) bool {
+		return c.dead() || (c.state == overdue && !c.replied && dialing != nil && dialing(c.peer))
+	}
+	for _, c := range s.record.Copies() {
+		if c.Written.Open() && !silent(s.walk.asked(c.Server)) {
+			return false
+		}
+	}
+	for i := range s.walk.paths {
+		if slices.ContainsFunc(s.walk.paths[i].lookup.front(), func(c candidate) bool { return c.state == overdue && !silent(&c) }) {
+			return false
+		}
+	}
+	if s.walk.slow() == 0 {
+		return true
+	}
+	s.graceEnds = cmp.Or(s.graceEnds, now.Add(s.walk.setting.ReplyTime))
+	return s.graceEnds == kadt.Never
 }
 
 // over reports whether nothing that may still come can change the result.

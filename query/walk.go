@@ -44,7 +44,8 @@ type walk struct {
 	span uint64
 	// rules says who may be asked.
 	rules peers.Rules
-	// link may be nil. outages is its count as far as the walk has acted on it.
+	// book and link may be nil. outages is the link's count as far as the walk has acted on it.
+	book    *peers.Book
 	link    *peers.Link
 	outages int
 	// lastChance is when the peers that are known to be dead have had as long to answer as a live

@@ -1,7 +1,6 @@
 package record
 
 import (
-	"encoding/base64"
 	"math/rand/v2"
 	"strconv"
 	"strings"
@@ -57,13 +56,13 @@ func (s *Store) partPath(key kadt.Key, part int) datastore.Key {
 
 // parsePartPath undoes partPath.
 func parsePartPath(path datastore.Key) (key kadt.Key, part int, err error) {
-	name, number, _ := strings.Cut(path.BaseNamespace(), ".")
-	raw, keyErr := base64.RawURLEncoding.DecodeString(name)
+	name, number, _ := strings.Cut(nameOf(path), ".")
+	key, keyErr := keyAt(name)
 	part, partErr := strconv.Atoi(number)
-	if keyErr != nil || partErr != nil || len(raw) != len(key) || part < 0 || part >= overflowParts {
+	if keyErr != nil || partErr != nil || part < 0 || part >= overflowParts {
 		return key, 0, errCorrupt
 	}
-	return kadt.Key(raw), part, nil
+	return key, part, nil
 }
 
 // setOverflow replaces a key's overflow. The caller holds mu, or is opening the store.
@@ -127,7 +126,8 @@ func (s *Store) loadOverflow(path datastore.Key, entry []byte) error {
 	o := (&transaction{store: s}).overflow(key)
 	o[part] = summarize(all)
 	s.setOverflow(key, o)
-	return s.loadProviders(path, entry)
+	_, err = s.loadAnnouncements(entry)
+	return err
 }
 
 func (s *Store) pruneOverflow(tx *transaction, now kadt.Time, path datastore.Key, entry []byte) ([]byte, error) {
@@ -135,12 +135,11 @@ func (s *Store) pruneOverflow(tx *transaction, now kadt.Time, path datastore.Key
 	if err != nil {
 		return nil, err
 	}
-	left, err := s.pruneProviders(tx, now, path, entry)
+	live, err := s.pruneAnnouncements(tx, now, entry)
 	if tx != nil && err == nil {
-		live, _ := appendAnnouncements(nil, left)
 		o := tx.overflow(key)
 		o[part] = summarize(live)
 		tx.setOverflow(key, o)
 	}
-	return left, err
+	return encodeAnnouncements(live), err
 }

@@ -28,9 +28,18 @@ type providerList struct {
 	err error
 }
 
-func (tx *transaction) providerList(key kadt.Key, now kadt.Time) providerList {
-	l := providerList{tx: tx, key: key, path: tx.store.pathOf(providersFolder, key), now: now, overflow: tx.overflow(key)}
-	l.fresh = l.read(l.path)
+// providerList returns that of a key which is about to get an announcement.
+func (tx *transaction) providerList(key kadt.Key, next announcement) providerList {
+	s := tx.store
+	l := providerList{tx: tx, key: key, path: s.pathOf(providersFolder, key), now: next.at, overflow: tx.overflow(key)}
+	_, changed := tx.entries[l.path]
+	switch sole, held := s.provided[headOf(key)]; {
+	case !changed && !held:
+	case !changed && s.accounts[peer.ID(next.id)] != nil && s.accounts[peer.ID(next.id)].number == sole:
+		l.fresh = []announcement{{id: next.id}} // its time is about to be replaced
+	default:
+		l.fresh = l.read(l.path)
+	}
 	return l
 }
 
@@ -109,6 +118,7 @@ func (l *providerList) save() {
 		tx.book(id, usage{providers: -1})
 	}
 	tx.entries[l.path] = encodeAnnouncements(l.fresh)
+	tx.indexed = append(tx.indexed, indexChange{headOf(l.key), l.fresh})
 	for n, part := range l.changed {
 		tx.entries[tx.store.partPath(l.key, n)] = encodeAnnouncements(part)
 	}

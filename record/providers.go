@@ -78,7 +78,10 @@ func (s *Store) providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key, random 
 	if kept {
 		dst = append(dst, s.params.Addresses())
 	}
-	entry, err := s.get(s.pathOf(providersFolder, key))
+	var entry []byte
+	if s.hasProviders(key) {
+		entry, err = s.get(s.pathOf(providersFolder, key))
+	}
 	if err != nil {
 		return dst, err
 	}
@@ -120,7 +123,7 @@ func (s *Store) AddProvider(ctx context.Context, now kadt.Time, key string, p *k
 	}
 	hashed, fresh := kadt.KeyOf(key), announcement{id: []byte(p.ID()), at: now}
 	return s.write(ctx, gathered, func(tx *transaction) error {
-		list := tx.providerList(hashed, now)
+		list := tx.providerList(hashed, fresh)
 		renewed := list.remove(fresh.id)
 		list.push(fresh)
 		if list.err != nil {
@@ -157,22 +160,43 @@ func without(all []announcement, id []byte) ([]announcement, bool) {
 	return left, len(left) < len(all)
 }
 
-func (s *Store) loadProviders(_ datastore.Key, entry []byte) error {
+func (s *Store) loadProviders(path datastore.Key, entry []byte) error {
+	key, err := keyAt(nameOf(path))
+	if err != nil {
+		return err
+	}
+	all, err := s.loadAnnouncements(entry)
+	s.index(headOf(key), all)
+	return err
+}
+
+func (s *Store) loadAnnouncements(entry []byte) ([]announcement, error) {
 	all, err := appendAnnouncements(nil, entry)
 	for _, a := range all {
 		s.book(peer.ID(a.id), usage{providers: +1})
 	}
-	return err
+	return all, err
 }
 
-func (s *Store) pruneProviders(tx *transaction, now kadt.Time, _ datastore.Key, entry []byte) ([]byte, error) {
+func (s *Store) pruneProviders(tx *transaction, now kadt.Time, path datastore.Key, entry []byte) ([]byte, error) {
+	key, err := keyAt(nameOf(path))
+	if err != nil {
+		return nil, err
+	}
+	live, err := s.pruneAnnouncements(tx, now, entry)
+	if tx != nil && err == nil {
+		tx.indexed = append(tx.indexed, indexChange{headOf(key), live})
+	}
+	return encodeAnnouncements(live), err
+}
+
+func (s *Store) pruneAnnouncements(tx *transaction, now kadt.Time, entry []byte) ([]announcement, error) {
 	all, err := appendAnnouncements(nil, entry)
-	live := slices.DeleteFunc(all, func(a announcement) bool {
+	return slices.DeleteFunc(all, func(a announcement) bool {
 		expired := s.expiredProvider(now, a)
 		if expired && tx != nil {
 			tx.book(peer.ID(a.id), usage{providers: -1})
 		}
 		return expired
-	})
-	return encodeAnnouncements(live), err
+	}), err
 }

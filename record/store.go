@@ -65,7 +65,10 @@ type Store struct {
 	accounts map[peer.ID]*account
 	kept     keptIndex
 	// values has the key of each value that is held, by its head.
-	values map[uint64]kadt.Key
+	values   map[uint64]kadt.Key
+	provided providerIndex
+	// lastAccount is the number of the newest.
+	lastAccount accountNumber
 	// overflows has an entry for each key with more providers than its first entry holds.
 	overflows map[kadt.Key]*overflow
 	// gathered holds the entries that the datastore does not have yet, with nil for a deletion.
@@ -89,6 +92,7 @@ func (u usage) plus(other usage) usage {
 // account is what the store holds for one peer. It exists while that is
 // anything at all.
 type account struct {
+	number accountNumber
 	usage
 	address
 }
@@ -99,7 +103,7 @@ type account struct {
 func Open(ctx context.Context, params Params) (*Store, error) {
 	s := &Store{
 		params: params, root: rootOf(params.Swarm), life: ctx, accounts: map[peer.ID]*account{},
-		values: map[uint64]kadt.Key{}, overflows: map[kadt.Key]*overflow{}, gathered: map[datastore.Key][]byte{},
+		values: map[uint64]kadt.Key{}, provided: providerIndex{}, overflows: map[kadt.Key]*overflow{}, gathered: map[datastore.Key][]byte{},
 	}
 	s.salt = kadt.KeyOf(string(params.Self)).Head()
 	s.writer.turn = make(chan struct{}, 1)
@@ -203,7 +207,8 @@ func (s *Store) damaged(path string) {
 func (s *Store) book(id peer.ID, change usage) {
 	a := s.accounts[id]
 	if a == nil {
-		a = &account{}
+		s.lastAccount++
+		a = &account{number: s.lastAccount}
 		s.accounts[id] = a
 	}
 	a.usage, s.total = a.plus(change), s.total.plus(change)

@@ -2,6 +2,7 @@ package record
 
 import (
 	"maps"
+	"slices"
 	"strconv"
 
 	"github.com/ipfs/go-datastore"
@@ -21,6 +22,7 @@ type transaction struct {
 	addresses map[peer.ID]address
 	// overflows has those that have changed. It is nil until one does.
 	overflows map[kadt.Key]overflow
+	indexed   []indexChange
 	// committed runs under the store's lock.
 	committed []func()
 }
@@ -36,7 +38,7 @@ func (tx *transaction) begin(s *Store) *transaction {
 	clear(tx.entries)
 	clear(tx.usage)
 	clear(tx.addresses)
-	tx.total, tx.overflows, tx.committed = usage{}, nil, nil
+	tx.total, tx.overflows, tx.indexed, tx.committed = usage{}, nil, slices.Delete(tx.indexed, 0, len(tx.indexed)), nil
 	return tx
 }
 
@@ -132,6 +134,9 @@ func (tx *transaction) remember() {
 		if a := s.accounts[id]; a != nil {
 			a.address = address
 		}
+	}
+	for _, change := range tx.indexed {
+		s.index(change.key, change.all)
 	}
 	for key, o := range tx.overflows {
 		s.setOverflow(key, o)

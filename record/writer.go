@@ -59,7 +59,15 @@ func (s *Store) write(ctx context.Context, p promise, apply func(*transaction) e
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	w, c := &s.writer, &change{apply: apply, promise: p, done: make(chan struct{})}
+	w, c := &s.writer, &change{apply: apply, promise: p}
+	select {
+	case w.turn <- struct{}{}: // nobody else is writing, so there is nothing to wait for
+		defer func() { <-w.turn }()
+		s.flush(c)
+		return c.err
+	default:
+	}
+	c.done = make(chan struct{})
 	w.mu.Lock()
 	w.queued = append(w.queued, c)
 	w.mu.Unlock()
@@ -88,11 +96,14 @@ func (s *Store) Sync(ctx context.Context) error {
 	return s.write(ctx, synced, func(*transaction) error { return nil })
 }
 
-func (s *Store) flush() {
+// flush commits the changes that are queued, and those of its caller.
+func (s *Store) flush(own ...*change) {
 	w := &s.writer
 	w.mu.Lock()
-	changes := w.queued
-	w.queued = nil
+	changes := own
+	if w.queued != nil {
+		changes, w.queued = append(w.queued, own...), nil
+	}
 	w.mu.Unlock()
 
 	tx := w.tx.begin(s)
@@ -111,6 +122,8 @@ func (s *Store) flush() {
 		if c.err == nil && err != nil {
 			c.err = fmt.Errorf("writing to the datastore: %w", err)
 		}
-		close(c.done)
+		if c.done != nil {
+			close(c.done)
+		}
 	}
 }

@@ -102,6 +102,13 @@ func (b *Bootstrap) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kad
 	switch ev.Kind {
 	case kadt.Rejoin:
 		b.nextRound = min(b.nextRound, max(now, b.lastRound.Add(minRetry)))
+	case kadt.Skipped:
+		if !b.Adrift() {
+			b.nextRound = now.Add(b.table.cfg.RefreshInterval)
+		}
+		if b.anchored() {
+			b.table.lost.since = now
+		}
 	case kadt.Supplied:
 		b.trouble = ev.Detail
 		out = b.contact(now, ev.Peers, out)

@@ -78,6 +78,8 @@ func (p *Probe) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		if e := p.table.entry(ev.Peer.Key()); e != nil && !e.suspect {
 			e.since = now
 		}
+	case kadt.Skipped:
+		p.nextRound = now.Add(p.table.cfg.RefreshInterval)
 	case kadt.Rejoin:
 		p.book.Link.Hurry()
 	case kadt.Restored:

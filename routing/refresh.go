@@ -109,6 +109,10 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 			r.nextRound = now.Add(time.Duration(r.rng.Int64N(int64(r.table.cfg.RefreshInterval))))
 			r.scale, r.rounds = r.table.scale(), 1
 		}
+	case kadt.Skipped:
+		if r.nextRound != kadt.Never {
+			r.nextRound, r.begun = now.Add(jitter(r.rng, r.table.cfg.RefreshInterval)), r.begun|1 // the next looks from afar
+		}
 	case kadt.Moved:
 		r.present = cmp.Or(ev.Peer, r.present)
 		r.introduced = cmp.Or(r.introduced, r.present)

@@ -16,6 +16,6 @@ func classicConfig(world *kadt.Config) kadt.Config {
 	c.BucketSize, c.ValueLifetime, c.ProviderLifetime = world.BucketSize, world.ValueLifetime, world.ProviderLifetime
 	c.AddressLifetime, c.RepublishInterval = world.AddressLifetime, world.RepublishInterval
 	c.BucketSpares, c.CacheEntries, c.RegionDefence = 0, 0, false
-	c.ProbeAfter, c.OnlyProbesEvict = 43*time.Minute, true
+	c.ProbeAfter, c.OnlyProbesEvict, c.AlwaysRefresh = 43*time.Minute, true, true
 	return c
 }

@@ -107,7 +107,9 @@ func (p *process) connected(to *Node, server, inbound bool) {
 	}
 	cs.marks, cs.checks = append(cs.marks, byte(to.seed)), append(cs.checks, byte(to.seed>>8))
 	cs.open = append(cs.open, connection{to: to, opened: node.now(), life: to.life, inbound: inbound})
-	p.step(kadt.NewConnected(to.peer, !inbound))
+	connected := kadt.NewConnected(to.peer, !inbound)
+	connected.Inbound = inbound
+	p.step(connected)
 	p.step(kadt.NewIdentified(to.peer, server, inbound))
 	if len(cs.open) > highWater && node.now() >= cs.nextTrim {
 		cs.nextTrim = node.now().Add(trimGap)
@@ -143,6 +145,28 @@ func (cs *connections) remove(node *Node) bool {
 func (p *process) disconnect(from *Node) {
 	if from != nil && p.disconnected(from) {
 		p.tellOfClosing(from)
+	}
+}
+
+// hangUp closes the connections that the host has opened, but for some.
+func (p *process) hangUp(except []*kadt.Peer) {
+	for _, c := range slices.Clone(p.connections.open) {
+		if !c.inbound && !slices.ContainsFunc(except, func(kept *kadt.Peer) bool { return kept.Key() == c.to.peer.Key() }) {
+			p.disconnect(c.to)
+		}
+	}
+}
+
+// serve offers the protocol or withdraws it, and tells those who are connected, as identify does.
+func (p *process) serve(on bool) {
+	node := p.node
+	p.serving = on
+	for _, c := range p.connections.open {
+		node.schedule(node.roundTrip(c.to)/2, deed(func() {
+			if other := c.to.process; other != nil && other.knowsOf(node) {
+				other.step(kadt.NewIdentified(node.peer, on, !c.inbound))
+			}
+		}), node, c.to)
 	}
 }
 

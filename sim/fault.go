@@ -61,12 +61,15 @@ const (
 	Foreign = "foreign"
 	// Earlier does the same with Kadenza's second release.
 	Earlier = "earlier"
+	// Pause has the nodes' programs pause them, and Demote makes clients of them.
+	Pause  = "pause"
+	Demote = "demote"
 )
 
 func faultKinds() []string {
 	return []string{
 		Partition, Outage, Restart, OneWay, Cut, Lossy, Move, NAT, ManyAddresses, SharedIP, HostFull,
-		Crash, Wipe, ClockStop, Leave, Grow, Freeze, ClockLeap, SlowDisk, FullDisk, Foreign, Earlier,
+		Crash, Wipe, ClockStop, Leave, Grow, Freeze, ClockLeap, SlowDisk, FullDisk, Foreign, Earlier, Pause, Demote,
 	}
 }
 

@@ -223,9 +223,11 @@ func (node *Node) Occupy(n int) { node.occupied = int32(min(max(n, 0), maxNodes)
 
 // SetReachable tells the node whether it is publicly reachable, which counts in
 // kadt.ModeAuto.
-func (node *Node) SetReachable(reachable bool) {
+func (node *Node) SetReachable(reachable bool) { node.deliver(kadt.NewReachability(reachable)) }
+
+func (node *Node) deliver(ev kadt.Event) {
 	if p := node.wake(); p != nil {
-		p.step(kadt.NewReachability(reachable))
+		p.step(ev)
 	}
 }
 
@@ -255,6 +257,9 @@ func (node *Node) params() core.Params {
 	w := &node.net.world
 	params := core.Params{Self: node.peer.ID(), Swarm: w.Swarm, Config: w.Config, Seed: node.seed + uint64(node.life)}
 	params.HostConnections, params.DialsBack = node.connectionLimit(), !node.classic && node.program() == ""
+	if params.DialsBack {
+		params.HostInbound = params.HostConnections / 2
+	}
 	params.Swarm.Mode = kadt.ModeServer
 	if node.role == client {
 		params.Swarm.Mode = kadt.ModeClient

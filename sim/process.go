@@ -74,7 +74,7 @@ func (node *Node) wake() *process {
 	}
 	p.beginJournal(params)
 
-	var events []kadt.Event
+	events := node.settings()
 	if node.converged {
 		events = append(events, kadt.NewRestored(n.convergedTable(node), true))
 	}
@@ -247,10 +247,12 @@ func (p *process) obey(cmd *kadt.Command) {
 	case kadt.Supply:
 		p.supply()
 	case kadt.Serve:
-		p.serving = cmd.StartsServing()
+		p.serve(cmd.StartsServing())
 	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.SaveServers, kadt.Sync:
 		p.execute(cmd)
-	case kadt.Disconnect:
+	case kadt.HangUp:
+		p.hangUp(cmd.Peers)
+	case kadt.Disconnect, kadt.Shed:
 		p.disconnect(n.byHead.Get(cmd.Peer.Key().Head()))
 	case kadt.Added:
 		p.connections.keep(cmd.Peer, cmd.Protects())

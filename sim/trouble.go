@@ -82,10 +82,39 @@ func (node *Node) suffer(f Fault) (end func()) {
 		return during(node.disk.datastore.SetFull)
 	case Foreign, Earlier:
 		return during(func(on bool) { node.replaceProgram(while(on, f.Kind)) })
+	case Pause:
+		return during(func(on bool) { node.deliver(pausing(on)) })
+	case Demote:
+		return during(func(on bool) { node.deliver(node.demoting(on)) })
 	default:
 		return node.goDown(f)
 	}
 	return nil
+}
+
+func pausing(on bool) kadt.Event {
+	if on {
+		return kadt.Event{Kind: kadt.Pause}
+	}
+	return kadt.Event{Kind: kadt.Resume}
+}
+
+func (node *Node) demoting(on bool) kadt.Event {
+	if on {
+		return kadt.Event{Kind: kadt.SetMode, Mode: kadt.ModeClient}
+	}
+	return kadt.Event{Kind: kadt.SetMode, Mode: node.params().Swarm.Mode}
+}
+
+// settings returns what its program tells a node that starts in the middle of a Pause or a Demote.
+func (node *Node) settings() (events []kadt.Event) {
+	if t := node.trouble; t != nil && t.lasting[Pause] > 0 {
+		events = append(events, pausing(true))
+	}
+	if t := node.trouble; t != nil && t.lasting[Demote] > 0 {
+		events = append(events, node.demoting(true))
+	}
+	return events
 }
 
 // while returns a value if a fault is on, and otherwise the zero value.

@@ -12,6 +12,7 @@ import (
 	"github.com/kadenza-dht/kadenza/internal/upkeep/handon"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/housekeeping"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/republish"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/rest"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/survey"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/routing"
@@ -30,6 +31,9 @@ type Params struct {
 	HostConnections int
 	// HighWater is the number of connections above which the host closes some, or zero.
 	HighWater int
+	// HostInbound is how many connections the host lets others open, or zero. If it is set, a [kadt.Connected] event
+	// must say whether it is Inbound, and the core emits [kadt.Shed].
+	HostInbound int
 	// DialsBack says that the driver knows [kadt.Command].DialBack. Without it, a server that has come to
 	// us is taken at its word that it can be dialled.
 	DialsBack bool
@@ -55,12 +59,14 @@ type Core struct {
 	store     housekeeping.Schedule
 	handOn    handon.Upkeep
 	surveyor  survey.Surveyor
+	rest      rest.Machine
 	// machines lists them, upkeep has a process for each, and upkeepDue is their first deadline.
 	machines  [upkeepMachines]kadt.Machine
 	upkeep    [upkeepMachines]process
 	upkeepDue kadt.Time
 	// stirred says that something has happened since upkeepDue was worked out.
 	stirred bool
+	paused  bool
 	// These are the counts of the refresh, the link and the table, as far as we have acted on them.
 	rounds, linkChanges, live int
 	// refreshes is rounds as of when the refresh last had nothing left to do.
@@ -89,6 +95,7 @@ const (
 	store
 	handOn
 	surveyor
+	resting
 	upkeepMachines
 )
 
@@ -118,6 +125,7 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.refresh = *routing.NewRefresh(&c.table, c.rng)
 	c.mode = *routing.NewModeSwitch(now, params.Swarm.Mode, cfg.ModeHold)
 	c.sweep = *republish.NewSweep(cfg, upkeepView{c}.SwarmSize)
+	c.sweep.Resting = c.rest.Resting
 	c.store = housekeeping.New(cfg, &c.table)
 	c.handOn = *handon.NewUpkeep(handon.Params{Self: c.self, Config: cfg, Table: &c.table, Book: &c.book, Mode: &c.mode, Random: c.rng})
 	c.book.Init(c.self, &c.params.Swarm, cfg, c.rng.Uint64())
@@ -125,15 +133,16 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.admission.Consult(&c.book)
 	c.book.DialsBack = params.DialsBack
 	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)
+	c.rest = rest.New(now, rest.Params{Self: c.self, Swarm: &c.params.Swarm, Config: cfg, Table: &c.table, Book: &c.book, Node: upkeepView{c}})
 	c.machines = [upkeepMachines]kadt.Machine{
-		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor,
+		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor, &c.rest,
 	}
 	for i, m := range c.machines {
 		c.upkeep[i] = process{machine: m, core: c, timer: -1}
 		c.upkeep[i].Sender = sends.Sender{Owner: &c.upkeep[i], Urgent: i == link, Insists: i <= bootstrap, Overhears: i == admission || i == probe}
 	}
 	c.sends = sends.New(sends.Params{
-		Self: c.self.Key, Config: cfg, HostConnections: params.HostConnections, HighWater: params.HighWater,
+		Self: c.self.Key, Config: cfg, HostConnections: params.HostConnections, HighWater: params.HighWater, HostInbound: params.HostInbound,
 		Book: &c.book, Table: &c.table, Overhear: c.overhear,
 	})
 	c.join = joining{
@@ -202,6 +211,7 @@ func (c *Core) route(ev *kadt.Event) {
 		}
 	case kadt.Supplied:
 		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Supplied, Peers: ev.Peers, Detail: ev.Detail})
+		c.upkeep[resting].Post(kadt.Event{Kind: kadt.Supplied, Peers: ev.Peers})
 	case kadt.Kept, kadt.Loaded:
 		if ev.Page != nil {
 			c.feed(&c.upkeep[sweep], ev)
@@ -227,8 +237,19 @@ func (c *Core) route(ev *kadt.Event) {
 		c.address.moved(ev)
 		c.feed(&c.upkeep[sweep], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
 		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Moved, Peer: ev.Peer})
-	case kadt.Restored, kadt.Rejoin, kadt.Reachability:
+	case kadt.Restored, kadt.Reachability:
 		c.broadcast(ev)
+	case kadt.Rejoin:
+		if !c.paused {
+			c.noteUse()
+			c.broadcast(ev)
+		}
+	case kadt.Pause:
+		c.pause()
+	case kadt.Resume:
+		c.resume()
+	case kadt.SetMode:
+		c.setMode(ev.Mode)
 	default:
 	}
 }
@@ -250,6 +271,9 @@ func (c *Core) broadcast(ev *kadt.Event) {
 func (c *Core) tickUpkeep() {
 	c.upkeepDue, c.stirred = kadt.Never, false
 	for i, m := range &c.machines {
+		if c.paused && i != store {
+			continue
+		}
 		if due, ok := m.Deadline(); ok && due <= c.now {
 			c.feed(&c.upkeep[i], &kadt.Event{Kind: kadt.Tick})
 		} else if ok {
@@ -268,6 +292,7 @@ func (c *Core) followJoin() {
 	if rounds := c.refresh.Rounds(); rounds != c.rounds {
 		c.rounds = rounds
 		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Refreshed})
+		c.upkeep[resting].Post(kadt.Event{Kind: kadt.Refreshed})
 		if c.bootstrap.Vouched() {
 			c.table.SetExplored()
 		}

@@ -15,9 +15,9 @@ func (c *Core) tableChanged(cmd *kadt.Command) kadt.Command {
 }
 
 // suspectRestart passes on the signs that a peer of the table has restarted, and may have lost
-// its records: it has hung up, or is connected anew.
+// its records: it has hung up, or is connected anew. A resting client causes such signs itself.
 func (c *Core) suspectRestart(ev *kadt.Event) {
-	isSign := ev.Kind == kadt.Disconnected || ev.IsServer()
+	isSign := (ev.Kind == kadt.Disconnected || ev.IsServer()) && !c.rest.Resting()
 	if !isSign || !c.params.Swarm.RecordsFollow || !c.seated(ev.Peer.Key()) {
 		return
 	}

@@ -40,6 +40,10 @@ func (c *Core) run(parent *process, task *kadt.Task) {
 	if parent.id != 0 {
 		parent.children = append(parent.children, p)
 	}
+	if c.paused {
+		c.finish(p, &kadt.Result{Err: kadt.ErrPaused})
+		return
+	}
 	if c.address.awaited(c.now, p) || !c.hasRoomFor(p) {
 		c.operations.waiting = append(c.operations.waiting, p)
 		return
@@ -62,11 +66,11 @@ func (c *Core) start(ev *kadt.Event) {
 	if p.Task.Kind != kadt.TaskHandOver { // whose deadline moves on
 		p.RetryUntil = c.now.Add(c.params.Config.OperationTimeout * 3 / 4)
 	}
-	if limit := c.params.Config.MaxOperations; ops.load >= limit {
-		busy := &kadt.Result{Err: fmt.Errorf("%w: MaxOperations is %d", kadt.ErrBusy, limit)}
-		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: busy})
+	if err := c.refusal(); err != nil {
+		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: &kadt.Result{Err: err}})
 		return
 	}
+	c.noteUse()
 	if ops.byID == nil {
 		ops.byID = map[kadt.OpID]*process{}
 	}
@@ -83,6 +87,18 @@ func (c *Core) start(ev *kadt.Event) {
 	if !c.join.ready(p.Task) {
 		c.feed(&c.upkeep[bootstrap], &kadt.Event{Kind: kadt.Rejoin})
 		c.feed(&c.upkeep[probe], &kadt.Event{Kind: kadt.Rejoin})
+	}
+}
+
+// refusal says why no call can begin now, if so.
+func (c *Core) refusal() error {
+	switch limit := c.params.Config.MaxOperations; {
+	case c.paused:
+		return kadt.ErrPaused
+	case c.operations.load >= limit:
+		return fmt.Errorf("%w: MaxOperations is %d", kadt.ErrBusy, limit)
+	default:
+		return nil
 	}
 }
 
@@ -118,6 +134,7 @@ func (c *Core) finish(p *process, result *kadt.Result) {
 	} else {
 		delete(c.operations.byID, p.id)
 		c.operations.load--
+		c.upkeep[resting].Post(kadt.Event{Kind: kadt.Start})
 		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: result})
 	}
 	c.discard(p)

@@ -11,9 +11,13 @@ func (c *Core) observe(ev *kadt.Event) {
 	if ev.IsServer() {
 		c.join.serverSeen()
 	}
+	if c.rest.Wants(ev) {
+		c.upkeep[resting].Post(*ev)
+	}
 	switch ev.Kind {
 	case kadt.Heard:
 		c.feed(&c.upkeep[probe], ev)
+		c.out = c.sends.Step(c.now, *ev, c.out)
 		// A server that was turned away, or missed its check, gets another try.
 		inQuestion := !c.seated(key) || c.table.Snapshot().Undialable(key)
 		if inQuestion && !c.sends.Wanted(key) {
@@ -36,6 +40,9 @@ func (c *Core) overhear(ev kadt.Event, showsHealth bool) {
 	if showsHealth {
 		c.upkeep[admission].Post(ev)
 		c.upkeep[probe].Post(ev)
+	}
+	if c.rest.Wants(&ev) {
+		c.upkeep[resting].Post(ev)
 	}
 	// Admission decides on the answer to a FIND_NODE, or on a failure. After any other outcome
 	// it has to ask the peer itself.

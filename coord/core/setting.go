@@ -23,9 +23,13 @@ func (c *Core) settingFor(p *process) query.Setting {
 		// A crowd around the key can fill one bucket, so the seeds go beyond that.
 		s.Seeds = c.table.NearestNodes(p.Task.Target.Key, cfg.BucketSize*max(cfg.Paths, 2))
 	}
+	quick := s.Seeds[:min(len(s.Seeds), cfg.BucketSize)]
+	if neighbours := c.rest.Neighbours(); len(neighbours) > 0 && s.Table != nil {
+		s.Seeds, quick = slices.Concat(s.Seeds, neighbours), slices.Concat(quick, neighbours)
+	}
 	switch {
 	case p.parent == nil:
-		s.Quick = c.book.Quickest(s.Seeds[:min(len(s.Seeds), cfg.BucketSize)], cfg.Alpha/3)
+		s.Quick = c.book.Quickest(quick, cfg.Alpha/3)
 		s.WriteQuorum = cfg.WriteQuorum // nobody waits for republishing, which keeps to a majority
 	case p.Task.Kind == kadt.TaskSurvey:
 		s.Config = new(*cfg)

@@ -1,7 +1,6 @@
 package core
 
 import (
-	"slices"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/peers"
@@ -19,6 +18,9 @@ type Status struct {
 	Deserted bool
 	// Serving says that the node is a server now.
 	Serving bool
+	// Mode is the present one. Resting says that the node is a client that has had no call for a while.
+	Mode            kadt.Mode
+	Resting, Paused bool
 	// Table has every peer of the table, and Suspects counts those among them
 	// that have failed, or not answered since a restart.
 	Table    []*kadt.Peer
@@ -67,7 +69,7 @@ type Status struct {
 func (c *Core) Status(now kadt.Time) Status {
 	load := c.sends.Load()
 	s := Status{
-		Joined: c.join.joined(), Serving: c.mode.Serving(),
+		Joined: c.join.joined() && !c.paused, Serving: c.mode.Serving(), Mode: c.params.Swarm.Mode, Resting: c.rest.Resting() && !c.paused, Paused: c.paused,
 		Table: c.table.Peers(), Suspects: c.table.Len() - c.table.Live(), TurnedAway: c.admission.TurnedAway(),
 		Size: c.refresh.Size(), Depth: c.table.Depth(), Operations: len(c.operations.byID),
 		InFlight: load.InFlight, Queued: load.Queued, Connections: load.Connections, ConnectionBudget: load.Budget, Tracked: c.book.Tracked(),
@@ -81,6 +83,8 @@ func (c *Core) Status(now kadt.Time) Status {
 		s.Lost = c.bootstrap.Lost()
 	}
 	switch {
+	case c.paused:
+		s.Reason, s.PendingReason = kadt.ErrPaused.Error(), kadt.ErrPaused.Error()
 	case !s.Joined:
 		s.Reason = c.join.whyNot()
 		s.PendingReason = "the node has not joined: " + s.Reason
@@ -101,12 +105,14 @@ type Standing struct {
 	Seated, Alone bool
 	// Refreshes goes up whenever a refresh of the table has ended.
 	Refreshes int
+	// Paused is as in [Status]. Stopped says that the node has also hung up.
+	Paused, Stopped bool
 }
 
 // Standing returns the core's.
 func (c *Core) Standing() Standing {
 	return Standing{
-		Joined: c.join.joined(), Serving: c.mode.Serving(), Deserted: c.join.deserted(),
+		Joined: c.join.joined() && !c.paused, Paused: c.paused, Stopped: c.sends.Stopped(), Serving: c.mode.Serving(), Deserted: c.join.deserted(),
 		Seated: c.table.Len() > 0, Alone: c.join.search == exhausted, Refreshes: c.refreshes,
 	}
 }
@@ -118,18 +124,4 @@ func (c *Core) Remembered() []*kadt.Peer { return c.table.Remembered() }
 // out those that are known to be dead.
 func (c *Core) Known(now kadt.Time, key kadt.Key, n int) []kadt.Server {
 	return c.book.Cache.Nearest(now, key, n)
-}
-
-// upkeepView is what the sweep and the surveyor know of the core.
-type upkeepView struct{ *Core }
-
-func (v upkeepView) SwarmSize() float64 {
-	if !v.join.joined() {
-		return 0
-	}
-	return v.refresh.Size()
-}
-
-func (v upkeepView) Calling() bool {
-	return slices.ContainsFunc(v.operations.timers, func(p *process) bool { return p.parent == nil && p.Awaited })
 }

@@ -197,6 +197,9 @@ func (c *codec) step(s *Step) {
 	number(c, &ev.Cause)
 	number(c, &ev.Verdict)
 	c.flags(&ev.Yes, &ev.Inbound)
+	if ev.Kind == kadt.SetMode {
+		number(c, &ev.Mode)
+	}
 	number(c, &ev.Op)
 	number(c, &ev.ID)
 	c.peer(&ev.Peer)

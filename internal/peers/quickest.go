@@ -11,16 +11,18 @@ import (
 // unknownRoundTrip is what a peer that has never answered is taken to need.
 const unknownRoundTrip = 200 * time.Millisecond
 
+// RoundTrip returns that of a connected peer's last reply, or zero.
+func (b *Book) RoundTrip(p *kadt.Peer) time.Duration {
+	if r := b.find(p.Key()); r != nil && r.connected {
+		return r.RoundTrip()
+	}
+	return 0
+}
+
 // Quickest returns the n connected peers whose last replies came soonest.
 func (b *Book) Quickest(peers []*kadt.Peer, n int) []*kadt.Peer {
-	roundTrip := func(p *kadt.Peer) time.Duration {
-		if r := b.find(p.Key()); r != nil && r.connected {
-			return r.RoundTrip()
-		}
-		return 0
-	}
-	known := slices.DeleteFunc(slices.Clone(peers), func(p *kadt.Peer) bool { return roundTrip(p) == 0 })
-	slices.SortStableFunc(known, func(p, q *kadt.Peer) int { return cmp.Compare(roundTrip(p), roundTrip(q)) })
+	known := slices.DeleteFunc(slices.Clone(peers), func(p *kadt.Peer) bool { return b.RoundTrip(p) == 0 })
+	slices.SortStableFunc(known, func(p, q *kadt.Peer) int { return cmp.Compare(b.RoundTrip(p), b.RoundTrip(q)) })
 	return known[:min(n, len(known))]
 }
 

@@ -1,5 +1,5 @@
 // Package sends decides when a request goes out, and when it is given up. No other package holds
-// a request back, times one, or closes a connection.
+// a request back, times one, or closes a connection to make room (connections.go, guests.go).
 //
 // A [Machine] takes the Send commands of all other machines. A request waits for each of these in
 // turn, and skips those that it need not:
@@ -12,6 +12,8 @@
 //	dialing         the rate of dials, and a free connection    dials.go, connections.go, hanging.go
 //	timely, overdue its outcome from the driver                 timeouts.go, outcomes.go
 //	retrying        its back-off, if our own host refused it    retries.go
+//
+// During a pause none goes out (pause.go).
 //
 // It is pure. What an outcome says of a peer is for package peers to judge.
 package sends

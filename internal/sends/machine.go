@@ -17,8 +17,10 @@ type Params struct {
 	HostConnections int
 	// HighWater is the number above which the host closes some, or zero.
 	HighWater int
-	Book      *peers.Book
-	Table     *routing.Table
+	// HostInbound is how many connections the host lets others open, or zero.
+	HostInbound int
+	Book        *peers.Book
+	Table       *routing.Table
 	// Overhear is told of every outcome, whoever has sent the request, and of whether it says
 	// anything of the peer's health. It must only queue what it has to do.
 	Overhear func(ev kadt.Event, showsHealth bool)
@@ -52,6 +54,8 @@ type Machine struct {
 	uploads     uploadWindow
 	dials       dialRate
 	connections connections
+	guests      guests
+	pause       pause
 
 	requestPool flat.Pool[request]
 	linePool    flat.Pool[line]
@@ -70,7 +74,7 @@ var _ kadt.Machine = (*Machine)(nil)
 func New(p Params) Machine {
 	return Machine{
 		self: p.Self, cfg: p.Config, hostLimit: p.HostConnections, highWater: p.HighWater, book: p.Book, table: p.Table, overhear: p.Overhear,
-		slow: newSlowThresholds(p.Config),
+		slow: newSlowThresholds(p.Config), guests: guests{limit: p.HostInbound},
 	}
 }
 
@@ -86,13 +90,25 @@ func (m *Machine) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		m.outcome(&ev)
 	case kadt.Connected, kadt.Disconnected:
 		m.connectionChanged(&ev)
+		m.followGuests(&ev)
+	case kadt.Heard:
+		m.followGuests(&ev)
+	case kadt.Pause:
+		m.stop()
+	case kadt.Resume:
+		m.pause = running
 	default:
 	}
 	return m.out
 }
 
 // Deadline implements [kadt.Machine].
-func (m *Machine) Deadline() (kadt.Time, bool) { return min(m.dialDue(), m.expiryDue()).Due() }
+func (m *Machine) Deadline() (kadt.Time, bool) {
+	if m.pause != running {
+		return kadt.Never.Due()
+	}
+	return min(m.dialDue(), m.expiryDue()).Due()
+}
 
 // Submit takes a machine's Send. Its sender is posted one outcome, unless it is released first.
 func (m *Machine) Submit(now kadt.Time, s *Sender, cmd *kadt.Command) {
@@ -118,6 +134,10 @@ func (m *Machine) Submit(now kadt.Time, s *Sender, cmd *kadt.Command) {
 // have, so that the caller's requests go before those of upkeep.
 func (m *Machine) Flush(now kadt.Time, out []kadt.Command) []kadt.Command {
 	m.now, m.out = now, out
+	if m.pause != running {
+		m.hangUp()
+		return m.out
+	}
 	m.dispatch()
 	m.shed(0, background) // the budget may have shrunk, or dials may have widened
 	return m.out

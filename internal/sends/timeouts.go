@@ -47,6 +47,7 @@ func (m *Machine) markOverdue(r *request) {
 	m.book.Overdue(m.now, l.peer, new(kadt.NewOverdue(r.peer, r.message, false)), &a, l.overdue == 1)
 	r.silent = a.Silent
 	m.reportSlow(r)
+	m.fillSlots(l)
 	m.reportStalled(l)
 	if l.probe == r {
 		m.readmit(l)

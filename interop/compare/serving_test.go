@@ -42,7 +42,7 @@ type load struct {
 	*child
 	server  peer.AddrInfo
 	clients []host.Host
-	// streamEach opens a stream for each request, as Kadenza's client does.
+	// streamEach opens a stream for each request, as js-libp2p and rust-libp2p do.
 	streamEach bool
 	// replySize is that of the last reply, in bytes.
 	replySize atomic.Int64
@@ -97,10 +97,12 @@ func TestServing(t *testing.T) {
 				l.send(stored, records-measured, announce, 0)
 				note(fmt.Sprint("ADD_PROVIDER, ", records, " held"), l.measure(records-measured, records, announce))
 				stored = records
+
 				note(fmt.Sprint("GET_PROVIDERS, ", records, " held"), l.measure(0, sized(80, 20_000), func(host.Host, int) *pb.Message {
 					return &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: []byte(sim.Key(rand.IntN(records)))}
 				}))
 				require.Greater(t, l.replySize.Load(), replySize+34, "the reply has the key, and a provider")
+				note(fmt.Sprint("ADD_PROVIDER again, ", records, " held"), l.measure(0, measured, announce))
 			}
 		})
 	}

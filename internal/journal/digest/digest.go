@@ -22,7 +22,7 @@ func (h *Hash) Word(w uint64) {
 
 // Event adds all that a driver sets in an event.
 func (h *Hash) Event(ev *kadt.Event) {
-	h.Word(uint64(ev.Kind) | uint64(ev.Cause)<<8 | uint64(ev.Verdict)<<16 | flag(ev.Yes)<<24 | flag(ev.Inbound)<<25)
+	h.Word(uint64(ev.Kind) | uint64(ev.Cause)<<8 | uint64(ev.Verdict)<<16 | flag(ev.Yes)<<24 | flag(ev.Inbound)<<25 | uint64(ev.Mode)<<32)
 	h.Word(uint64(ev.Op)<<32 ^ uint64(ev.ID))
 	h.peer(ev.Peer)
 	h.peers(ev.Peers)

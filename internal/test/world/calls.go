@@ -32,6 +32,7 @@ type call struct {
 	own []*write
 	// whole and fewDead say how the swarm stood, and faults how many there had been.
 	whole, fewDead bool
+	paused         bool
 	faults         int
 }
 
@@ -74,6 +75,8 @@ func (w *world) call(s *Step, caller *member, random *rand.Rand) {
 	if c.key != "" {
 		c.Keys = []string{c.key}
 	}
+	c.paused, caller.sought = caller.has(sim.Pause), caller.sought || s.Do == FindPeer
+	caller.kept = caller.kept || s.Do == StartProviding || s.Do == StartRepublishing
 	w.prepare(c, s)
 	w.say("%v", c)
 	w.tally.Called[s.Do]++
@@ -254,6 +257,10 @@ func (w *world) checkTime(c *call, took time.Duration) {
 
 func (w *world) checkCall(c *call) {
 	w.checkTime(c, c.Took)
+	c.caller.called = w.now
+	if c.paused {
+		w.checkPausedCall(c)
+	}
 	for _, p := range c.Peers {
 		if m := w.byID[p.ID()]; m != nil {
 			made := slices.ContainsFunc(p.Addrs(), func(a kadt.Addr) bool { return !slices.Contains(m.addrs, a) })

@@ -55,7 +55,7 @@ func Faults() []string {
 	return []string{
 		sim.Restart, sim.Crash, sim.Wipe, sim.Leave, sim.Grow, sim.Freeze, sim.Move,
 		sim.Partition, sim.OneWay, sim.Cut, sim.Lossy, sim.Outage, sim.NAT, sim.ManyAddresses,
-		sim.ClockLeap, sim.ClockStop, sim.SlowDisk, sim.FullDisk, sim.HostFull, sim.SharedIP, sim.Foreign, sim.Earlier,
+		sim.ClockLeap, sim.ClockStop, sim.SlowDisk, sim.FullDisk, sim.HostFull, sim.SharedIP, sim.Foreign, sim.Earlier, sim.Pause, sim.Demote,
 	}
 }
 
@@ -129,6 +129,7 @@ func (d *drawing) drawConfig() {
 	if d.chance(0.3) {
 		c.ValueLifetime, c.ProviderLifetime, c.AddressLifetime, c.RepublishInterval = 3*time.Hour, 3*time.Hour, 90*time.Minute, time.Hour
 	}
+	c.AlwaysRefresh = d.chance(0.1)
 	d.Config = c
 }
 

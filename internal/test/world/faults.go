@@ -66,6 +66,8 @@ func (w *world) mayStrike(kind string, m *member) bool {
 		return m.ours() && !m.client
 	case kind == sim.NAT:
 		return !m.client
+	case kind == sim.Pause || kind == sim.Demote:
+		return m.ours() && (kind == sim.Pause || !m.client)
 	default:
 		return kind != sim.HostFull || w.Connections > 0
 	}
@@ -94,6 +96,11 @@ func (w *world) strike(f sim.Fault, struck []*member) {
 		w.suffer(f, m)
 	}
 	w.stage.Strike(f, numbers(struck))
+	for _, m := range struck {
+		if f.Kind == sim.Pause {
+			m.sent = w.stage.Status(m.number).Sent
+		}
+	}
 	w.noteAddresses(struck...)
 	w.noteCutOff()
 	w.checkReturned()
@@ -181,7 +188,7 @@ func (w *world) endTroubles() {
 func (w *world) noteCutOff() {
 	for _, m := range w.members {
 		inReach := func(other *member) bool {
-			return other != m && other.running() && !other.client && !other.has(sim.Outage) && other.has(sim.Partition) == m.has(sim.Partition)
+			return other != m && other.running() && !other.client && !other.has(sim.Outage, sim.Pause, sim.Demote) && other.has(sim.Partition) == m.has(sim.Partition)
 		}
 		switch {
 		case !m.running() || w.excuse(hostRefuses, m.has(sim.HostFull)) || (!m.has(sim.Outage) && slices.ContainsFunc(w.members, inReach)):

@@ -21,6 +21,7 @@ func (w *world) inspect() {
 		if m.ours() && w.now-m.cutOff >= notice && !w.underAttack() {
 			w.check(knowsCutOff, m, !status.Joined, "it has been cut off since %v", m.cutOff)
 		}
+		w.checkPaused(m, status)
 		if w.Attack.Kind == sim.Eclipse {
 			seats := len(status.Table) - len(w.named(kadtest.IDs(status.Table)))
 			w.check(fewSubnets, m, seats <= 3*w.Attack.Subnets, "attackers have %d seats", seats)
@@ -65,7 +66,9 @@ func (w *world) checkStatus(m *member, status Status) {
 	}
 	w.check(joined, m, status.Joined, "%s", status.Reason)
 	useless := slices.DeleteFunc(w.named(kadtest.IDs(status.Table)), (*member).dialable)
-	w.check(cleanTables, m, len(useless) == 0, "its table has %v", useless)
+	if !w.excuse(restedTable, w.mayRest(m) && len(useless) > 0) {
+		w.check(cleanTables, m, len(useless) == 0, "its table has %v", useless)
+	}
 	if !m.client && !w.passesOnUndialable() && !w.excuse(nextRefresh, w.now < 2*w.Config.RefreshInterval) {
 		w.check(knowsNAT, m, status.Undialable == m.has(sim.NAT), "it says that it cannot be dialled: %v", status.Undialable)
 	}

@@ -160,6 +160,11 @@ func (s *Hosts) start(n *hosted) {
 	if n.suffers[sim.HostFull] != nil {
 		l.occupy()
 	}
+	for _, kind := range []string{sim.Pause, sim.Demote} {
+		if f := n.suffers[kind]; f != nil && err == nil {
+			s.change(n, *f, true)
+		}
+	}
 }
 
 // dialectOf returns the one that a node speaks if it is foreign.
@@ -213,6 +218,11 @@ func (s *Hosts) Status(node int) Status {
 	dht := s.nodes[node].dht
 	inner := dht.Status()
 	status := Status{Joined: inner.Joined, Reason: inner.Reason, Undialable: inner.Undialable}
+	for _, conn := range s.nodes[node].host.Network().Conns() {
+		if conn.Stat().Direction == network.DirOutbound {
+			status.Opened++
+		}
+	}
 	for _, info := range dht.Peers() {
 		status.Table = append(status.Table, kadt.PeerFromInfo(info))
 	}

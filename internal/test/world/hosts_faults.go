@@ -16,6 +16,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
+	"github.com/kadenza-dht/kadenza/coord"
 	"github.com/kadenza-dht/kadenza/internal/baddisk"
 	"github.com/kadenza-dht/kadenza/internal/test/kadtest"
 	"github.com/kadenza-dht/kadenza/internal/test/testnet"
@@ -48,6 +49,8 @@ func (s *Hosts) change(n *hosted, f sim.Fault, begins bool) {
 		n.disk = baddisk.New(datastore.NewMapDatastore())
 		n.disk.SetFull(n.suffers[sim.FullDisk] != nil)
 		s.start(n)
+	case sim.Pause, sim.Demote:
+		s.steer(n, f.Kind, begins)
 	case sim.FullDisk:
 		n.disk.SetFull(begins)
 	case sim.ClockLeap:
@@ -73,6 +76,21 @@ func (s *Hosts) change(n *hosted, f sim.Fault, begins bool) {
 		if f.Kind == sim.ClockStop {
 			s.locked(func() { n.skew -= f.For })
 		}
+	}
+}
+
+// steer does what a node's program would, if that is running.
+func (s *Hosts) steer(n *hosted, kind string, begins bool) {
+	switch {
+	case n.life == nil:
+	case kind == sim.Pause && begins:
+		n.dht.Pause()
+	case kind == sim.Pause:
+		n.dht.Resume()
+	case begins:
+		s.err = cmp.Or(s.err, n.dht.SetMode(coord.ModeClient))
+	default:
+		s.err = cmp.Or(s.err, n.dht.SetMode(coord.ModeServer))
 	}
 }
 

@@ -45,5 +45,7 @@ func (h *tappedHost) providers(key string) (ids []peer.ID, err error) {
 
 type tapConn struct{ network.Conn }
 
-func (tapConn) RemotePeer() peer.ID           { return kadtest.ID(0) }
+func (tapConn) RemotePeer() peer.ID { return kadtest.ID(0) }
+func (tapConn) IsClosed() bool      { return true }
+
 func (tapConn) RemoteMultiaddr() ma.Multiaddr { return ma.StringCast("/ip4/127.0.0.1/tcp/1") }

@@ -41,6 +41,11 @@ type member struct {
 	slowDisk, diskDelay time.Duration
 	// cutOff is since when it has been unable to reach any server, or never.
 	cutOff time.Duration
+	// called is when its last call returned. sought says that it has called FindPeer, and kept that it has had keys to keep.
+	called       time.Duration
+	sought, kept bool
+	// sent counts its requests up to the beginning of its pause.
+	sent int
 	// knows has the servers that its table has named, at the addresses that they had then.
 	knows map[*member]*kadt.Peer
 	// holds has the versions that it has been seen to hold under each key, since it last held none.
@@ -74,7 +79,9 @@ func (m *member) running() bool { return m.up() && !m.has(sim.Freeze) }
 func (m *member) ours() bool { return !m.has(sim.Foreign, sim.Earlier) }
 
 // dialable reports whether it is a server that others can reach, unless some passing trouble is in the way.
-func (m *member) dialable() bool { return m.up() && !m.client && !m.has(sim.NAT) }
+func (m *member) dialable() bool {
+	return m.up() && !m.client && !m.has(sim.NAT, sim.Pause, sim.Demote)
+}
 
 func (m *member) mayCall() bool { return m.running() && m.ours() && !m.backdrop }
 

@@ -165,8 +165,13 @@ func sample(members []*member, n int, random *rand.Rand) []*member {
 // pause lets time pass without a step, and then looks at the swarm.
 func (w *world) pause(d time.Duration) {
 	idle, requests := w.isWhole() && len(w.open) == 0, w.stage.Requests()
+	var resting map[*member]int
+	if idle && d >= w.Config.RefreshInterval {
+		resting = w.resting()
+	}
 	w.pass(d)
 	w.checkCost(d, w.stage.Requests()-requests, idle)
+	w.checkRest(d, resting)
 	w.inspect()
 }
 

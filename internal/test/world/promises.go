@@ -22,6 +22,8 @@ const (
 	callersOwn    Promise = "The connection that `FindPeer` makes is the caller's, and the node does not close it."
 	knowsCutOff   Promise = "A node that can reach no server stops saying `Joined` within a `RefreshInterval`, a `ProbeAfter` and two minutes."
 	boundedCost   Promise = "In trouble and after it, the nodes send at most 20 times the requests of their upkeep, and 60 for each fault, node and record."
+	pausedSilent  Promise = "A paused node sends nothing, and each of its calls that needs the network fails with `ErrPaused`."
+	pausedAlone   Promise = "It holds no connection of its own."
 )
 
 // What holds in a swarm that is whole.
@@ -41,6 +43,7 @@ const (
 	quick         Promise = "A call takes at most 20 round trips."
 	pastTheDead   Promise = "A search fills its count within 40 round trips, if most of the k closest have that many providers."
 	idleCost      Promise = "The upkeep of a node is at most 6 requests in each `RefreshInterval` for each peer of its table, and 60 more."
+	restCost      Promise = "A client at rest that keeps no keys sends at most 30."
 	pastTheCrowd  Promise = "A write reaches an honest server, and a search finds what two honest servers hold."
 	fewSubnets    Promise = "Attackers hold at most three seats of a table for each of their subnets."
 )
@@ -51,6 +54,7 @@ func Promises() []Promise {
 		contracts, returnsInTime, writeIsHeld, handedOver, genuine, latestShown, notFound, neverBack, expires, statedAddrs, usefulAddrs, callersOwn,
 		knowsCutOff, boundedCost, joined, cleanTables, knowsNAT, findsClosest, findsPeer, writeSucceeds, readsLatest, findsAll,
 		valuesFollow, keptIsHeld, keptGrows, keptMoves, quick, pastTheDead, idleCost, pastTheCrowd, fewSubnets,
+		pausedSilent, pausedAlone, restCost,
 	}
 }
 
@@ -85,6 +89,7 @@ const (
 	crampedHost   Excuse = "On a host with room for fewer than k connections a call may run out of time, and says so."
 	crampedStart  Excuse = "With servers behind NAT, on hosts with room for fewer than 20 connections, its start counts as trouble."
 	hidesCaller   Excuse = "Some other implementations name no provider to itself."
+	restedTable   Excuse = "A client that has rested may not have met those yet."
 	ownLimits     Excuse = "The times hold for the default limits, on a host with room for 160 connections."
 )
 
@@ -93,9 +98,9 @@ func Excuses() []Excuse {
 	return []Excuse{
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
-		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart, hidesCaller,
+		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart, hidesCaller, restedTable,
 	}
 }
 
 // OnHostsOnly returns the promises that the adapter keeps, and that the simulator cannot test.
-func OnHostsOnly() []Promise { return []Promise{callersOwn, usefulAddrs} }
+func OnHostsOnly() []Promise { return []Promise{callersOwn, usefulAddrs, pausedAlone} }

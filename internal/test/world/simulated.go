@@ -28,6 +28,7 @@ type Simulated struct {
 	nodes    []*sim.Node
 	backdrop int
 	requests int
+	sent     map[*sim.Node]int
 	err      error
 	open     []*simulatedCall
 }
@@ -58,7 +59,7 @@ func Simulate(p *Plan) (*Simulated, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Simulated{net: net, Recorded: -1}
+	s := &Simulated{net: net, Recorded: -1, sent: map[*sim.Node]int{}}
 	if w.NoUpkeep {
 		s.nodes = slices.Clone(net.Nodes())
 	} else {
@@ -178,6 +179,7 @@ func (s *Simulated) onStep(node *sim.Node, ev kadt.Event, commands []kadt.Comman
 	for i := range commands {
 		if commands[i].Kind == kadt.Send {
 			s.requests++
+			s.sent[node]++
 		}
 	}
 	for _, c := range s.open {
@@ -236,7 +238,7 @@ func (s *Simulated) Peer(node int) *kadt.Peer { return s.nodes[node].Peer() }
 // Status implements [Stage].
 func (s *Simulated) Status(node int) Status {
 	status := s.nodes[node].Status()
-	return Status{Joined: status.Joined, Reason: status.Reason, Table: status.Table, Undialable: status.Undialable, Size: status.Size}
+	return Status{Joined: status.Joined, Reason: status.Reason, Table: status.Table, Undialable: status.Undialable, Size: status.Size, Sent: s.sent[s.nodes[node]]}
 }
 
 // Value implements [Stage].

@@ -48,6 +48,8 @@ type Status struct {
 	Undialable bool
 	// Size is its estimate of the swarm. It counts only under attack.
 	Size float64
+	// Sent counts its requests in all its lives, and Opened the connections that it has opened, if the stage knows.
+	Sent, Opened int
 }
 
 // Call is one call of a node.

@@ -103,7 +103,7 @@ func (w *world) checkQuick(c *call) {
 		return
 	}
 	limit := 20 * w.RoundTrip
-	if w.excuse(firstMeeting, c.began < w.departed+w.settle()+3*w.Config.SurveyInterval) {
+	if w.excuse(firstMeeting, c.began < w.departed+w.settle()+3*w.Config.SurveyInterval) || w.excuse(restedTable, w.mayRest(c.caller) && w.departed > longAgo) {
 		limit += 3 * w.Config.RequestTimeout
 	}
 	w.check(quick, c.caller, c.Took <= limit, "%v takes %v", c, c.Took)

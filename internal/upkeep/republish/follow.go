@@ -43,7 +43,7 @@ type follow struct {
 // churned asks for a round because servers have changed.
 func (s *Sweep) churned(now kadt.Time) {
 	f := &s.follow
-	if f.enabled && s.hasKeys() {
+	if f.enabled && s.HasKeys() {
 		f.due = min(f.due, max(now.Add(followDelay), f.changes.Opens()))
 	}
 }

@@ -53,7 +53,7 @@ func (s *Sweep) moved(now kadt.Time, self *kadt.Peer) {
 // checkMove compares our addresses with those that servers have.
 func (s *Sweep) checkMove() {
 	m, cursor := &s.moves, &s.cycle.cursor
-	if !s.hasKeys() {
+	if !s.HasKeys() {
 		return
 	}
 	cursor.Announced = cmp.Or(cursor.Announced, m.self)

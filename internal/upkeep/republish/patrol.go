@@ -17,6 +17,8 @@ const (
 	// maxExcused bounds the sets of servers that are known to be no news.
 	maxExcused   = 64
 	maxQuestions = 8
+	// restingQuestions is enough to come to most holders of a key within three refresh intervals.
+	restingQuestions = 4
 )
 
 // patrol notices the changes that the table cannot see, because they lie in full buckets.
@@ -30,6 +32,8 @@ type patrol struct {
 	// outcome has come.
 	last  kadt.Time
 	asked *watch
+	// turns counts the questions.
+	turns int
 	// excused has the sets of unmarked servers that have led to a round already. If they are still
 	// unmarked they are dead, or we may not use them.
 	excused []excuse
@@ -45,6 +49,8 @@ type watch struct {
 	item   kadt.Item
 	digest [sha256.Size]byte
 	server *kadt.Peer
+	// holders has them all, if the swarm is small.
+	holders []*kadt.Peer
 }
 
 func (w *watch) position() uint64 { return w.item.Target.Key.Head() }
@@ -70,6 +76,9 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 		}
 		slices.SortFunc(holders, func(a, b *kadt.Peer) int { return item.Target.Key.CompareDistance(a.Key(), b.Key()) })
 		taken = &watch{item: item, server: holders[min(len(holders), s.cfg.BucketSize)-1]} // a surrounded key has more
+		if s.size() <= float64(2*s.cfg.BucketSize) {
+			taken.holders = holders
+		}
 		if item.Value != nil {
 			taken.item.Value, taken.digest = []byte{}, replica.Digest(item.Value)
 		}
@@ -80,18 +89,28 @@ func (s *Sweep) watchSome(now kadt.Time, items []kadt.Item, servers []*kadt.Peer
 
 // patrolTime is when the next question is due. In a refresh interval there is one for each
 // watch, up to maxQuestions, which is a twentieth of what refreshing costs with the default k. A swarm that
-// fits in one bucket needs none.
+// fits in one bucket needs none while we are connected to it.
 func (s *Sweep) patrolTime() kadt.Time {
 	p, k := &s.patrol, s.cfg.BucketSize
-	if len(p.watches) == 0 || p.asked != nil || s.size() <= float64(k) {
+	if len(p.watches) == 0 || p.asked != nil || (s.size() <= float64(k) && !s.resting()) {
 		return kadt.Never
 	}
 	questions := min(len(p.watches), maxQuestions)
+	if s.resting() && p.watches[0].holders != nil {
+		questions = restingQuestions
+	}
 	return p.last.Add(s.cfg.RefreshInterval / time.Duration(questions))
 }
 
-func (p *patrol) ask(now kadt.Time, out []kadt.Command) []kadt.Command {
+func (s *Sweep) resting() bool { return s.Resting != nil && s.Resting() }
+
+// ask puts the next question. A resting client takes the holders of a small swarm in turn.
+func (p *patrol) ask(now kadt.Time, resting bool, out []kadt.Command) []kadt.Command {
 	w := p.watches[p.search(p.next)%len(p.watches)]
+	if resting && w.holders != nil {
+		w.server = w.holders[p.turns%len(w.holders)]
+		p.turns++
+	}
 	p.last, p.asked, p.next = now, &w, w.position()+1
 	return append(out, kadt.NewSend(w.server, replica.SpotCheck(&w.item, kadt.Tag{Purpose: forPatrol})))
 }

@@ -17,7 +17,7 @@ func (t *totals) add(items []kadt.Item) {
 
 // Progress says how the work stands.
 func (s *Sweep) Progress(now kadt.Time) (p kadt.Republishing) {
-	if !s.hasKeys() {
+	if !s.HasKeys() {
 		return p
 	}
 	p.Offset = max(now.Sub(s.cycle.began(now)), 0)

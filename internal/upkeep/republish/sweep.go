@@ -40,6 +40,8 @@ type Sweep struct {
 	cfg *kadt.Config
 	// size estimates the swarm, and is zero while the node has not joined.
 	size func() float64
+	// Resting, if set, reports whether the node has hung up on its servers, and so sees none of them restart.
+	Resting func() bool
 	// jobs is nil until there are keys. A job's index is its Page.Job.
 	jobs []job
 
@@ -69,7 +71,7 @@ func NewSweep(cfg *kadt.Config, size func() float64) *Sweep {
 // It is zero while that is within a sixteenth of the interval.
 func (s *Sweep) Behind(now kadt.Time) time.Duration {
 	lag := max(now.Sub(max(s.cycle.cursor.Due, s.cycle.resumed)), s.retry.failingFor(now))
-	if !s.hasKeys() || lag <= s.cfg.RepublishInterval/16 {
+	if !s.HasKeys() || lag <= s.cfg.RepublishInterval/16 {
 		return 0
 	}
 	return lag
@@ -78,7 +80,8 @@ func (s *Sweep) Behind(now kadt.Time) time.Duration {
 // Trouble says why keys have last fallen short. It is nil once they have all been published.
 func (s *Sweep) Trouble() error { return s.retry.cause }
 
-func (s *Sweep) hasKeys() bool { return s.jobs != nil }
+// HasKeys reports whether the sweep has been told of any.
+func (s *Sweep) HasKeys() bool { return s.jobs != nil }
 
 // Step implements [kadt.Machine].
 func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
@@ -95,7 +98,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 			s.churned(now)
 		}
 	case kadt.StoreFailed:
-		if s.hasKeys() {
+		if s.HasKeys() {
 			s.retry.failed(now, s.cfg)
 			s.fellShort(now)
 		}
@@ -119,7 +122,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 	out = s.saveGrowth(out)
 	s.stepFollow(now)
 	if now >= s.patrolTime() {
-		out = s.patrol.ask(now, out)
+		out = s.patrol.ask(now, s.resting(), out)
 	}
 	for i := range s.jobs {
 		if now >= s.startTime(&s.jobs[i]) {
@@ -131,7 +134,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 
 // Deadline implements [kadt.Machine].
 func (s *Sweep) Deadline() (kadt.Time, bool) {
-	if !s.hasKeys() {
+	if !s.HasKeys() {
 		return kadt.Never.Due()
 	}
 	due := min(s.retry.due, s.moveTime(), s.growthTime(), s.followTime(), s.patrolTime())
@@ -143,7 +146,7 @@ func (s *Sweep) Deadline() (kadt.Time, bool) {
 
 // kept takes the news that some keys are pending.
 func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
-	if !s.hasKeys() {
+	if !s.HasKeys() {
 		s.jobs = newJobs()
 		s.cycle = resumeCycle(now, page.Cursor, s.cfg.RepublishInterval)
 		s.growth = growth{fewest: page.Holders, smallest: s.cycle.cursor.SwarmSize}

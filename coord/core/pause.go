@@ -1,0 +1,57 @@
+package core
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// pause ends all operations. Upkeep gets no tick until the node resumes, and its requests wait.
+func (c *Core) pause() {
+	if c.paused {
+		return
+	}
+	c.paused = true
+	ops := &c.operations
+	ending := slices.Concat(slices.Collect(maps.Values(ops.byID)), []*process(ops.timers), ops.waiting)
+	slices.SortStableFunc(ending, func(a, b *process) int { return cmp.Compare(a.Order, b.Order) })
+	for _, p := range ending {
+		if !p.done {
+			c.finish(p, &kadt.Result{Err: kadt.ErrPaused})
+		}
+	}
+	c.out = c.sends.Step(c.now, kadt.Event{Kind: kadt.Pause}, c.out)
+	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.Pause})
+}
+
+// resume goes on with upkeep. Other servers have dropped one that was paused, so it joins them anew.
+func (c *Core) resume() {
+	if !c.paused {
+		return
+	}
+	c.paused = false
+	c.out = c.sends.Step(c.now, kadt.Event{Kind: kadt.Resume}, c.out)
+	c.out = c.sends.Step(c.now, kadt.Event{Kind: kadt.Tick}, c.out)
+	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.Resume})
+	c.feed(&c.upkeep[resting], &kadt.Event{Kind: kadt.Resume})
+	c.tellSweep()
+	if c.mode.Serving() {
+		c.broadcast(&kadt.Event{Kind: kadt.Rejoin})
+	}
+}
+
+// setMode ignores a mode that [New] would not have taken.
+func (c *Core) setMode(to kadt.Mode) {
+	valid := to == kadt.ModeClient || ((to == kadt.ModeServer || to == kadt.ModeAuto) && c.params.Swarm.Worked(c.self.Key))
+	if !valid {
+		return
+	}
+	c.params.Swarm.Mode = to
+	served := c.mode.Serving()
+	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.SetMode, Mode: to})
+	if c.mode.Serving() && !served {
+		c.broadcast(&kadt.Event{Kind: kadt.Rejoin})
+	}
+}

@@ -1,0 +1,97 @@
+package netadapter
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// maxPairedValue is the largest value that shares an exchange. A larger one would delay the question.
+const maxPairedValue = 2 << 10
+
+// Paired reports whether two [kadt.Send] commands are a write and the question of its lookup to the same
+// server, which [Adapter.SendPair] can carry out in one exchange.
+func Paired(question, write *kadt.Command) bool {
+	q, w := question.Request, write.Request
+	if question.Kind != kadt.Send || write.Kind != kadt.Send || q == nil || w == nil || write.Batch != nil {
+		return false
+	}
+	small := w.Type == kadt.AddProvider || (w.Type == kadt.PutValue && len(w.Record.Value) <= maxPairedValue)
+	return small && q.Type == kadt.FindNode && question.Peer == write.Peer && question.Op == write.Op && q.Key == w.Key
+}
+
+// SendPair is [Adapter.Send] for two commands that are [Paired]. It passes on the outcome of each as that comes.
+//
+// Both messages go out together. If the server ends the stream, that does not say which of them it has
+// refused, or whether it reads only one. What has no outcome by then is sent by itself.
+func (a *Adapter) SendPair(ctx context.Context, question, write kadt.Command, done func(kadt.Event)) {
+	id := question.Peer.ID()
+	a.remotes.begin(id)
+	defer a.remotes.end(id, false)
+	left := []*kadt.Command{&question, &write}
+	conn, err := a.connect(ctx, &question, func(conn network.Conn) error {
+		if a.remotes.of(id).habit == readsOne || len(left) < 2 {
+			return errApart
+		}
+		return a.converse(ctx, conn, func(s *stream) error {
+			if len(left) < 2 {
+				return errApart
+			}
+			return a.exchangePair(s, &question, &write, func(reply *kadt.Message) {
+				done(a.outcome(ctx, left[0], conn, reply, nil))
+				left = left[1:]
+			})
+		})
+	})
+	apart := errors.Is(err, errApart) || errors.Is(err, errRejected) || errors.Is(err, errMalformed) || (conn != nil && endedByPeer(conn, err))
+	var sending sync.WaitGroup
+	for _, cmd := range left {
+		if apart {
+			sending.Go(func() { done(a.Send(ctx, *cmd)) })
+		} else {
+			done(a.outcome(ctx, cmd, conn, nil, err))
+		}
+	}
+	sending.Wait()
+}
+
+var errApart = errors.New("the two cannot share an exchange")
+
+// exchangePair passes on the reply to the question, and then that to the write.
+func (a *Adapter) exchangePair(s *stream, question, write *kadt.Command, replied func(*kadt.Message)) error {
+	if write.Request.Type == kadt.PutValue {
+		// A value waits for the server's disk, so the question goes first.
+		if err := negotiated(s.lazy, a.buffers.write(s.lazy, question.Request, write.Request)); err != nil {
+			return err
+		}
+		for _, reply := range [...]*kadt.Message{a.newReply(), {}} {
+			if err := a.read(s, reply); err != nil {
+				return err
+			}
+			replied(reply)
+		}
+		return nil
+	}
+	// A provider record has no reply. That to the question can only come once the server has taken it.
+	record := recordFor(write.Request, a.localityNow(&s.nearness, s.Conn()))
+	if lacksAddress(record) {
+		return errApart
+	}
+	if err := negotiated(s.lazy, a.buffers.write(s.lazy, record, question.Request)); err != nil {
+		return err
+	}
+	reply := a.newReply()
+	if err := a.readPastEchoes(s, 1, reply); err != nil {
+		return err
+	}
+	if reply.Type != kadt.FindNode {
+		return errMalformed
+	}
+	replied(reply)
+	replied(nil)
+	return nil
+}
