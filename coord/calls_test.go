@@ -85,6 +85,11 @@ func TestEveryOperationEndsWhereverAPeerStalls(t *testing.T) {
 				n, ctx := w.node(coord.WithBootstrapPeers(only...)), context.Background()
 				time.Sleep(time.Second)
 				stall(*stalling.Load())
+				for _, conn := range (*stalling.Load()).Network().Conns() {
+					for _, s := range conn.GetStreams() {
+						_ = s.Reset() // an idle one would still have the handler that answers
+					}
+				}
 
 				for _, call := range []func() error{
 					func() error { return n.PutValue(ctx, "/v/big", []byte("v"+strings.Repeat("1", 2<<20))) },

@@ -160,23 +160,22 @@ func (s *regionSearch) smallest() uint64 {
 // list sees to it that the right peers have been asked about one subtree.
 func (s *regionSearch) list(subtree, crowd distanceRange, inside []candidate, out []kadt.Command) []kadt.Command {
 	isOutsider := func(distance uint64) bool { return !subtree.holds(distance) && !crowd.holds(distance) }
-	var toAnybody, toInsiders, toOutsiders int
+	// A peer inside the subtree knows it best. Outside, the longer the prefix that one shares with it, the
+	// fewer other peers compete with the subtree's for its bucket.
+	remoteness := func(distance uint64) int { return bits.Len64((distance ^ subtree.low) | (subtree.high - subtree.low)) }
+	best, toOutsiders := math.MaxInt, 0
 	for _, q := range s.queries {
 		if !q.state.viable() || !subtree.holds(q.key) {
 			continue
 		}
-		toAnybody++
-		if subtree.holds(q.source) {
-			toInsiders++
-		} else if isOutsider(q.source) {
+		best = min(best, remoteness(q.source))
+		if isOutsider(q.source) {
 			toOutsiders++
 		}
 	}
-
-	// A peer inside the subtree knows it best. Until one has answered, the nearest will do.
-	if toInsiders == 0 {
+	if best > remoteness(subtree.low) {
 		source := s.nearestSource(subtree, func(c *candidate) bool { return c.state == answered })
-		if source != nil && (toAnybody == 0 || subtree.holds(source.distance)) {
+		if source != nil && remoteness(source.distance) < best {
 			out = s.askAbout(subtree, inside, source, out)
 		}
 	}

@@ -57,7 +57,7 @@ func (a *Admission) outcome(now kadt.Time, ev kadt.Event, out []kadt.Command) []
 	check, own := a.endCheck(ev)
 	switch seat := a.table.entry(ev.Peer.Key()); {
 	case ev.Kind == kadt.Failed:
-		return a.failed(ev, out)
+		return a.failed(now, ev, out)
 	case !own && (seat == nil || !seat.proven) && a.inDoubt(ev.Peer):
 		// Its answer shows nothing of its addresses, and the cache passes it to calls with or without a seat.
 		identified, _ := a.book.Server(ev.Peer.Key())
@@ -123,7 +123,7 @@ func (a *Admission) identified(now kadt.Time, ev kadt.Event, out []kadt.Command)
 		why = a.table.room(p, ev.Inbound)
 	}
 	if why != accepted {
-		return a.refuse(p, why, out)
+		return a.refuse(now, p, why, out)
 	}
 	if inDoubt {
 		out = a.dialBack(now, p, out)
@@ -185,12 +185,12 @@ func (a *Admission) challenge(now kadt.Time, b *bucket) {
 	}
 }
 
-func (a *Admission) failed(ev kadt.Event, out []kadt.Command) []kadt.Command {
+func (a *Admission) failed(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch {
 	case ev.Cause == kadt.NotServer:
-		return a.refuse(ev.Peer, refusedClient, out)
+		return a.refuse(now, ev.Peer, refusedClient, out)
 	case ev.Cause == kadt.Barred:
-		return a.refuse(ev.Peer, refusedVetting, out)
+		return a.refuse(now, ev.Peer, refusedVetting, out)
 	case isAbout(&ev, forAdmission) && !ev.Cause.IsLocal():
 		a.refused[refusedSilent]++
 	}
@@ -198,13 +198,17 @@ func (a *Admission) failed(ev kadt.Event, out []kadt.Command) []kadt.Command {
 }
 
 // refuse counts a refusal, and takes away whatever place the peer had.
-func (a *Admission) refuse(p *kadt.Peer, why refusal, out []kadt.Command) []kadt.Command {
+func (a *Admission) refuse(now kadt.Time, p *kadt.Peer, why refusal, out []kadt.Command) []kadt.Command {
 	a.refused[why]++
 	if why == refusedFull {
 		return out
 	}
 	if b := a.table.bucketOf(p.Key()); b != nil {
 		b.dropReplacement(p.Key())
+	}
+	// A server that is paused looks like a client. In a small swarm it may be the only way back to the others.
+	if seated, ok := a.table.GetNode(p.Key()); ok && why == refusedClient && a.table.small() {
+		a.table.lost.add(now, seated)
 	}
 	return a.table.evict(p, out)
 }

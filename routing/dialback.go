@@ -110,7 +110,7 @@ func (a *Admission) dialedBack(now kadt.Time, ev kadt.Event, out []kadt.Command)
 		return a.identified(now, identified, out) // it has moved meanwhile
 	}
 	if ev.Kind == kadt.Failed && ev.Cause == kadt.Barred {
-		return a.failed(ev, out)
+		return a.failed(now, ev, out)
 	}
 	if ev.Kind == kadt.Failed && ev.Cause.IsLocal() {
 		// A host without room for the dial would otherwise seat nobody. The next answer brings another try.

@@ -44,6 +44,8 @@ func (l *lostPeers) drop(key kadt.Key) {
 	l.peers = slices.DeleteFunc(l.peers, func(p *kadt.Peer) bool { return p.Key() == key })
 }
 
+func (t *Table) small() bool { return t.size <= t.cfg.BucketSize && !t.cfg.OnlyProbesEvict }
+
 // Remembered returns the peers to save for a restart: those of the table and, if it has lost any, then
 // ourselves as a divider, and those. They must not come back with seats, since a server that has one counts
 // as having been handed its values.
@@ -107,7 +109,7 @@ func (b *Bootstrap) found(ev kadt.Event) {
 	case ev.Kind == kadt.Replied:
 		b.joinThrough(ev)
 		b.table.lost.drop(ev.Peer.Key())
-	case ev.Cause == kadt.NotServer || ev.Cause == kadt.Barred:
+	case ev.Cause == kadt.Barred || (ev.Cause == kadt.NotServer && !b.table.small()):
 		b.table.lost.drop(ev.Peer.Key())
 	}
 }

@@ -15,8 +15,11 @@ func (c *Core) pause() {
 	}
 	c.paused = true
 	ops := &c.operations
-	ending := slices.Concat(slices.Collect(maps.Values(ops.byID)), []*process(ops.timers), ops.waiting)
-	slices.SortStableFunc(ending, func(a, b *process) int { return cmp.Compare(a.Order, b.Order) })
+	ending := slices.Concat([]*process(ops.timers), ops.waiting)
+	for _, id := range slices.Sorted(maps.Keys(ops.byID)) {
+		ending = append(ending, ops.byID[id])
+	}
+	slices.SortStableFunc(ending, func(a, b *process) int { return cmp.Compare(a.Order, b.Order) }) // a parent ends its children
 	for _, p := range ending {
 		if !p.done {
 			c.finish(p, &kadt.Result{Err: kadt.ErrPaused})

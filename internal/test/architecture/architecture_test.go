@@ -48,10 +48,11 @@ var rules = map[string]rule{
 	"internal/upkeep/handon":       {pure, "kadt routing internal/peers internal/replica internal/replica/lifetime"},
 	"internal/upkeep/housekeeping": {pure, "kadt routing"},
 	"internal/upkeep/republish":    {pure, "kadt internal/peers internal/replica"},
+	"internal/upkeep/rest":         {pure, "kadt routing internal/peers"},
 	"internal/upkeep/survey":       {pure, "kadt internal/peers"},
 	"query":                        {pure, "kadt internal/peers internal/replica internal/replica/lifetime internal/upkeep/republish"},
 	"coord/core": {pure, `kadt query routing internal/peers internal/sends internal/replica/lifetime
-		internal/upkeep/handon internal/upkeep/housekeeping internal/upkeep/republish internal/upkeep/survey`},
+		internal/upkeep/handon internal/upkeep/housekeeping internal/upkeep/republish internal/upkeep/rest internal/upkeep/survey`},
 
 	"record":                  {deterministic, "kadt internal/replica/lifetime"},
 	"coord/serve":             {deterministic, "kadt routing record"},
