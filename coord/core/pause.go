@@ -29,7 +29,7 @@ func (c *Core) pause() {
 	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.Pause})
 }
 
-// resume goes on with upkeep. Other servers have dropped one that was paused, so it joins them anew.
+// resume goes on with upkeep.
 func (c *Core) resume() {
 	if !c.paused {
 		return
@@ -41,7 +41,7 @@ func (c *Core) resume() {
 	c.feed(&c.upkeep[resting], &kadt.Event{Kind: kadt.Resume})
 	c.tellSweep()
 	if c.mode.Serving() {
-		c.broadcast(&kadt.Event{Kind: kadt.Rejoin})
+		c.rejoin()
 	}
 }
 
@@ -55,6 +55,12 @@ func (c *Core) setMode(to kadt.Mode) {
 	served := c.mode.Serving()
 	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.SetMode, Mode: to})
 	if c.mode.Serving() && !served {
-		c.broadcast(&kadt.Event{Kind: kadt.Rejoin})
+		c.rejoin()
 	}
+}
+
+// rejoin is for a server that has just begun to serve again, and that the others have dropped.
+func (c *Core) rejoin() {
+	c.book.ForgetClients(c.now)
+	c.broadcast(&kadt.Event{Kind: kadt.Rejoin})
 }

@@ -145,6 +145,16 @@ func (b *Book) believe(now kadt.Time, r *Record, inbound bool) {
 	}
 }
 
+// ForgetClients forgets which peers were no servers. A node that has been none itself for a while may have been
+// paused together with them, and each would shun the other.
+func (b *Book) ForgetClients(now kadt.Time) {
+	for _, r := range b.troubled {
+		if r.trouble.health == Refusing && r.trouble.cause == kadt.NotServer {
+			b.setHealth(now, r, Healthy)
+		}
+	}
+}
+
 // recallDead takes a peer that was dead before a restart, unless there is later news of it.
 func (b *Book) recallDead(now kadt.Time, p *kadt.Peer, at kadt.Time) {
 	if b.find(p.Key()) == nil {

@@ -45,6 +45,8 @@ const (
 	profileVariable = "KADENZA_COMPARE_PROFILE"
 	// floor is a handler that writes a fixed reply.
 	floor = "libp2p alone"
+	// scenery is a whole swarm of the incumbent's servers.
+	scenery = "the incumbent's servers"
 )
 
 // order is what the parent asks of a child. It is answered with a usage.
@@ -67,6 +69,8 @@ type usage struct {
 	Peak uint64
 	// Found counts the peers that the lookups returned.
 	Found int64
+	// Requests counts those that the scenery has served.
+	Requests int64
 }
 
 type child struct {
@@ -112,12 +116,12 @@ func obey(role string) error {
 		}
 		defer pprof.StopCPUProfile()
 	}
-	h, err := libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.Transport(tcp.NewTCPTransport),
-		libp2p.ResourceManager(&network.NullResourceManager{}), libp2p.DisableMetrics())
+	h, err := childHost()
 	if err != nil {
 		return err
 	}
-	node, known, err := startContender(role, h)
+	var served atomic.Int64
+	node, known, err := startContender(role, h, &served)
 	if err != nil {
 		return err
 	}
@@ -136,7 +140,7 @@ func obey(role string) error {
 		if o.Reply != nil {
 			h.SetStreamHandler(lanProtocol, func(s network.Stream) { repeat(s, o.Reply) })
 		}
-		u := usage{Self: *host.InfoFromHost(h), Table: known()}
+		u := usage{Self: *host.InfoFromHost(h), Table: known(), Requests: served.Load()}
 		u.Found, u.Peak = lookUp(node, o.Lookups)
 		if o.Collect {
 			runtime.GC()
@@ -153,7 +157,13 @@ func obey(role string) error {
 	}
 }
 
-func startContender(role string, h host.Host) (node router, known func() int, err error) {
+// childHost has no limits, which would only add the same cost to each contender.
+func childHost() (host.Host, error) {
+	return libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.Transport(tcp.NewTCPTransport),
+		libp2p.ResourceManager(&network.NullResourceManager{}), libp2p.DisableMetrics())
+}
+
+func startContender(role string, h host.Host, served *atomic.Int64) (node router, known func() int, err error) {
 	store := datastore.Batching(dssync.MutexWrap(datastore.NewMapDatastore()))
 	if folder := os.Getenv(storeVariable); folder != "" {
 		store, err = pebbleds.NewDatastore(folder, pebbleds.WithCacheSize(256<<20))
@@ -168,6 +178,9 @@ func startContender(role string, h host.Host) (node router, known func() int, er
 	case kadenza:
 		ours, err := coord.New(netadapter.New(h, kadt.LAN()), coord.WithDatastore(store))
 		return ours, func() int { return len(ours.Peers()) }, err
+	case scenery:
+		known, err = startScenery(h, served)
+		return nil, known, err
 	default:
 		return nil, func() int { return 0 }, nil
 	}

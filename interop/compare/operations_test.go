@@ -81,18 +81,21 @@ type trial struct {
 // figures has an entry for each call, or for each world.
 type figures struct {
 	seconds, limits, scores []float64
-	// requests is for each call. The others are before the first.
-	requests, setUp, connections []float64
+	// requests and kibibytes are for each call. The others are before the first.
+	requests, kibibytes, setUp, connections []float64
+	// errors counts the calls that have returned one.
+	errors int
 }
 
 func (f *figures) pool(other *figures) {
 	f.seconds, f.limits, f.scores = append(f.seconds, other.seconds...), append(f.limits, other.limits...), append(f.scores, other.scores...)
 	f.requests, f.setUp = append(f.requests, other.requests...), append(f.setUp, other.setUp...)
-	f.connections = append(f.connections, other.connections...)
+	f.connections, f.kibibytes = append(f.connections, other.connections...), append(f.kibibytes, other.kibibytes...)
+	f.errors += other.errors
 }
 
 // call is timed, and returns what scores it: recall, or 1 for the right answer.
-type call func(ctx context.Context, r router) (score func() float64)
+type call func(ctx context.Context, r router) (score func() float64, err error)
 
 func TestOperations(t *testing.T) {
 	for _, name := range []string{"realistic", "clean"} {
@@ -185,17 +188,21 @@ func (l *trial) start(t *testing.T, w *world.World, model sim.World) {
 }
 
 func (l *trial) run(ctx context.Context, w *world.World) {
-	before := w.Requests(l.host.ID()).All
+	before, moved := w.Requests(l.host.ID()).All, w.Meter(l.host)
 	l.setUp, l.connections = []float64{float64(before)}, []float64{float64(len(l.host.Network().Conns()))}
 	for _, do := range l.calls {
 		start := time.Now()
-		score := do(ctx, l.router)
+		score, err := do(ctx, l.router)
+		if err != nil {
+			l.errors++
+		}
 		l.seconds = append(l.seconds, time.Since(start).Seconds())
 		time.Sleep(afterWrite)
 		l.scores = append(l.scores, score())
 		time.Sleep(pace - time.Since(start))
 	}
 	l.requests = []float64{float64(w.Requests(l.host.ID()).All-before) / float64(len(l.calls))}
+	l.kibibytes = []float64{float64(moved.Load()) / 1024 / float64(len(l.calls))}
 }
 
 // bench prepares the calls. The records that are to be read are put on the true
@@ -222,45 +229,49 @@ func (b *bench) trial(op operation, contender string) *trial {
 		var do call
 		switch op.name {
 		case "GetClosestPeers":
-			do = func(ctx context.Context, r router) func() float64 {
-				found, _ := r.GetClosestPeers(ctx, key)
-				return b.recall(key, func(s *world.Server) bool { return slices.Contains(found, s.PeerID()) })
+			do = func(ctx context.Context, r router) (_ func() float64, err error) {
+				found, err := r.GetClosestPeers(ctx, key)
+				return b.recall(key, func(s *world.Server) bool { return slices.Contains(found, s.PeerID()) }), err
 			}
 		case "Provide", "ProvideAll":
 			key = string(own.Hash())
-			do = func(ctx context.Context, r router) func() float64 {
+			do = func(ctx context.Context, r router) (_ func() float64, err error) {
 				if node, ok := r.(*coord.Coordinator); ok && op.name == "ProvideAll" {
-					_, _ = node.ProvideAll(ctx, own)
+					_, err = node.ProvideAll(ctx, own)
 				} else {
-					_ = r.Provide(ctx, own, true)
+					err = r.Provide(ctx, own, true)
 				}
-				return b.recall(key, func(s *world.Server) bool { return s.Provides(key) })
+				return b.recall(key, func(s *world.Server) bool { return s.Provides(key) }), err
 			}
 		case "PutValue":
 			key = name.Key
-			do = func(ctx context.Context, r router) func() float64 {
-				_ = r.PutValue(ctx, name.Key, record)
-				return b.recall(name.Key, func(s *world.Server) bool { return s.Holds(record) })
+			do = func(ctx context.Context, r router) (_ func() float64, err error) {
+				err = r.PutValue(ctx, name.Key, record)
+				return b.recall(name.Key, func(s *world.Server) bool { return s.Holds(record) }), err
 			}
 		case "GetValue":
 			key = name.Key
 			b.seedValue(name.Key, record, name.Record(1, 24*time.Hour))
-			do = func(ctx context.Context, r router) func() float64 {
-				got, _ := r.GetValue(ctx, name.Key)
-				return right(bytes.Equal(got, record))
+			do = func(ctx context.Context, r router) (_ func() float64, err error) {
+				got, err := r.GetValue(ctx, name.Key)
+				return right(bytes.Equal(got, record)), err
 			}
 		case "First provider":
 			for _, s := range b.w.Closest(key) {
 				require.NoError(b.t, s.ProviderStore().AddProvider(b.t.Context(), shared.Hash(), testnet.Info(b.seeder)))
 			}
-			do = func(ctx context.Context, r router) func() float64 {
-				return right((<-r.FindProvidersAsync(ctx, shared, 1)).ID == b.seeder.ID())
+			do = func(ctx context.Context, r router) (_ func() float64, err error) {
+				provider, ok := <-r.FindProvidersAsync(ctx, shared, 1)
+				if !ok {
+					err = routing.ErrNotFound
+				}
+				return right(provider.ID == b.seeder.ID()), err
 			}
 		case "FindPeer":
 			sought := b.w.Closest(key)[0].PeerID()
-			do = func(ctx context.Context, r router) func() float64 {
+			do = func(ctx context.Context, r router) (_ func() float64, err error) {
 				found, err := r.FindPeer(ctx, sought)
-				return right(err == nil && len(found.Addrs) > 0)
+				return right(err == nil && len(found.Addrs) > 0), err
 			}
 		}
 		l.calls = append(l.calls, do)
@@ -298,20 +309,21 @@ func right(yes bool) func() float64 {
 }
 
 func report(t *testing.T, title string, trials []*trial, model sim.World) {
-	rows := []string{"\t\tp50 s\tp95 s\tlimit s\tp50 / limit\trecall\trequests\trequests before\tconnections before"}
+	rows := []string{"\t\tp50 s\tp95 s\tlimit s\tp50 / limit\trecall\terrors\trequests\tKiB\trequests before\tconnections before"}
 	for _, l := range trials {
 		median, limit := percentile(l.seconds, 50), "\t"
 		if len(l.limits) > 0 {
 			limit = fmt.Sprintf("%.3f\t%.2f", percentile(l.limits, 50), median/percentile(l.limits, 50))
 		}
-		rows = append(rows, fmt.Sprintf("%s\t%s\t%.3f\t%.2f\t%s\t%.3f\t%.1f\t%.0f\t%.0f", l.operation, l.contender,
-			median, percentile(l.seconds, 95), limit, mean(l.scores), mean(l.requests), mean(l.setUp), mean(l.connections)))
+		rows = append(rows, fmt.Sprintf("%s\t%s\t%.3f\t%.2f\t%s\t%.3f\t%d\t%.1f\t%.0f\t%.0f\t%.0f", l.operation, l.contender,
+			median, percentile(l.seconds, 95), limit, mean(l.scores), l.errors, mean(l.requests), mean(l.kibibytes), mean(l.setUp), mean(l.connections)))
 		if strings.HasPrefix(l.contender, kadenza) {
 			assert.Greater(t, mean(l.scores), 0.85, "%s, %s", l.operation, l.contender)
+			assert.Zero(t, l.errors, "%s, %s", l.operation, l.contender)
 		}
 		if l.contender == kadenza && l.operation != "ProvideAll" {
 			seconds, requests := simulate(t, model, l.operation, sized(2, 40))
-			rows = append(rows, fmt.Sprintf("%s\tKadenza, simulator\t%.3f\t%.2f\t\t\t\t%.1f\t\t", l.operation, percentile(seconds, 50), percentile(seconds, 95), requests))
+			rows = append(rows, fmt.Sprintf("%s\tKadenza, simulator\t%.3f\t%.2f\t\t\t\t\t%.1f\t\t\t", l.operation, percentile(seconds, 50), percentile(seconds, 95), requests))
 		}
 	}
 	table(title, rows...)

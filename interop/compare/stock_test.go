@@ -50,11 +50,11 @@ type tenant struct {
 	router    router
 	keep      func(keys []multihash.Multihash) error
 
-	mu                 sync.Mutex
-	provides, searches []float64
-	written            []cid.Cid
-	found, dialed      int
-	mostConnections    int
+	mu                    sync.Mutex
+	provides, searches    []float64
+	written               []cid.Cid
+	found, dialed, failed int
+	mostConnections       int
 }
 
 // TestStockHost runs each workload on the host that libp2p.New makes with 2 GiB, whose
@@ -66,7 +66,7 @@ func TestStockHost(t *testing.T) {
 		{name: "calls every 25 s", calls: sized(2, 40), gap: 25 * time.Second},
 	}
 	model := realistic(sized(250, *stockServers))
-	rows := []string{"\t\trecall\tproviders found\tapplication's dials\tmost connections\tProvide p50 s\tp95 s\tfirst provider p50 s"}
+	rows := []string{"\t\trecall\terrors of Provide\tproviders found\tapplication's dials\tmost connections\tProvide p50 s\tp95 s\tfirst provider p50 s"}
 	synctest.Test(t, func(t *testing.T) {
 		w := world.New(t, model)
 		w.FillTables()
@@ -144,7 +144,9 @@ func (n *tenant) run(t *testing.T, w *world.World, friends []peer.AddrInfo) {
 		for _, s := range w.Closest(string(sought.Hash())) {
 			assert.NoError(t, s.ProviderStore().AddProvider(t.Context(), sought.Hash(), friends[0]))
 		}
-		tasks.Go(func() { n.timed(&n.provides, func() { _ = n.router.Provide(t.Context(), own, true) }) })
+		tasks.Go(func() {
+			n.timed(&n.provides, func() { n.count(&n.failed, n.router.Provide(t.Context(), own, true) != nil) })
+		})
 		time.Sleep(n.gap / 2)
 		tasks.Go(func() {
 			var first peer.AddrInfo
@@ -191,9 +193,10 @@ func (n *tenant) report(t *testing.T, w *world.World) string {
 		assert.GreaterOrEqual(t, mean(recalls), 0.98, n.name)
 		assert.Positive(t, slices.Min(recalls), n.name)
 		assert.Equal(t, n.calls, n.found, n.name)
+		assert.Zero(t, n.failed, n.name)
 		assert.Equal(t, applicationDials, n.dialed, n.name)
 	}
-	row := fmt.Sprintf("%s\t%s\t%.3f\t%d of %d\t%d of %d\t%d", n.name, n.contender, mean(recalls), n.found, n.calls, n.dialed, applicationDials, n.mostConnections)
+	row := fmt.Sprintf("%s\t%s\t%.3f\t%d\t%d of %d\t%d of %d\t%d", n.name, n.contender, mean(recalls), n.failed, n.found, n.calls, n.dialed, applicationDials, n.mostConnections)
 	if n.calls == 0 {
 		return row + "\t\t\t"
 	}

@@ -8,7 +8,9 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"reflect"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -45,6 +47,8 @@ type Net struct {
 	count  int
 	// down is the set of IP addresses whose link is down.
 	down sync.Map
+	// meters has a *atomic.Int64 for each IP address whose bytes are counted.
+	meters sync.Map
 }
 
 // TCP returns a network on loopback.
@@ -74,6 +78,7 @@ func WithLatency(tb testing.TB, delay func(from, to int) time.Duration) *Net {
 	n.memory = &simnet.Simnet{
 		Logger: slog.New(slog.DiscardHandler),
 		LatencyFunc: func(p *simnet.Packet) time.Duration {
+			n.meter(p)
 			from, to := number(p.From), number(p.To)
 			if from < 0 || to < 0 || (n.Drop != nil && n.Drop(addrPort(p.From), addrPort(p.To))) {
 				return never
@@ -92,6 +97,26 @@ func WithLatency(tb testing.TB, delay func(from, to int) time.Duration) *Net {
 func addrPort(addr net.Addr) netip.AddrPort {
 	udp, _ := addr.(*net.UDPAddr)
 	return netip.AddrPortFrom(udp.AddrPort().Addr().Unmap(), udp.AddrPort().Port())
+}
+
+// Meter counts the bytes of the IP packets that a host in memory sends and is sent from now on.
+func (n *Net) Meter(h host.Host) *atomic.Int64 {
+	bytes := new(atomic.Int64)
+	for _, addr := range h.Network().ListenAddresses() {
+		ip, _ := netip.AddrFromSlice(addr[0].RawValue())
+		n.meters.Store(ip, bytes)
+	}
+	return bytes
+}
+
+func (n *Net) meter(p *simnet.Packet) {
+	const headers = 20 + 8 // of IPv4 and UDP
+	for _, end := range [...]net.Addr{p.From, p.To} {
+		stored, _ := n.meters.Load(addrPort(end).Addr())
+		if bytes, metered := stored.(*atomic.Int64); metered {
+			bytes.Add(int64(headers + reflect.ValueOf(p).Elem().FieldByName("buf").Len())) // simnet does not export it
+		}
+	}
 }
 
 // SetOffline takes down the link of a host in memory, or brings it back.

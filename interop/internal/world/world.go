@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -51,9 +52,11 @@ type World struct {
 	Servers []*Server
 	Rand    *rand.Rand
 
-	t     *testing.T
-	model sim.World
-	net   *testnet.Net
+	living   Living
+	departed []departure
+	t        *testing.T
+	model    sim.World
+	net      *testnet.Net
 	// places has an entry for each address that has been made.
 	places    []place
 	addresses int
@@ -87,21 +90,29 @@ type Requests struct {
 
 // New starts the servers, inside a synctest bubble. Their tables are empty until
 // [World.FillTables].
-func New(t *testing.T, model sim.World) *World {
+func New(t *testing.T, model sim.World) *World { return NewLiving(t, model, Living{}) }
+
+// NewLiving is [New] for a world that is not ideal. Its servers are replaced only during [World.Live].
+func NewLiving(t *testing.T, model sim.World, living Living) *World {
 	w := &World{
-		t: t, model: model, Rand: rand.New(rand.NewPCG(model.Seed, 0)),
+		living: living, t: t, model: model, Rand: rand.New(rand.NewPCG(model.Seed, 0)),
 		places: make([]place, maxAddresses), requests: map[peer.ID]*Requests{},
 	}
 	w.net = testnet.WithLatency(t, func(from, to int) time.Duration {
 		a, b := w.places[from], w.places[to]
 		return (model.Regions[a.region].RoundTrips[b.region] + a.lastMile + b.lastMile) / 2
 	})
+	w.impair()
 	for range model.Nodes {
-		store := dssync.MutexWrap(datastore.NewMapDatastore())
-		server := Incumbent(t, w.ServerHost(w.Identity()), dht.Mode(dht.ModeServer), dht.DisableAutoRefresh(), dht.Datastore(store), dht.OnRequestHook(w.count))
-		w.Servers = append(w.Servers, &Server{server, store, w.places[w.addresses-1]})
+		w.Servers = append(w.Servers, w.newServer())
 	}
 	return w
+}
+
+func (w *World) newServer() *Server {
+	store := dssync.MutexWrap(datastore.NewMapDatastore())
+	server := Incumbent(w.t, w.ServerHost(w.Identity()), dht.Mode(dht.ModeServer), dht.DisableAutoRefresh(), dht.Datastore(store), dht.OnRequestHook(w.count))
+	return &Server{server, store, w.places[w.addresses-1]}
 }
 
 // Incumbent starts a go-libp2p-kad-dht node, which has no bootstrap peers unless
@@ -198,7 +209,8 @@ func (w *World) anywhere() (p place) {
 func (w *World) ServerHost(identity crypto.PrivKey) host.Host {
 	manager, err := connmgr.NewConnManager(32, 96)
 	require.NoError(w.t, err)
-	return w.net.HostAt([]ma.Multiaddr{w.address(w.anywhere())}, libp2p.Identity(identity), libp2p.ConnectionManager(manager),
+	addr := w.address(w.anywhere())
+	return w.net.HostAt([]ma.Multiaddr{addr}, libp2p.AddrsFactory(w.stated(addr)), libp2p.Identity(identity), libp2p.ConnectionManager(manager),
 		testnet.Unlimited(), libp2p.DisableIdentifyAddressDiscovery())
 }
 
@@ -209,6 +221,9 @@ func (w *World) HostIn(region int, lastMile time.Duration, options ...libp2p.Opt
 
 // SetOffline takes a host's link down, or brings it back.
 func (w *World) SetOffline(h host.Host, offline bool) { w.net.SetOffline(h, offline) }
+
+// Meter counts the bytes that a host sends and is sent from now on.
+func (w *World) Meter(h host.Host) *atomic.Int64 { return w.net.Meter(h) }
 
 // FillTables gives each server a converged table over the servers, the model's
 // dead entries and others.
