@@ -42,6 +42,7 @@ type Adapter struct {
 	buffers bufferPool
 	inbound inbound
 	remotes remotes
+	races   races
 	own     atomic.Pointer[ownIPs]
 }
 

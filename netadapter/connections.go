@@ -19,6 +19,9 @@ import (
 // open for it to use or tag.
 const holdTime = time.Minute
 
+// sameDial is the most time between two connections that one dial has made.
+const sameDial = 100 * time.Millisecond
+
 // HostConnections returns how many connections the host's resource manager allows,
 // or zero if it has no limit or does not say.
 func (a *Adapter) HostConnections() int {
@@ -119,8 +122,15 @@ func (a *Adapter) Hold(id peer.ID) {
 // one of our sends opened it, no stream is using it, and nobody else has tagged or
 // protected its peer.
 func (a *Adapter) Disconnect(id peer.ID) {
-	if !a.remotes.needed(id) {
-		a.closeUnused(id, a.remotes.opened(id))
+	opened := a.remotes.opened(id)
+	if opened == nil || a.remotes.needed(id) {
+		return
+	}
+	// Two addresses can answer one dial at the same moment.
+	for _, conn := range a.host.Network().ConnsToPeer(id) {
+		if stat := conn.Stat(); stat.Direction == network.DirOutbound && stat.Opened.Sub(opened.Stat().Opened).Abs() < sameDial {
+			a.closeUnused(id, conn)
+		}
 	}
 }
 

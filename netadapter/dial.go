@@ -6,7 +6,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -27,18 +26,18 @@ func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, er
 	if a.hostFull() && !a.remotes.ours(id) && !a.allowlisted(cmd.Peer) {
 		return nil, fmt.Errorf("the host has no connection left: %w", network.ErrResourceLimitExceeded)
 	}
-	a.host.Peerstore().AddAddrs(id, cmd.Peer.Info().Addrs, peerstore.TempAddrTTL)
+
 	if cmd.IgnoresBackoff() {
 		a.clearBackoff(id)
 	}
 	a.remotes.dialing(id)
-	conn, err := net.DialPeer(ctx, id)
+	conn, err := a.dialAddrs(ctx, cmd.Peer.Info(), cmd.Op != 0)
 	// An outage trips the detector, and only a dial that succeeds resets it. A send that
 	// insists has no other address to try, so it asks until it is the probe.
 	for try := 0; cmd.IgnoresBackoff() && blackHoled(err) && try < blackHoleProbe; try++ {
 		conn, err = net.DialPeer(ctx, id)
 	}
-	a.remotes.settle(id, net.ConnsToPeer(id))
+	a.remotes.settle(id, conn, net.ConnsToPeer(id))
 	if err != nil && refusedByHost(err) {
 		// The host has counted its own refusal against the peer, which would fail the
 		// next dial too, be it ours or the application's.

@@ -112,13 +112,13 @@ func (rs *remotes) end(id peer.ID, hold bool) {
 
 func (rs *remotes) dialing(id peer.ID) { rs.update(id, func(r *remote) { r.dials++ }) }
 
-// settle ends a dial, given the connections that there are now. One that was given
-// up at the last moment may have opened one too.
-func (rs *remotes) settle(id peer.ID, conns []network.Conn) {
+// settle ends a dial, given the connection that it has returned, if any, and all that there are now. One that
+// was given up at the last moment may have opened one too.
+func (rs *remotes) settle(id peer.ID, made network.Conn, conns []network.Conn) {
 	rs.update(id, func(r *remote) {
 		r.dials--
-		for _, conn := range conns {
-			if conn.Stat().Direction == network.DirOutbound && r.connection() == nil {
+		for _, conn := range append([]network.Conn{made}, conns...) {
+			if conn != nil && conn.Stat().Direction == network.DirOutbound && r.connection() == nil {
 				r.opened = conn
 			}
 		}
