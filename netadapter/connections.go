@@ -137,6 +137,12 @@ func (a *Adapter) Disconnect(id peer.ID) {
 // HangUp carries out a [kadt.HangUp] command, on the terms of [Adapter.Disconnect].
 func (a *Adapter) HangUp(except []*kadt.Peer) {
 	for _, id := range a.remotes.ids() {
+		if len(except) == 0 { // what we have left on a connection would keep another swarm's node from closing it
+			a.Release(id)
+			for _, s := range a.remotes.dropIdle(id) {
+				s.abort()
+			}
+		}
 		if !slices.ContainsFunc(except, func(p *kadt.Peer) bool { return p.ID() == id }) {
 			a.Disconnect(id)
 		}
