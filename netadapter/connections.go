@@ -136,16 +136,37 @@ func (a *Adapter) Disconnect(id peer.ID) {
 
 // HangUp carries out a [kadt.HangUp] command, on the terms of [Adapter.Disconnect].
 func (a *Adapter) HangUp(except []*kadt.Peer) {
+	if len(except) == 0 {
+		a.letGo()
+	}
 	for _, id := range a.remotes.ids() {
-		if len(except) == 0 { // what we have left on a connection would keep another swarm's node from closing it
-			a.Release(id)
-			for _, s := range a.remotes.dropIdle(id) {
-				s.abort()
-			}
-		}
 		if !slices.ContainsFunc(except, func(p *kadt.Peer) bool { return p.ID() == id }) {
 			a.Disconnect(id)
 		}
+	}
+}
+
+// letGo comes before all connections are closed, for which there is no second try. Our tags and idle streams
+// would keep another swarm's node from closing one. A stream that has only just been opened would keep us.
+func (a *Adapter) letGo() {
+	const step, patience = 2 * time.Millisecond, 200 * time.Millisecond
+	unnamed := func(s network.Stream) bool { return s.Protocol() == "" }
+	giveUp := time.Now().Add(patience)
+	for _, id := range a.remotes.ids() {
+		a.Release(id)
+		for _, s := range a.remotes.dropIdle(id) {
+			a.cutOff(s)
+		}
+	}
+	for waited := false; time.Now().Before(giveUp); waited = true {
+		opening := func(id peer.ID) bool {
+			conn := a.remotes.opened(id)
+			return conn != nil && slices.ContainsFunc(conn.GetStreams(), unnamed)
+		}
+		if waited && !slices.ContainsFunc(a.remotes.ids(), opening) {
+			return
+		}
+		time.Sleep(step) // in which the host tells its peers that we no longer serve
 	}
 }
 

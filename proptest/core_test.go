@@ -19,6 +19,7 @@ import (
 func coreKeepsItsContracts(t *rapid.T) {
 	params := core.Params{Self: cast[0].ID(), Swarm: swarms.Draw(t, "swarm"), Config: configs.Draw(t, "config"), Seed: rapid.Uint64().Draw(t, "seed")}
 	params.HostConnections = connectionLimits.Draw(t, "connection limit")
+	params.HostInbound = params.HostConnections / 2
 	params.DialsBack = rapid.Bool().Draw(t, "dials back")
 	w := watch(t, params)
 	if rapid.IntRange(0, 4).Draw(t, "joined") > 0 {
@@ -47,6 +48,10 @@ func coreKeepsItsContracts(t *rapid.T) {
 			kind := rapid.SampledFrom([]kadt.EventKind{kadt.Connected, kadt.Disconnected, kadt.Identified, kadt.Identified, kadt.Heard}).Draw(t, "kind")
 			w.step(kadt.Event{Kind: kind, Peer: peers.Draw(t, "peer"), Yes: rapid.IntRange(0, 3).Draw(t, "server") > 0, Inbound: rapid.Bool().Draw(t, "inbound")})
 		},
+		"steer": func(t *rapid.T) {
+			kind := rapid.SampledFrom([]kadt.EventKind{kadt.Pause, kadt.Resume, kadt.Resume, kadt.Resume, kadt.SetMode}).Draw(t, "kind")
+			w.step(kadt.Event{Kind: kind, Mode: kadt.Mode(rapid.IntRange(0, 4).Draw(t, "mode"))})
+		},
 		"recalled": func(t *rapid.T) {
 			// A saved page may be of any age, and need not fit the swarm's present rules.
 			ago := rapid.Map(rapid.IntRange(-1, 200), func(minutes int) kadt.Time { return w.now.Add(time.Duration(-minutes) * time.Minute) })
@@ -60,7 +65,7 @@ func coreKeepsItsContracts(t *rapid.T) {
 		},
 		"anything": func(t *rapid.T) {
 			ev := kadt.Event{
-				Kind: kadt.EventKind(rapid.IntRange(0, int(kadt.Churned)).Draw(t, "kind")), Op: anyOp(), Yes: rapid.Bool().Draw(t, "yes"),
+				Kind: kadt.EventKind(rapid.IntRange(0, int(kadt.Skipped)).Draw(t, "kind")), Op: anyOp(), Yes: rapid.Bool().Draw(t, "yes"),
 				ID: kadt.RequestID(rapid.IntRange(0, int(w.lastSend)+1).Draw(t, "id")), Peers: rapid.SliceOfN(peers, 0, 3).Draw(t, "peers"),
 			}
 			if rapid.Bool().Draw(t, "filled") {
@@ -70,6 +75,7 @@ func coreKeepsItsContracts(t *rapid.T) {
 		},
 	})
 
+	w.step(kadt.Event{Kind: kadt.Resume})
 	for _, id := range slices.Sorted(maps.Keys(w.ops)) {
 		if w.ops[id] != nil && w.ops[id].task.Kind == kadt.TaskJoin {
 			w.step(kadt.Event{Kind: kadt.Cancel, Op: id})

@@ -92,7 +92,9 @@ func TestAPeerThatIsKnownToBeDeadIsNotWaitedForAndGetsTheWriteIfItIsBack(t *test
 	for _, server := range away {
 		server.Stop()
 	}
-	require.GreaterOrEqual(t, node.Provide(key).Finish().Settled, 5*time.Second)
+	first := node.Provide(key).Finish()
+	require.Greater(t, first.Settled, 5*roundTrip, "they may only be slow")
+	require.Less(t, first.Settled, time.Second)
 	require.Less(t, node.Provide(key).Finish().Settled, 5*roundTrip)
 	require.Less(t, node.GetValue("/v/"+key).Latency, 3*time.Second)
 

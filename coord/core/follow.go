@@ -1,6 +1,10 @@
 package core
 
-import "github.com/kadenza-dht/kadenza/kadt"
+import (
+	"slices"
+
+	"github.com/kadenza-dht/kadenza/kadt"
+)
 
 // Where records follow their neighbourhood, two machines want to hear of the swarm's changes:
 // the one that hands values on, and the sweep.
@@ -15,9 +19,12 @@ func (c *Core) tableChanged(cmd *kadt.Command) kadt.Command {
 }
 
 // suspectRestart passes on the signs that a peer of the table has restarted, and may have lost
-// its records: it has hung up, or is connected anew. A resting client causes such signs itself.
+// its records: it has hung up, or is connected anew. A resting client does both itself, but for its neighbours.
 func (c *Core) suspectRestart(ev *kadt.Event) {
-	isSign := (ev.Kind == kadt.Disconnected || ev.IsServer()) && !c.rest.Resting()
+	isSign := ev.Kind == kadt.Disconnected || ev.IsServer()
+	if c.rest.Resting() {
+		isSign = ev.Kind == kadt.Disconnected && slices.ContainsFunc(c.rest.Neighbours(), func(p *kadt.Peer) bool { return p.Key() == ev.Peer.Key() })
+	}
 	if !isSign || !c.params.Swarm.RecordsFollow || !c.seated(ev.Peer.Key()) {
 		return
 	}

@@ -32,7 +32,9 @@ func (v upkeepView) Asking(key kadt.Key) bool { return v.sends.Wanted(key) }
 func (v upkeepView) SkipRound() {
 	v.upkeep[refresh].Post(kadt.Event{Kind: kadt.Skipped})
 	v.upkeep[probe].Post(kadt.Event{Kind: kadt.Skipped})
-	if !v.mode.Serving() {
+	if v.mode.Serving() {
+		v.upkeep[sweep].Post(kadt.Event{Kind: kadt.Skipped})
+	} else {
 		v.upkeep[bootstrap].Post(kadt.Event{Kind: kadt.Skipped})
 	}
 }

@@ -34,6 +34,8 @@ type patrol struct {
 	asked *watch
 	// turns counts the questions.
 	turns int
+	// slowUntil is until when it asks half as often, because the swarm is stable.
+	slowUntil kadt.Time
 	// excused has the sets of unmarked servers that have led to a round already. If they are still
 	// unmarked they are dead, or we may not use them.
 	excused []excuse
@@ -98,6 +100,8 @@ func (s *Sweep) patrolTime() kadt.Time {
 	questions := min(len(p.watches), maxQuestions)
 	if s.resting() && p.watches[0].holders != nil {
 		questions = restingQuestions
+	} else if p.last < p.slowUntil {
+		questions = (questions + 1) / 2
 	}
 	return p.last.Add(s.cfg.RefreshInterval / time.Duration(questions))
 }

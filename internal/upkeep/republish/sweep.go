@@ -90,6 +90,8 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		s.kept(now, ev.Page)
 	case kadt.Moved:
 		s.moved(now, ev.Peer)
+	case kadt.Skipped:
+		s.patrol.slowUntil = now.Add(s.cfg.RefreshInterval)
 	case kadt.Churned:
 		s.follow.enabled = true
 		s.churned(now)

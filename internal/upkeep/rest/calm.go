@@ -14,17 +14,20 @@ type calm struct {
 	// seen is the table's snapshot at the time checked.
 	seen    *routing.Snapshot
 	checked kadt.Time
+	// quiet says that nothing had happened before that check either. Only a round shows who has left.
+	quiet bool
 	// skipped counts the rounds that have been put off since the last.
 	skipped int
 }
 
-// staysCalm reports whether a server may put its round off: since the last check, it has had no call and
+// staysCalm reports whether a server may put its round off: for more than an interval it has had no call, and
 // its table has not changed. A look then shows that its link is still up.
 func (m *Machine) staysCalm(now kadt.Time) bool {
 	c, snapshot := &m.calm, m.Table.Snapshot()
 	unchanged := snapshot == c.seen && m.lastUse < c.checked && !m.Node.InUse()
-	c.seen, c.checked = snapshot, now
-	if !unchanged || c.skipped == maxSkipped || !m.Node.Settled() {
+	stable := unchanged && c.quiet
+	c.seen, c.checked, c.quiet = snapshot, now, unchanged
+	if !stable || c.skipped == maxSkipped || !m.Node.Settled() {
 		return false
 	}
 	c.skipped++
