@@ -83,6 +83,14 @@ type note struct {
 	outcome *kadt.Event
 }
 
+// prepareWrite is prepare for a write, which a paused node must refuse before it keeps a copy.
+func (c *Coordinator) prepareWrite(ctx context.Context, op *call, mode writeMode) error {
+	if !mode.offline && c.standing.Load().Paused {
+		return ErrPaused
+	}
+	return c.prepare(ctx, op)
+}
+
 // prepare brings the node's own store into a call's task.
 func (c *Coordinator) prepare(ctx context.Context, op *call) error {
 	return c.closedOr(c.raw.Prepare(ctx, c.wallTime(), &op.task, op.expired))

@@ -13,7 +13,8 @@ import (
 )
 
 // Pause silences the node, for a program that goes to the background. When it returns, the node sends nothing,
-// serves nobody, and has closed the connections that it opened, but for those that the program also uses.
+// serves nobody, and has closed the connections that it opened, but for those that the program also uses or
+// has asked for with FindPeer.
 //
 // Calls that need the network fail with [ErrPaused], also those that are under way. Keys may still be handed
 // over to be kept, and are published after [Coordinator.Resume]. Records expire as ever in the meantime.

@@ -47,7 +47,7 @@ func (c *Coordinator) ProvideMany(ctx context.Context, keys []multihash.Multihas
 	var errs []error
 	for items := range rawnode.Batches(keys) {
 		op := &call{task: kadt.Task{Kind: kadt.TaskProvideMany, Items: items}}
-		if err := c.prepare(ctx, op); err != nil {
+		if err := c.prepareWrite(ctx, op, writeMode{}); err != nil {
 			return err
 		}
 		_, err := c.run(ctx, op)
@@ -69,7 +69,7 @@ func (c *Coordinator) provide(ctx context.Context, content cid.Cid, mode writeMo
 		return &kadt.Result{}, err
 	}
 	op := &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target}, whole: mode.whole}
-	if err := c.prepare(ctx, op); err != nil || mode.offline {
+	if err := c.prepareWrite(ctx, op, mode); err != nil || mode.offline {
 		return &kadt.Result{}, err
 	}
 	result, err := c.run(ctx, op)

@@ -2,8 +2,11 @@ package coord_test
 
 import (
 	"slices"
+	"sync"
 	"testing"
 	"time"
+
+	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -53,6 +56,7 @@ func TestAPausedNodeIsSilentAndSaysSo(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		servers, ctx := w.servers(6), t.Context()
 		n, kept := w.node(through(servers[0])), testnet.Content("kept")
+		guest := w.node(asClient, through(n))
 		friend := w.Host()
 		require.NoError(t, n.host.Connect(ctx, testnet.Info(friend)))
 		time.Sleep(time.Minute)
@@ -64,6 +68,8 @@ func TestAPausedNodeIsSilentAndSaysSo(t *testing.T) {
 		n.Pause()
 		require.ErrorIs(t, <-underWay, coord.ErrPaused)
 		require.Equal(t, 1, opened(n.host), "the program's own stays")
+		require.Empty(t, n.host.Network().ConnsToPeer(guest.host.ID()))
+		guest.Pause()
 		require.NoError(t, n.host.Network().ClosePeer(friend.ID()))
 		require.NotContains(t, n.host.Mux().Protocols(), protocol.ID(protocolID))
 		status := n.Status()
@@ -71,6 +77,8 @@ func TestAPausedNodeIsSilentAndSaysSo(t *testing.T) {
 		for _, err := range []error{n.Provide(ctx, kept, true), n.PutValue(ctx, "/v/key", []byte("v1")), n.WaitJoined(ctx), n.Bootstrap(ctx), n.Refresh(ctx)} {
 			require.ErrorIs(t, err, coord.ErrPaused)
 		}
+		_, err := n.GetValue(ctx, "/v/key", p2prouting.Offline)
+		require.ErrorIs(t, err, p2prouting.ErrNotFound, "a write that was refused has left no copy")
 		require.NoError(t, n.StartProviding(ctx, kept.Hash()))
 		time.Sleep(time.Minute)
 		bytes := w.Meter(n.host)
@@ -164,4 +172,24 @@ func TestOneBootstrapPeerOnAStockHostLetsMoreClientsJoinThanItHasRoomFor(t *test
 		require.Less(t, len(servers[0].host.Network().Conns()), 30, "its guests have left")
 		require.Equal(t, network.Connected, friend.Network().Connectedness(servers[1].host.ID()), "only connections of the DHT are shed")
 	})
+}
+
+func TestAPauseInTheMiddleOfDialsLeavesNoConnection(t *testing.T) {
+	t.Parallel()
+	w := &world{testnet.TCP(t), t, kadt.Private(protocolID)}
+	first := w.node()
+	for range 5 {
+		require.NoError(t, w.node(through(first)).WaitJoined(t.Context()))
+	}
+	n := w.node(asClient, through(first))
+	require.NoError(t, n.WaitJoined(t.Context()))
+	for i := range 60 {
+		var call sync.WaitGroup
+		call.Go(func() { _ = n.Provide(t.Context(), testnet.Content("key"), true) })
+		time.Sleep(time.Duration(i) * 250 * time.Microsecond)
+		n.Pause()
+		call.Wait()
+		require.Zero(t, opened(n.host))
+		n.Resume()
+	}
 }

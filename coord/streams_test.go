@@ -228,3 +228,15 @@ func TestProvideAllDoesNotWaitOutTheDialsOfTheDead(t *testing.T) {
 		})
 	}
 }
+
+func TestAServerWithASlowDiskIsNotTakenForSilent(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		n := w.settledClient(w.scripted(3, func(_ host.Host, _ network.Stream, request *pb.Message) (*pb.Message, bool, bool) {
+			if request.GetType() == pb.Message_ADD_PROVIDER {
+				time.Sleep(15 * time.Second)
+			}
+			return nil, false, false
+		}))
+		require.ErrorIs(t, n.Provide(t.Context(), testnet.Content("key"), true), coord.ErrNotStored)
+	})
+}

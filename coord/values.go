@@ -38,7 +38,7 @@ func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, mo
 	}
 	defer c.running.Done()
 	op := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: mode.whole}
-	if err := c.prepare(ctx, op); err != nil {
+	if err := c.prepareWrite(ctx, op, mode); err != nil {
 		return &kadt.Result{}, err
 	}
 	if mode.offline {

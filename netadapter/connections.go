@@ -134,7 +134,8 @@ func (a *Adapter) Disconnect(id peer.ID) {
 	}
 }
 
-// HangUp carries out a [kadt.HangUp] command, on the terms of [Adapter.Disconnect].
+// HangUp carries out a [kadt.HangUp] command, on the terms of [Adapter.Disconnect]. If it spares nobody, it
+// sheds the peers that have come to us too.
 func (a *Adapter) HangUp(except []*kadt.Peer) {
 	if len(except) == 0 {
 		a.letGo()
@@ -143,11 +144,15 @@ func (a *Adapter) HangUp(except []*kadt.Peer) {
 		if !slices.ContainsFunc(except, func(p *kadt.Peer) bool { return p.ID() == id }) {
 			a.Disconnect(id)
 		}
+		if len(except) == 0 {
+			a.Shed(id)
+		}
 	}
 }
 
 // letGo comes before all connections are closed, for which there is no second try. Our tags and idle streams
-// would keep another swarm's node from closing one. A stream that has only just been opened would keep us.
+// would keep another swarm's node from closing one. A stream that has only just been opened would keep us, and
+// so would a dial that has only just been given up.
 func (a *Adapter) letGo() {
 	const step, patience = 2 * time.Millisecond, 200 * time.Millisecond
 	unnamed := func(s network.Stream) bool { return s.Protocol() == "" }
@@ -161,7 +166,7 @@ func (a *Adapter) letGo() {
 	for waited := false; time.Now().Before(giveUp); waited = true {
 		opening := func(id peer.ID) bool {
 			conn := a.remotes.opened(id)
-			return conn != nil && slices.ContainsFunc(conn.GetStreams(), unnamed)
+			return a.remotes.unsettled(id) || (conn != nil && slices.ContainsFunc(conn.GetStreams(), unnamed))
 		}
 		if waited && !slices.ContainsFunc(a.remotes.ids(), opening) {
 			return

@@ -3,6 +3,7 @@ package netadapter
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -37,13 +38,28 @@ func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, er
 	for try := 0; cmd.IgnoresBackoff() && blackHoled(err) && try < blackHoleProbe; try++ {
 		conn, err = net.DialPeer(ctx, id)
 	}
-	a.remotes.settle(id, conn, net.ConnsToPeer(id))
+	a.settle(ctx, id, conn)
 	if err != nil && refusedByHost(err) {
 		// The host has counted its own refusal against the peer, which would fail the
 		// next dial too, be it ours or the application's.
 		a.clearBackoff(id)
 	}
 	return conn, err
+}
+
+// settle ends a dial. The host may complete one that we have given up, a moment after it has returned.
+func (a *Adapter) settle(ctx context.Context, id peer.ID, made network.Conn) {
+	if made != nil || ctx.Err() == nil {
+		a.remotes.settle(id, made, a.host.Network().ConnsToPeer(id))
+		return
+	}
+	go func() {
+		select {
+		case <-time.After(sameDial):
+		case <-a.life.Done():
+		}
+		a.remotes.settle(id, nil, a.host.Network().ConnsToPeer(id))
+	}()
 }
 
 func (a *Adapter) clearBackoff(id peer.ID) {

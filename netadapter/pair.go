@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
@@ -32,17 +34,26 @@ func (a *Adapter) SendPair(ctx context.Context, question, write kadt.Command, do
 	id := question.Peer.ID()
 	a.remotes.begin(id)
 	defer a.remotes.end(id, false)
+	var answered atomic.Bool
+	passOn := func(ev kadt.Event) {
+		if ev.ID != question.ID || !answered.Swap(true) {
+			done(ev)
+		}
+	}
 	left := []*kadt.Command{&question, &write}
 	conn, err := a.connect(ctx, &question, func(conn network.Conn) error {
 		if a.remotes.of(id).habit == readsOne || len(left) < 2 {
 			return errApart
+		}
+		if write.Request.Type == kadt.AddProvider {
+			defer a.askIfHeldUp(ctx, &question, passOn)()
 		}
 		return a.converse(ctx, conn, func(s *stream) error {
 			if len(left) < 2 {
 				return errApart
 			}
 			return a.exchangePair(s, &question, &write, func(reply *kadt.Message) {
-				done(a.outcome(ctx, left[0], conn, reply, nil))
+				passOn(a.outcome(ctx, left[0], conn, reply, nil))
 				left = left[1:]
 			})
 		})
@@ -51,12 +62,32 @@ func (a *Adapter) SendPair(ctx context.Context, question, write kadt.Command, do
 	var sending sync.WaitGroup
 	for _, cmd := range left {
 		if apart {
-			sending.Go(func() { done(a.Send(ctx, *cmd)) })
+			sending.Go(func() { passOn(a.Send(ctx, *cmd)) })
 		} else {
-			done(a.outcome(ctx, cmd, conn, nil, err))
+			passOn(a.outcome(ctx, cmd, conn, nil, err))
 		}
 	}
 	sending.Wait()
+}
+
+// askIfHeldUp sends a question by itself if the record before it takes long. A server with a slow disk would
+// otherwise pass for dead. The function that it returns calls that off.
+func (a *Adapter) askIfHeldUp(ctx context.Context, question *kadt.Command, replied func(kadt.Event)) (stop func()) {
+	var asking sync.WaitGroup
+	asking.Add(1)
+	ctx, cancel := context.WithCancel(ctx)
+	timer := time.AfterFunc(a.cfg.RequestTimeout/10, func() {
+		defer asking.Done()
+		if ev := a.Send(ctx, *question); ev.Kind == kadt.Replied {
+			replied(ev)
+		}
+	})
+	return func() {
+		cancel()
+		if !timer.Stop() {
+			asking.Wait()
+		}
+	}
 }
 
 var errApart = errors.New("the two cannot share an exchange")

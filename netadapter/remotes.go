@@ -57,7 +57,7 @@ func (rs *remotes) update(id peer.ID, change func(*remote)) {
 		rs.byID[id] = r
 	}
 	change(r)
-	if r.sends == 0 && r.opened == nil && len(r.idle) == 0 && r.acquaintance == (acquaintance{}) {
+	if r.sends+r.dials == 0 && r.opened == nil && len(r.idle) == 0 && r.acquaintance == (acquaintance{}) {
 		delete(rs.byID, id)
 	}
 }
@@ -148,6 +148,12 @@ func (rs *remotes) ours(id peer.ID) (ours bool) {
 func (rs *remotes) opened(id peer.ID) (conn network.Conn) {
 	rs.update(id, func(r *remote) { conn = r.connection() })
 	return conn
+}
+
+// unsettled reports whether a connection to a peer may yet prove to be ours.
+func (rs *remotes) unsettled(id peer.ID) (unsettled bool) {
+	rs.update(id, func(r *remote) { unsettled = r.dials > 0 })
+	return unsettled
 }
 
 // needed reports whether a send or the application's last FindPeer has a use for a peer.
