@@ -206,8 +206,8 @@ func (a *Admission) refuse(now kadt.Time, p *kadt.Peer, why refusal, out []kadt.
 	if b := a.table.bucketOf(p.Key()); b != nil {
 		b.dropReplacement(p.Key())
 	}
-	// A server that is paused looks like a client. In a small swarm it may be the only way back to the others.
-	if seated, ok := a.table.GetNode(p.Key()); ok && why == refusedClient && a.table.small() {
+	// A server that is paused looks like a client. It may be the only way back to the others.
+	if seated, ok := a.table.GetNode(p.Key()); ok && why == refusedClient && !a.table.cfg.OnlyProbesEvict {
 		a.table.lost.add(now, seated)
 	}
 	return a.table.evict(p, out)

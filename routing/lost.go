@@ -20,7 +20,7 @@ const (
 	anchoredIntervals = 6
 )
 
-// lostPeers is those that were evicted for their silence. They may be dead, or on the far side of a
+// lostPeers is those that were evicted for their silence, or for ceasing to serve. They may be dead, paused, or on the far side of a
 // split. Without a bootstrap peer they are the only way back to that side, so they are never given up,
 // and only later losses take their places.
 type lostPeers struct {
@@ -43,8 +43,6 @@ func (l *lostPeers) add(now kadt.Time, p *kadt.Peer) {
 func (l *lostPeers) drop(key kadt.Key) {
 	l.peers = slices.DeleteFunc(l.peers, func(p *kadt.Peer) bool { return p.Key() == key })
 }
-
-func (t *Table) small() bool { return t.size <= t.cfg.BucketSize && !t.cfg.OnlyProbesEvict }
 
 // Remembered returns the peers to save for a restart: those of the table and, if it has lost any, then
 // ourselves as a divider, and those. They must not come back with seats, since a server that has one counts
@@ -109,7 +107,7 @@ func (b *Bootstrap) found(ev kadt.Event) {
 	case ev.Kind == kadt.Replied:
 		b.joinThrough(ev)
 		b.table.lost.drop(ev.Peer.Key())
-	case ev.Cause == kadt.Barred || (ev.Cause == kadt.NotServer && !b.table.small()):
+	case ev.Cause == kadt.Barred || (ev.Cause == kadt.NotServer && b.anchored() && b.table.Len() > b.table.cfg.BucketSize):
 		b.table.lost.drop(ev.Peer.Key())
 	}
 }

@@ -113,6 +113,12 @@ func (n *Node) prepareGetValue(now kadt.Time, task *kadt.Task, expired bool) err
 // Conclude acts on the result that a caller is about to get.
 func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, result *kadt.Result) {
 	n.Adopt(ctx, now, task, result)
+	if task.Kind == kadt.TaskProvide && result.Err == nil {
+		n.noteAnnounced(ctx, now, []kadt.Item{{Target: task.Target}})
+	}
+	if task.Kind == kadt.TaskProvideMany && result.Err == nil {
+		n.noteAnnounced(ctx, now, task.Items)
+	}
 	if task.Kind != kadt.TaskPutValue {
 		return
 	}
@@ -127,6 +133,19 @@ func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, res
 		}
 	}
 	n.remindOf(task.Target.Key)
+}
+
+// noteAnnounced dates the kept keys that a call has just announced. The sweep asks a server about its oldest
+// key to learn whether it has lost its store, and one of these would not show that.
+func (n *Node) noteAnnounced(ctx context.Context, now kadt.Time, announced []kadt.Item) {
+	var page kadt.Page
+	for i := range announced {
+		if item, _ := n.Store.Kept(announced[i].Target.Key); item != nil && item.Value == nil && !item.Pending {
+			item.Published = now
+			page.Items = append(page.Items, *item)
+		}
+	}
+	n.report(n.Store.SavePage(ctx, &page))
 }
 
 // remindOf tells the sweep of a kept value that is pending, and that it may not have seen.

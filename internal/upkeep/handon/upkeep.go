@@ -42,7 +42,9 @@ type Upkeep struct {
 	// lastPlan is when that was made, and nextPlan is kadt.Never while a List is out.
 	lastPlan, nextPlan kadt.Time
 	listing            bool
-	deliveries         deliveries
+	// owed says that the table has changed while we were no server, and had values.
+	owed       bool
+	deliveries deliveries
 }
 
 // NewUpkeep returns a machine that rests.
@@ -74,7 +76,7 @@ func (u *Upkeep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.C
 	if changed && !u.listing {
 		u.nextPlan = max(u.members.due(now), u.lastPlan.Add(planGap))
 	}
-	if now >= u.nextPlan {
+	if now >= u.planTime() {
 		u.listing, u.nextPlan = true, kadt.Never
 		out = append(out, kadt.Command{Kind: kadt.List, Page: &kadt.Page{}})
 	}
@@ -89,8 +91,15 @@ func (u *Upkeep) Deadline() (kadt.Time, bool) {
 	case u.params.Table.Snapshot() != u.seen:
 		return 0, true
 	default:
-		return min(u.nextPlan, u.deliveries.due).Due()
+		return min(u.planTime(), u.deliveries.due).Due()
 	}
+}
+
+func (u *Upkeep) planTime() kadt.Time {
+	if u.owed && !u.listing && u.params.Mode.Serving() {
+		return min(u.nextPlan, u.lastPlan.Add(planGap))
+	}
+	return u.nextPlan
 }
 
 // begin takes the table as it is for the first view. After a restart that is the saved
@@ -144,8 +153,13 @@ func (u *Upkeep) probeIfYoung(now kadt.Time, p *kadt.Peer, out []kadt.Command) [
 func (u *Upkeep) plan(now kadt.Time, keys []uint64) {
 	before := u.planned
 	after, returned := u.members.advance(now)
-	u.planned, u.lastPlan, u.listing = after, now, false
-	if len(keys) == 0 || !u.params.Mode.Serving() {
+	u.lastPlan, u.listing = now, false
+	if len(keys) > 0 && !u.params.Mode.Serving() {
+		u.owed = true
+		return
+	}
+	u.planned, u.owed = after, false
+	if len(keys) == 0 {
 		return
 	}
 
