@@ -29,6 +29,9 @@ func (p *publish) beginRenewal(i int32, closest []int32, out []kadt.Command) []k
 		since = cmp.Or(item.Published, kadt.Never)
 	}
 	own := kadt.Record{Key: item.Target.Preimage, Value: item.Value, Stamp: item.Stamp, Extra: item.Extra}
+	if item.Holders > 0 {
+		own.Received = item.Published // a copy that was handed on may date from before that, and would expire too soon
+	}
 	r := p.values.Add(replica.Published(p.walk.setting.Config, own, since))
 	p.placements[i].value, p.renewed[r] = r, i
 	for _, server := range closest {

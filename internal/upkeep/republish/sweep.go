@@ -100,10 +100,7 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 			s.churned(now)
 		}
 	case kadt.StoreFailed:
-		if s.HasKeys() {
-			s.retry.failed(now, s.cfg)
-			s.fellShort(now)
-		}
+		s.storeFailed(now)
 	case kadt.Loaded:
 		out = s.loaded(now, &ev, out)
 	case kadt.Finished:
@@ -164,6 +161,19 @@ func (s *Sweep) kept(now kadt.Time, page *kadt.Page) {
 	}
 	s.newKeys = nil // the pass takes them too
 	s.pass.begin()
+}
+
+// storeFailed takes the news that a write has failed, which may have been a Save. If keys have fallen short,
+// the store may not know that they are pending, so the retry takes all that are overdue.
+func (s *Sweep) storeFailed(now kadt.Time) {
+	if !s.HasKeys() {
+		return
+	}
+	s.retry.failed(now, s.cfg)
+	s.fellShort(now)
+	if s.retry.cause != nil {
+		s.pass.before = max(s.pass.before, now.Add(-s.cfg.RepublishInterval*7/8))
+	}
 }
 
 // caughtUp reports whether no pass is under way or due.

@@ -111,7 +111,7 @@ func (a *app) printStatus(s api.Status) {
 	} else {
 		row("Joined", "no: %s", s.Reason)
 	}
-	row("Mode", "%s, %s", s.Mode, map[bool]string{true: "answering requests", false: "not answering requests"}[s.Serving])
+	row("Mode", "%s, %s%s", s.Mode, map[bool]string{true: "answering requests", false: "not answering requests"}[s.Serving], map[bool]string{true: ", at rest"}[s.Resting])
 	row("Table", "%s, %d suspect; by bucket %v; neighbourhood depth %d", words.Count(s.Peers, "peer"), s.Suspects, s.Buckets, s.Depth)
 	if s.OneHop {
 		row("Cache", "%s; %.0f%% of the keyspace surveyed", words.Count(s.KnownServers, "server"), math.Floor(100*s.Coverage))
