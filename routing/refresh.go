@@ -50,6 +50,8 @@ type Refresh struct {
 	lastRound, nextRound, refreshed kadt.Time
 	// scale is the table's when the last round began.
 	scale float64
+	// resting says that the node is a client at rest, whose table may grow without a round.
+	resting bool
 	// stratum spreads successive random keys over the keyspace.
 	stratum uint64
 
@@ -98,7 +100,7 @@ func (r *Refresh) Size() float64 {
 func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Command {
 	switch ev.Kind {
 	case kadt.Rejoin:
-		r.settling, r.repeats = true, 0
+		r.settling, r.repeats, r.resting = true, 0, false
 		if r.self {
 			r.nextBucket = 0 // the round under way will do
 		} else {
@@ -110,6 +112,7 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 			r.scale, r.rounds = r.table.scale(), 1
 		}
 	case kadt.Skipped:
+		r.resting = ev.Yes
 		if r.nextRound != kadt.Never {
 			r.nextRound, r.begun = now.Add(jitter(r.rng, r.table.cfg.RefreshInterval)), r.begun|1 // the next looks from afar
 		}
@@ -162,7 +165,7 @@ func (r *Refresh) moveTime() kadt.Time {
 }
 
 func (r *Refresh) roundTime() kadt.Time {
-	if r.rounds > 0 && r.table.Len() > r.table.cfg.BucketSize && r.table.scale() > 2*r.scale {
+	if r.rounds > 0 && !r.resting && r.table.Len() > r.table.cfg.BucketSize && r.table.scale() > 2*r.scale {
 		return min(r.nextRound, r.lastRound.Add(minRoundGap))
 	}
 	return r.nextRound

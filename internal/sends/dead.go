@@ -22,8 +22,10 @@ func (m *Machine) admit(r *request) {
 	r.line.parked.queues[r.priority].push(r)
 	// The table has its own way of giving up on a peer.
 	mayShun := s.Task != nil && r.message != nil
+	// A small swarm cannot do for hours without a server that was only paused.
+	dispensable := !s.Urgent && !s.writes() && m.table.Len() > m.cfg.BucketSize
 	switch {
-	case mayShun && record.Shunned(m.now, !s.Urgent && !s.writes()) && !m.seated(record.Key()):
+	case mayShun && record.Shunned(m.now, dispensable) && !m.seated(record.Key()):
 		m.withdraw(r, record.Cause(), asBefore)
 	case m.toTheDead(r) && !m.takeProbe(r):
 		m.putOff(r)

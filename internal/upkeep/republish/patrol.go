@@ -114,6 +114,9 @@ func (p *patrol) ask(now kadt.Time, resting bool, out []kadt.Command) []kadt.Com
 	if resting && w.holders != nil {
 		w.server = w.holders[p.turns%len(w.holders)]
 		p.turns++
+		if p.turns%(2*restingQuestions) == 0 {
+			p.excused = nil // our table no longer shows who has come back
+		}
 	}
 	p.last, p.asked, p.next = now, &w, w.position()+1
 	return append(out, kadt.NewSend(w.server, replica.SpotCheck(&w.item, kadt.Tag{Purpose: forPatrol})))
