@@ -58,7 +58,8 @@ func (m *Machine) lookTime() kadt.Time {
 func (m *Machine) beginLook(now kadt.Time, out []kadt.Command) []kadt.Command {
 	cfg, l := m.Config, &m.look
 	l.running, l.wanted, l.due = true, false, now.Add(cfg.RefreshInterval)
-	task := &kadt.Task{Target: m.Self, Count: min(maxNeighbours, cfg.BucketSize), Timeout: cfg.RefreshTimeout, Tag: kadt.Tag{Purpose: forLook}}
+	width := max(min(maxNeighbours, cfg.BucketSize-1), 1) // one for k peers would also search the region
+	task := &kadt.Task{Target: m.Self, Count: width, Timeout: cfg.RefreshTimeout, Tag: kadt.Tag{Purpose: forLook}}
 	return append(out, kadt.Command{Kind: kadt.Run, Task: task})
 }
 
