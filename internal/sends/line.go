@@ -72,8 +72,8 @@ func (r *request) parked() bool { return r.queue == &r.line.parked.queues[r.prio
 
 func (m *Machine) fillSlots(l *line) {
 	for limit := m.cfg.MaxInFlightPerPeer; l.claimed < limit; l.claimed++ {
-		if l.claimed == limit-1 && l.claimed > l.overdue && l.parked.queues[foreground].head.leadsPair() {
-			return // a slot for the other is about to come free
+		if l.claimed == limit-1 && l.claimed > max(l.overdue, 1) && l.parked.queues[foreground].head.leadsPair() {
+			return // a slot for its write is about to come free
 		}
 		r := l.parked.next(l.upkeep < (limit+1)/2)
 		if r == nil {
@@ -86,10 +86,10 @@ func (m *Machine) fillSlots(l *line) {
 	}
 }
 
-// leadsPair reports whether a request, which may be nil, is a question with its write behind it. A driver can
-// carry the two in one exchange if they go out together.
+// leadsPair reports whether a request, which may be nil, is a question that its write may follow at once. A
+// driver can carry the two in one exchange if they go out together.
 func (r *request) leadsPair() bool {
-	return r != nil && r.next != nil && r.next.sender == r.sender && r.sender.writes() && r.message.Type == kadt.FindNode && r.next.message.Type != kadt.FindNode
+	return r != nil && r.sender.writes() && r.message.Type == kadt.FindNode
 }
 
 // dequeue takes a request out of its queue, and passes its slot on.

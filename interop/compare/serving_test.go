@@ -93,7 +93,7 @@ func TestServing(t *testing.T) {
 
 			stored := 0
 			for _, records := range held {
-				measured := min(records/2, 50_000)
+				measured := records / 2
 				l.send(stored, records-measured, announce, 0)
 				note(fmt.Sprint("ADD_PROVIDER, ", records, " held"), l.measure(records-measured, records, announce))
 				stored = records
@@ -102,7 +102,7 @@ func TestServing(t *testing.T) {
 					return &pb.Message{Type: pb.Message_GET_PROVIDERS, Key: []byte(sim.Key(rand.IntN(records)))}
 				}))
 				require.Greater(t, l.replySize.Load(), replySize+34, "the reply has the key, and a provider")
-				note(fmt.Sprint("ADD_PROVIDER again, ", records, " held"), l.measure(0, measured, announce))
+				note(fmt.Sprint("ADD_PROVIDER again, ", records, " held"), l.measure(0, min(measured, 200_000), announce))
 			}
 		})
 	}
@@ -150,9 +150,23 @@ func (c *child) settle() {
 	}, time.Minute, sized(100*time.Millisecond, 2*time.Second))
 }
 
+func (c *child) quiet() {
+	for last := c.do(order{}); *full; {
+		time.Sleep(500 * time.Millisecond)
+		before := last
+		last = c.do(order{})
+		if last.CPU-before.CPU < 20*time.Millisecond {
+			return
+		}
+	}
+}
+
 func (l *load) measure(from, to int, request func(host.Host, int) *pb.Message) cost {
+	// The store compacts in the background. That is charged to the writes that have caused it.
+	l.quiet()
 	before := l.do(order{Collect: true})
 	sent := float64(l.send(from, to, request, timeLimit))
+	l.quiet()
 	after := l.do(order{})
 	return cost{float64((after.CPU - before.CPU).Microseconds()) / sent, float64(after.Allocs-before.Allocs) / sent}
 }
