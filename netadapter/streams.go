@@ -96,7 +96,7 @@ func (s *stream) abort() {
 // hasStreamsToSpare reports whether the host uses no more than half of those that it allows.
 func (a *Adapter) hasStreamsToSpare(conn network.Conn) bool {
 	manager, spare := a.host.Network().ResourceManager(), true
-	check := func(scope network.ResourceScope) error {
+	check := func(scope network.ResourceScope) error { //nolint:unparam // the resource manager asks for this form
 		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
 			limit, open := limited.Limit(), scope.Stat()
 			spare = spare && open.NumStreamsOutbound <= limit.GetStreamLimit(network.DirOutbound)/2 &&
