@@ -128,7 +128,7 @@ const (
 	Refreshed
 	// Churned says that a server has entered or left the table, or may have restarted.
 	Churned
-	// Skipped says that the node has no use for its next round of upkeep. Yes says that it is a client at rest.
+	// Skipped says that the node has no use for its next round of upkeep. See [NewSkipped].
 	Skipped
 )
 

@@ -77,6 +77,12 @@ func NewFinished(task *Task, result *Result, final bool) Event {
 // IsFinal reports whether a [Finished] event is the last of its task.
 func (ev Event) IsFinal() bool { return ev.Kind == Finished && ev.Yes }
 
+// NewSkipped says that the node has no use for its next round of upkeep, and whether it is a client at rest.
+func NewSkipped(atRest bool) Event { return Event{Kind: Skipped, Yes: atRest} }
+
+// AtRest reports whether a [Skipped] event is that of a client at rest.
+func (ev Event) AtRest() bool { return ev.Kind == Skipped && ev.Yes }
+
 // NewSend asks for request to be sent to p, or for a connection alone if it is nil.
 func NewSend(p *Peer, request *Message) Command {
 	return Command{Kind: Send, Peer: p, Request: request}

@@ -89,8 +89,13 @@ func TestABreachIsFoundShrunkAndJournalled(t *testing.T) {
 		require.NoError(t, err)
 		return world.Play(&plan, forgetful{stage}, tally)
 	}
-	plan := world.Draw(2, world.SimulatedScale())
-	breach := play(t, plan, world.NewTally())
+	var plan world.Plan
+	var breach *world.Breach
+	// Not every world writes a value.
+	for seed := uint64(1); seed < 50 && (breach == nil || !strings.Contains(breach.How, ".PutValue")); seed++ {
+		plan = world.Draw(seed, world.SimulatedScale())
+		breach = play(t, plan, world.NewTally())
+	}
 	require.NotNil(t, breach)
 	shrunk, breach := shrink(t, plan, breach, play)
 	require.Len(t, shrunk.Steps, 1, "of %d", len(plan.Steps))

@@ -112,7 +112,7 @@ func (r *Refresh) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 			r.scale, r.rounds = r.table.scale(), 1
 		}
 	case kadt.Skipped:
-		r.resting = ev.Yes
+		r.resting = ev.AtRest()
 		if r.nextRound != kadt.Never {
 			r.nextRound, r.begun = now.Add(jitter(r.rng, r.table.cfg.RefreshInterval)), r.begun|1 // the next looks from afar
 		}

@@ -30,7 +30,7 @@ func (v upkeepView) Asking(key kadt.Key) bool { return v.sends.Wanted(key) }
 
 // SkipRound leaves a server its questions to the bootstrap peers, by which a split heals.
 func (v upkeepView) SkipRound() {
-	v.upkeep[refresh].Post(kadt.Event{Kind: kadt.Skipped, Yes: v.rest.Resting()})
+	v.upkeep[refresh].Post(kadt.NewSkipped(v.rest.Resting()))
 	v.upkeep[probe].Post(kadt.Event{Kind: kadt.Skipped})
 	if v.mode.Serving() {
 		v.upkeep[sweep].Post(kadt.Event{Kind: kadt.Skipped})

@@ -155,6 +155,15 @@ func (b *Book) ForgetClients(now kadt.Time) {
 	}
 }
 
+// ForgetDeaths forgets those from before some time. A client that has rested has not seen who came back.
+func (b *Book) ForgetDeaths(now, before kadt.Time) {
+	for _, r := range b.troubled {
+		if r.trouble.health == Dead && r.trouble.at < before {
+			b.setHealth(now, r, Healthy)
+		}
+	}
+}
+
 // recallDead takes a peer that was dead before a restart, unless there is later news of it.
 func (b *Book) recallDead(now kadt.Time, p *kadt.Peer, at kadt.Time) {
 	if b.find(p.Key()) == nil {

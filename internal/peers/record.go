@@ -55,6 +55,9 @@ func (r *Record) Connected() bool { return r.connected }
 // Identity returns the peer at the addresses that it states, or nil.
 func (r *Record) Identity() *kadt.Peer { return r.identity }
 
+// HasAnswered reports whether the peer has replied to a request while it has had this record.
+func (r *Record) HasAnswered() bool { return r.answered != 0 }
+
 // RoundTrip returns that of the peer's last reply, or zero.
 func (r *Record) RoundTrip() time.Duration { return time.Duration(r.micros) * time.Microsecond }
 

@@ -23,7 +23,7 @@ func (m *Machine) admit(r *request) {
 	// The table has its own way of giving up on a peer.
 	mayShun := s.Task != nil && r.message != nil
 	// A small swarm cannot do for hours without a server that was only paused.
-	dispensable := !s.Urgent && !s.writes() && m.table.Len() > m.cfg.BucketSize
+	dispensable := !s.Urgent && !s.writes() && (m.table.Len() > m.cfg.BucketSize || !record.HasAnswered())
 	switch {
 	case mayShun && record.Shunned(m.now, dispensable) && !m.seated(record.Key()):
 		m.withdraw(r, record.Cause(), asBefore)

@@ -86,6 +86,9 @@ func Draw(seed uint64, scale Scale) Plan {
 	if d.chance(scale.Cramped) {
 		d.drawCramped()
 	}
+	if seed%100 == 0 && d.Attack.Kind == "" && scale.Nodes >= 20 {
+		d.drawBoom()
+	}
 	d.drawTraits()
 	for range oneOf(d, 10, 20, 40, 60) {
 		d.Steps = append(d.Steps, d.step())
@@ -140,6 +143,16 @@ func (d *drawing) drawFleet() {
 	d.Servers = min(12+d.IntN(20), d.scale.Nodes-d.Clients)
 	d.nodes, d.faults, d.unrest, d.keys, d.gentle = d.Servers+d.Clients, []string{sim.Crash}, 0.1, 1, true
 	d.calls = append(d.calls, Provide, FindProviders, FindProviders, FindProviders)
+}
+
+// drawBoom begins with two servers that keep keys, and grows tenfold.
+func (d *drawing) drawBoom() {
+	d.Servers, d.Bootstrappers, d.nodes = 2, 1, 20+d.Clients
+	d.Config.BucketSize, d.Config.Quorum, d.Config.WriteQuorum = 4, 3, 0
+	d.Steps = append(d.Steps,
+		Step{Do: StartProviding, Count: 3, Callers: 2 + d.Clients, Seed: d.Uint64()},
+		Step{Do: sim.Grow, Count: 18, After: time.Minute, Seed: d.Uint64()},
+		Step{Do: Calm, Seed: d.Uint64()})
 }
 
 // drawCramped makes a swarm whose nodes keep closing connections, while their applications find peers.

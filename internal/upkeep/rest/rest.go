@@ -146,6 +146,9 @@ func (m *Machine) maySkip() bool { return !m.Config.AlwaysRefresh && !m.Config.O
 
 func (m *Machine) become(now kadt.Time, resting bool) {
 	m.resting, m.nextHangUp = resting, kadt.Never
+	if !resting {
+		m.Book.ForgetDeaths(now, now.Add(-m.Config.RefreshInterval))
+	}
 	switch {
 	case resting:
 		m.nextSkip, m.look.due = now, now
