@@ -29,6 +29,9 @@ func (m *Machine) dispatch() {
 			m.withdraw(r, kadt.Aborted, "this node has written a later value")
 		case m.overtakes(r):
 			m.laterPuts.push(r)
+		case m.dialsThroughOutage(r.line):
+			m.cutDialShort(r.line)
+			m.retrying.insert(r, int64(m.now.Add(firstRetry)))
 		case r.upload > 0 && !m.uploads.open(m.now):
 			m.uploading.queues[r.priority].insert(r, r.seniority())
 		case (r.line.needsDial() || r.dialBack) && !m.mayDial(r.priority):

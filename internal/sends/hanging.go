@@ -60,6 +60,17 @@ func (m *Machine) newestHanging(most need) *line {
 	return nil
 }
 
+// dialsThroughOutage reports whether a dial is left from an outage of ours that has ended. The host has
+// backed off, and may give up before it tries again, so no request must share that dial.
+func (m *Machine) dialsThroughOutage(l *line) bool {
+	for r := l.lastSent; r != nil && !l.peer.Connected(); r = r.sentBefore {
+		if r.dialed && r.overdue && m.book.Link.Interrupted(r.sent) {
+			return true
+		}
+	}
+	return false
+}
+
 func (m *Machine) cutDialShort(l *line) {
 	for r := l.lastSent; r != nil; r = r.sentBefore {
 		m.cutShort(r)
