@@ -24,7 +24,7 @@ func requestsOf(net *sim.Network, of *sim.Node) (requests *int) {
 	return requests
 }
 
-func TestAServerInAStableSwarmSendsLittleMoreThanHalf(t *testing.T) {
+func TestAServerInAStableSwarmSendsAQuarterLess(t *testing.T) {
 	var sent [2]int
 	for i, always := range []bool{false, true} {
 		net := network(t, 100, func(w *sim.World) { w.Config.AlwaysRefresh = always })
@@ -34,7 +34,7 @@ func TestAServerInAStableSwarmSendsLittleMoreThanHalf(t *testing.T) {
 		sent[i] = *requests
 	}
 	t.Log(sent)
-	require.Less(t, float64(sent[0]), 0.6*float64(sent[1]))
+	require.Less(t, float64(sent[0]), 0.75*float64(sent[1]))
 }
 
 func TestAClientAtRestStillRepublishes(t *testing.T) {

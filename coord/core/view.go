@@ -28,13 +28,15 @@ func (v upkeepView) Exploring() bool          { return v.bootstrap.Busy() || v.r
 func (v upkeepView) Sending() bool            { return v.sends.Busy() }
 func (v upkeepView) Asking(key kadt.Key) bool { return v.sends.Wanted(key) }
 
-// SkipRound leaves a server its questions to the bootstrap peers, by which a split heals.
+// SkipRound leaves a server its probes, since others rely on its table, and its questions to the bootstrap peers,
+// by which a split heals.
 func (v upkeepView) SkipRound() {
 	v.upkeep[refresh].Post(kadt.NewSkipped(v.rest.Resting()))
-	v.upkeep[probe].Post(kadt.Event{Kind: kadt.Skipped})
+
 	if v.mode.Serving() {
 		v.upkeep[sweep].Post(kadt.Event{Kind: kadt.Skipped})
 	} else {
+		v.upkeep[probe].Post(kadt.Event{Kind: kadt.Skipped})
 		v.upkeep[bootstrap].Post(kadt.Event{Kind: kadt.Skipped})
 	}
 }

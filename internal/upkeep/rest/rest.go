@@ -2,7 +2,7 @@
 //
 //   - A client that makes no calls rests. It skips its rounds of refreshing, and hangs up on all but its
 //     nearest servers, whom those who look for it will ask (this file).
-//   - A server whose table stays the same skips two rounds in three at most (calm.go).
+//   - A server whose table stays the same skips about every second refresh, but no probe (calm.go).
 //   - Either of them looks up its own ID in place of a round, with a few requests (look.go).
 //   - Any node leaves its bootstrap peers once it has others (bootstrap.go).
 //
