@@ -169,6 +169,7 @@ func TestOneBootstrapPeerOnAStockHostLetsMoreClientsJoinThanItHasRoomFor(t *test
 		}
 		require.NoError(t, last.Provide(t.Context(), testnet.Content("key"), true))
 		time.Sleep(20 * time.Second)
+		t.Log(len(servers[0].host.Network().Conns()), "connections are left")
 		require.Less(t, len(servers[0].host.Network().Conns()), 30, "its guests have left")
 		require.Equal(t, network.Connected, friend.Network().Connectedness(servers[1].host.ID()), "only connections of the DHT are shed")
 	})

@@ -54,7 +54,8 @@ func (m *Machine) leave(out []kadt.Command) []kadt.Command {
 		if _, seated := m.Table.GetNode(p.Key()); seated {
 			others--
 		}
-		if identified, connected := m.Book.Server(p.Key()); connected && !identified.Inbound {
+		// Its reply may have come before its identity.
+		if identified, _ := m.Book.Server(p.Key()); !m.Book.Unconnected(p) && !identified.Inbound {
 			dialed = append(dialed, p)
 		}
 	}
