@@ -134,9 +134,17 @@ func (c *Coordinator) tellHost(cmd kadt.Command) {
 	case kadt.Shed:
 		c.adapter.Shed(cmd.Peer.ID())
 	case kadt.Serve:
-		c.adapter.Serve(cmd.StartsServing())
+		c.offer(cmd.StartsServing())
 	default:
 	}
+}
+
+func (c *Coordinator) offer(on bool) {
+	if on {
+		c.offering.Store(true)
+	}
+	c.adapter.Serve(on)
+	c.offering.Store(on)
 }
 
 // flushHostChores is for their goroutine, or for whoever knows that it is not running.

@@ -61,6 +61,8 @@ type Coordinator struct {
 	standing atomic.Pointer[standing]
 	lastOp   atomic.Uint64
 	chores   chores
+	// offering is set for as long as it may be this node that offers the protocol on the host.
+	offering atomic.Bool
 	// unsynced has a token while the core is still to hear of an unsynced write.
 	unsynced chan struct{}
 
@@ -101,8 +103,8 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 	if err := c.apply(options); err != nil {
 		return nil, err
 	}
-	if c.swarm.Mode != ModeClient && slices.Contains(c.host.Mux().Protocols(), protocol.ID(c.swarm.Protocol)) {
-		return nil, fmt.Errorf("the host serves %s already: close that node first", c.swarm.Protocol)
+	if err := c.checkUnserved(c.swarm.Mode); err != nil {
+		return nil, err
 	}
 	c.logger = c.logger.With("swarm", c.swarm.Protocol)
 
@@ -126,6 +128,14 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 		return nil, err
 	}
 	return c, nil
+}
+
+// checkUnserved refuses a mode in which the node would take the protocol from another on the same host.
+func (c *Coordinator) checkUnserved(mode Mode) error {
+	if mode != ModeClient && !c.offering.Load() && slices.Contains(c.host.Mux().Protocols(), protocol.ID(c.swarm.Protocol)) {
+		return fmt.Errorf("the host serves %s already: close that node first", c.swarm.Protocol)
+	}
+	return nil
 }
 
 // start does all that can fail before it starts a goroutine.

@@ -3,10 +3,7 @@ package coord
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"time"
-
-	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/kadenza-dht/kadenza/coord/core"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -62,15 +59,13 @@ func (c *Coordinator) checkMode(mode Mode) error {
 		return ErrClosed
 	case mode != ModeServer && mode != ModeClient && mode != ModeAuto:
 		return fmt.Errorf("SetMode: %d is no mode: want ModeServer, ModeClient or ModeAuto", mode)
-	case mode == ModeClient:
-		return nil
-	case !c.swarm.Worked(c.actor.self):
+	case mode != ModeClient && !c.swarm.Worked(c.actor.self):
 		return errors.New("SetMode: this identity lacks the proof of work that Swarm.Difficulty asks of a server")
-	case !c.adapter.Serving() && slices.Contains(c.host.Mux().Protocols(), protocol.ID(c.swarm.Protocol)):
-		return fmt.Errorf("SetMode: the host serves %s already: close that node first", c.swarm.Protocol)
-	default:
-		return nil
 	}
+	if err := c.checkUnserved(mode); err != nil {
+		return fmt.Errorf("SetMode: %w", err)
+	}
+	return nil
 }
 
 // awaitActor returns once the actor has taken all that was posted before.

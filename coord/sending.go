@@ -6,11 +6,13 @@ import (
 
 	"github.com/kadenza-dht/kadenza/internal/journal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
-	"github.com/kadenza-dht/kadenza/netadapter"
 )
 
 // maxIdleSenders bounds the goroutines that wait for another send.
 const maxIdleSenders = 64
+
+// maxPairedValue is the largest value that shares an exchange. A larger one would delay the question.
+const maxPairedValue = 2 << 10
 
 // openSend is a send that has no outcome yet.
 type openSend struct {
@@ -47,7 +49,7 @@ func (a *actor) send(cmd *kadt.Command, later []kadt.Command) {
 	a.open(cmd, x)
 	// A lookup has at most so many questions out, and its writes follow them.
 	for i := range later[:min(len(later), 2*a.c.config.LookupInFlight)] {
-		if _, begun := a.sends[later[i].ID]; later[i].Peer == cmd.Peer && !begun && netadapter.Paired(cmd, &later[i]) {
+		if _, begun := a.sends[later[i].ID]; later[i].Peer == cmd.Peer && !begun && paired(cmd, &later[i]) {
 			x.second = new(later[i])
 			a.open(x.second, x)
 			break
@@ -60,6 +62,16 @@ func (a *actor) send(cmd *kadt.Command, later []kadt.Command) {
 	}
 }
 
+// paired reports whether two commands are a write and the question of its lookup to the same server.
+func paired(question, write *kadt.Command) bool {
+	q, w := question.Request, write.Request
+	if question.Kind != kadt.Send || write.Kind != kadt.Send || q == nil || w == nil || write.Batch != nil {
+		return false
+	}
+	small := w.Type == kadt.AddProvider || (w.Type == kadt.PutValue && len(w.Record.Value) <= maxPairedValue)
+	return small && q.Type == kadt.FindNode && question.Peer == write.Peer && question.Op == write.Op && q.Key == w.Key
+}
+
 func (a *actor) open(cmd *kadt.Command, x *exchange) {
 	send := openSend{exchange: x, op: cmd.Op, peer: cmd.Peer, request: cmd.Request, dialBack: cmd.DialBack}
 	if op := a.calls[cmd.Op]; op != nil {
@@ -68,7 +80,6 @@ func (a *actor) open(cmd *kadt.Command, x *exchange) {
 		op.trace(cmd.Peer, cmd.Request, nil)
 	}
 	a.sends[cmd.ID] = send
-
 }
 
 // abort ends a send's exchange. Those of a pair are one call's and have one time limit, so the core gives up both.

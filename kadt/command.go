@@ -82,7 +82,7 @@ const (
 	// SaveServers stores Page, in place of any with the same From, for a [Recalled] after the
 	// next start. Nothing is owed.
 	SaveServers
-	// HangUp is a [Disconnect] for every peer but Peers.
+	// HangUp is a [Disconnect] for every peer but Peers. Without Peers, the driver may [Shed] everybody too.
 	HangUp
 	// Shed gives up the connection that Peer has opened, because the host is running out of room. The
 	// driver closes it unless somebody else has a use for it. Nothing is owed.

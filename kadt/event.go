@@ -13,11 +13,12 @@ type Event struct {
 	Late bool
 	// Inbound marks a peer that connected to us.
 	Inbound bool
-	Mode    Mode
-	Op      OpID
-	ID      RequestID
-	Peer    *Peer
-	Peers   []*Peer
+	// Mode is that of a [SetMode].
+	Mode  Mode
+	Op    OpID
+	ID    RequestID
+	Peer  *Peer
+	Peers []*Peer
 	// Request is the message that an outcome is about. The core fills it in,
 	// with Peer and Late, for the machine that sent it, which knows it by its Tag.
 	Request *Message

@@ -34,12 +34,9 @@ func (a *Adapter) HostConnections() int {
 // HostInbound returns how many connections the host's resource manager lets others open, or zero
 // if it has no limit or does not say.
 func (a *Adapter) HostInbound() (connections int) {
-	_ = a.host.Network().ResourceManager().ViewSystem(func(scope network.ResourceScope) error {
-		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
-			connections = min(limited.Limit().GetConnLimit(network.DirInbound), limited.Limit().GetConnTotalLimit())
-		}
-		return nil
-	})
+	_ = a.host.Network().ResourceManager().ViewSystem(withLimit[network.ResourceScope](func(limit rcmgr.Limit, _ network.ScopeStat) {
+		connections = min(limit.GetConnLimit(network.DirInbound), limit.GetConnTotalLimit())
+	}))
 	if connections == math.MaxInt {
 		return 0
 	}
@@ -69,16 +66,22 @@ func (a *Adapter) hostFull() bool {
 // they are all taken.
 func connectionLimit(view func(func(network.ResourceScope) error) error) (connections int, full bool) {
 	connections = math.MaxInt
-	_ = view(func(scope network.ResourceScope) error {
-		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
-			limit, open := limited.Limit(), scope.Stat()
-			inAll, outbound := limit.GetConnTotalLimit(), limit.GetConnLimit(network.DirOutbound)
-			connections = min(inAll, outbound)
-			full = open.NumConnsInbound+open.NumConnsOutbound >= inAll || open.NumConnsOutbound >= outbound
+	_ = view(withLimit[network.ResourceScope](func(limit rcmgr.Limit, open network.ScopeStat) {
+		inAll, outbound := limit.GetConnTotalLimit(), limit.GetConnLimit(network.DirOutbound)
+		connections = min(inAll, outbound)
+		full = open.NumConnsInbound+open.NumConnsOutbound >= inAll || open.NumConnsOutbound >= outbound
+	}))
+	return connections, full
+}
+
+// withLimit is for the resource manager's View methods. It calls look if the scope says what its limit is.
+func withLimit[Scope network.ResourceScope](look func(limit rcmgr.Limit, open network.ScopeStat)) func(Scope) error {
+	return func(scope Scope) error {
+		if limited, ok := network.ResourceScope(scope).(rcmgr.ResourceScopeLimiter); ok {
+			look(limited.Limit(), scope.Stat())
 		}
 		return nil
-	})
-	return connections, full
+	}
 }
 
 // allowlisted reports whether the resource manager lets a peer past its limits.

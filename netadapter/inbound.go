@@ -37,12 +37,10 @@ type served struct {
 
 func (a *Adapter) inboundStreams() int {
 	room := a.cfg.MaxStreams
-	_ = a.host.Network().ResourceManager().ViewProtocol(a.protocol, func(scope network.ProtocolScope) error {
-		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
-			room = min(room, limited.Limit().GetStreamLimit(network.DirInbound))
-		}
-		return nil
-	})
+	narrow := func(limit rcmgr.Limit, _ network.ScopeStat) {
+		room = min(room, limit.GetStreamLimit(network.DirInbound))
+	}
+	_ = a.host.Network().ResourceManager().ViewProtocol(a.protocol, withLimit[network.ProtocolScope](narrow))
 	return room
 }
 
@@ -77,13 +75,6 @@ func (a *Adapter) Serve(on bool) {
 			a.cutOff(s)
 		}
 	}
-}
-
-// Serving reports whether the adapter offers the protocol.
-func (a *Adapter) Serving() bool {
-	a.inbound.mu.Lock()
-	defer a.inbound.mu.Unlock()
-	return a.inbound.serving
 }
 
 func (a *Adapter) cutOff(s network.Stream) {

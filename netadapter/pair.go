@@ -12,21 +12,8 @@ import (
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// maxPairedValue is the largest value that shares an exchange. A larger one would delay the question.
-const maxPairedValue = 2 << 10
-
-// Paired reports whether two [kadt.Send] commands are a write and the question of its lookup to the same
-// server, which [Adapter.SendPair] can carry out in one exchange.
-func Paired(question, write *kadt.Command) bool {
-	q, w := question.Request, write.Request
-	if question.Kind != kadt.Send || write.Kind != kadt.Send || q == nil || w == nil || write.Batch != nil {
-		return false
-	}
-	small := w.Type == kadt.AddProvider || (w.Type == kadt.PutValue && len(w.Record.Value) <= maxPairedValue)
-	return small && q.Type == kadt.FindNode && question.Peer == write.Peer && question.Op == write.Op && q.Key == w.Key
-}
-
-// SendPair is [Adapter.Send] for two commands that are [Paired]. It passes on the outcome of each as that comes.
+// SendPair is [Adapter.Send] for two commands to one server: a FIND_NODE, and a PUT_VALUE or an ADD_PROVIDER
+// without a Batch. It passes on the outcome of each as that comes.
 //
 // Both messages go out together. If the server ends the stream, that does not say which of them it has
 // refused, or whether it reads only one. What has no outcome by then is sent by itself.

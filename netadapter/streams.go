@@ -96,17 +96,13 @@ func (s *stream) abort() {
 // hasStreamsToSpare reports whether the host uses no more than half of those that it allows.
 func (a *Adapter) hasStreamsToSpare(conn network.Conn) bool {
 	manager, spare := a.host.Network().ResourceManager(), true
-	check := func(scope network.ResourceScope) error { //nolint:unparam // the resource manager asks for this form
-		if limited, ok := scope.(rcmgr.ResourceScopeLimiter); ok {
-			limit, open := limited.Limit(), scope.Stat()
-			spare = spare && open.NumStreamsOutbound <= limit.GetStreamLimit(network.DirOutbound)/2 &&
-				open.NumStreamsInbound+open.NumStreamsOutbound <= limit.GetStreamTotalLimit()/2
-		}
-		return nil
+	check := func(limit rcmgr.Limit, open network.ScopeStat) {
+		spare = spare && open.NumStreamsOutbound <= limit.GetStreamLimit(network.DirOutbound)/2 &&
+			open.NumStreamsInbound+open.NumStreamsOutbound <= limit.GetStreamTotalLimit()/2
 	}
-	_ = manager.ViewSystem(check)
-	_ = manager.ViewProtocol(a.protocol, func(scope network.ProtocolScope) error { return check(scope) })
-	_ = manager.ViewPeer(conn.RemotePeer(), func(scope network.PeerScope) error { return check(scope) })
+	_ = manager.ViewSystem(withLimit[network.ResourceScope](check))
+	_ = manager.ViewProtocol(a.protocol, withLimit[network.ProtocolScope](check))
+	_ = manager.ViewPeer(conn.RemotePeer(), withLimit[network.PeerScope](check))
 	return spare
 }
 

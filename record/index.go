@@ -60,6 +60,7 @@ func keyAt(name string) (key kadt.Key, err error) {
 	return kadt.Key(raw), nil
 }
 
+// nameOf is [datastore.Key.BaseNamespace] without its allocation, for scans of the whole store.
 func nameOf(path datastore.Key) string {
 	return path.String()[strings.LastIndexByte(path.String(), '/')+1:]
 }

@@ -32,7 +32,6 @@ func (v upkeepView) Asking(key kadt.Key) bool { return v.sends.Wanted(key) }
 // by which a split heals.
 func (v upkeepView) SkipRound() {
 	v.upkeep[refresh].Post(kadt.NewSkipped(v.rest.Resting()))
-
 	if v.mode.Serving() {
 		v.upkeep[sweep].Post(kadt.Event{Kind: kadt.Skipped})
 	} else {
