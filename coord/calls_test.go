@@ -1,6 +1,7 @@
 package coord_test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
@@ -68,7 +69,9 @@ func TestEveryOperationEndsWhereverAPeerStalls(t *testing.T) {
 		},
 		"close": func(h host.Host) {
 			h.SetStreamHandler(protocolID, func(s network.Stream) {
-				if _, err := s.Read(make([]byte, 100)); err == nil {
+				// It answers the lookup. After a record, that answer would be a confirmation.
+				start := make([]byte, 100)
+				if _, err := s.Read(start); err == nil && !bytes.Contains(start[:4], []byte{8, byte(kadt.AddProvider)}) {
 					_, _ = s.Write([]byte{2, 8, byte(kadt.FindNode)})
 				}
 			})
