@@ -131,6 +131,9 @@ func (a *actor) take(in input) {
 		a.closeSend(ev)
 	}
 	a.step(in.event)
+	if op := a.calls[in.event.Op]; in.call != nil && op != nil && op.begun != nil {
+		op.begun()
+	}
 }
 
 func (a *actor) step(ev kadt.Event) {
@@ -157,13 +160,16 @@ func (a *actor) obey(cmd *kadt.Command, later []kadt.Command) {
 	case kadt.Judge:
 		judge, expired := *cmd, cmd.Op != 0 && a.calls[cmd.Op].expired
 		a.spawn(func() kadt.Event { return rawnode.Judge(c.validators, &judge, expired) })
+	case kadt.AskSelf:
+		life, id, request := a.calls[cmd.Op].life, cmd.Op, cmd.Request
+		a.spawn(func() kadt.Event { return kadt.Event{Kind: kadt.SelfAnswered, Op: id, Reply: c.askSelf(life, request)} })
 	case kadt.Supply:
 		a.spawn(c.bootstrapPeers)
 	case kadt.Found, kadt.Return, kadt.Settled, kadt.Done:
 		a.report(*cmd)
 	case kadt.Added, kadt.Removed, kadt.Disconnect, kadt.HangUp, kadt.Shed, kadt.Serve:
 		c.chores.host.add(*cmd)
-	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.SaveTable, kadt.SaveServers:
+	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.SaveTable, kadt.SaveServers, kadt.LoadWithdrawal, kadt.EndWithdrawal, kadt.SaveLedger:
 		c.chores.store.add(*cmd)
 	case kadt.Collect:
 		c.chores.collect.add(*cmd)
@@ -184,7 +190,7 @@ func (a *actor) tell(follower trace.Follower, ev *kadt.Event, cmd *kadt.Command)
 func (a *actor) report(cmd kadt.Command) {
 	op := a.calls[cmd.Op]
 	a.tell(op.follower, nil, &cmd)
-	op.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result})
+	op.notes.put(note{kind: cmd.Kind, peer: cmd.Peer, record: cmd.Record, result: cmd.Result, gone: cmd.IsGone()})
 	if cmd.Kind != kadt.Done {
 		return
 	}

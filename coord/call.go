@@ -53,6 +53,12 @@ type call struct {
 	expired bool
 	// found runs on the caller's goroutine, for each provider or better value.
 	found func(note)
+	// owed says that the store has changed, so that the core must hear of the call even if ctx has ended.
+	owed bool
+	// life is that of a watch, whose reads of our own store end with it.
+	life context.Context
+	// begun, if set, runs on the actor once the core has taken the task. It must not block.
+	begun func()
 
 	traced bool
 	notes  *mailbox[note]
@@ -68,6 +74,8 @@ type writeMode struct {
 	offline bool
 	// whole waits for the slow peers too, and not only for a majority.
 	whole bool
+	// lifetime is the record's, or zero for the default.
+	lifetime time.Duration
 }
 
 // note is a Found, Return, Settled or Done for the caller. One of the kind Send is a step of the
@@ -77,6 +85,8 @@ type note struct {
 	peer   *kadt.Peer
 	record *kadt.Record
 	result *kadt.Result
+	// gone says that a watch has seen peer go.
+	gone bool
 
 	// A step is a request to peer, and its outcome if there is one yet.
 	request *kadt.Message
@@ -106,7 +116,7 @@ func (c *Coordinator) run(ctx context.Context, op *call) (*kadt.Result, error) {
 }
 
 func (c *Coordinator) await(ctx context.Context, op *call) (*kadt.Result, error) {
-	if err := ctx.Err(); err != nil {
+	if err := ctx.Err(); err != nil && !op.owed {
 		return &kadt.Result{}, err
 	}
 	// A node that is alone fails at once, so it must know of a peer that the caller has just dialled.
@@ -118,7 +128,9 @@ func (c *Coordinator) await(ctx context.Context, op *call) (*kadt.Result, error)
 
 	id, began := kadt.OpID(c.lastOp.Add(1)), c.clock.Now()
 	op.notes, op.traced = newMailbox[note](), p2prouting.SubscribesToQueryEvents(ctx)
-	op.follower = trace.Begin(ctx)
+	if op.life == nil { // the trace of a watch would grow without end
+		op.follower = trace.Begin(ctx)
+	}
 	c.post(input{event: kadt.Event{Kind: kadt.Start, Op: id, Task: &op.task}, call: op})
 
 	for givenUp := ctx.Done(); ; {

@@ -1,6 +1,7 @@
 package coord
 
 import (
+	"context"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -18,8 +19,8 @@ const (
 // chores is the work that the actor may not wait for, because it calls the host or the
 // datastore. Each queue has a goroutine, so that a slow kind holds up no other.
 type chores struct {
-	// host has Added, Removed, Disconnect, HangUp, Shed and Serve. store has Load, Save, List, Fetch,
-	// SaveTable and SaveServers.
+	// host has Added, Removed, Disconnect, HangUp, Shed and Serve. store has all for the store
+	// but Collect and Sync.
 	host, store, collect, sync choreQueue
 	lateResults                chan lateResult
 	// hostBarrier takes a channel to close once the host queue has been worked off.
@@ -43,10 +44,10 @@ func newChores() chores {
 //
 //   - Added and Removed for one peer cancel out, which leaves two tables' worth at most.
 //   - Serve, HangUp, Collect, SaveTable and Sync each replace the last of their kind.
-//   - SaveServers replaces the last for the same part of the keyspace.
+//   - SaveServers and SaveLedger replace the last for the same part of the keyspace.
 //   - Disconnect and Shed stop at maxQueued.
 //   - Each of the sweep's few jobs waits for its Load before it emits more.
-//   - So do the few deliveries that hand values on, for their List and Fetch.
+//   - So do the few deliveries that hand values on, for their List and Fetch, and the few withdrawals for theirs.
 type choreQueue struct{ *mailbox[kadt.Command] }
 
 func newChoreQueue() choreQueue { return choreQueue{newMailbox[kadt.Command]()} }
@@ -79,7 +80,7 @@ func concerns(cmd, earlier *kadt.Command) bool {
 		return changesTable(earlier) && earlier.Kind != cmd.Kind && earlier.Peer.Key() == cmd.Peer.Key()
 	case kadt.Disconnect, kadt.Shed:
 		return earlier.Kind == cmd.Kind && earlier.Peer.Key() == cmd.Peer.Key()
-	case kadt.SaveServers:
+	case kadt.SaveServers, kadt.SaveLedger:
 		return earlier.Kind == cmd.Kind && earlier.Page.From == cmd.Page.From
 	case kadt.Serve, kadt.HangUp, kadt.Collect, kadt.SaveTable, kadt.Sync:
 		return earlier.Kind == cmd.Kind
@@ -91,7 +92,13 @@ func concerns(cmd, earlier *kadt.Command) bool {
 // startChores starts the goroutines, which run until the actor has stopped.
 func (c *Coordinator) startChores() {
 	c.running.Go(c.serveHost)
-	execute := func(cmd kadt.Command) { c.raw.Execute(c.life, c.wallTime(), &cmd) }
+	execute := func(cmd kadt.Command) {
+		ctx := c.life
+		if cmd.Kind == kadt.SaveLedger {
+			ctx = context.Background() // as in saveLedger
+		}
+		c.raw.Execute(ctx, c.wallTime(), &cmd)
+	}
 	for _, queue := range []choreQueue{c.chores.store, c.chores.collect, c.chores.sync} {
 		c.running.Go(func() { queue.serve(c.stopped, execute) })
 	}
@@ -151,5 +158,14 @@ func (c *Coordinator) offer(on bool) {
 func (c *Coordinator) flushHostChores() {
 	for _, cmd := range c.chores.host.take() {
 		c.tellHost(cmd)
+	}
+}
+
+// saveLedger carries out what the last steps have left queued for it, so that a restart knows all holders.
+func (c *Coordinator) saveLedger() {
+	for _, cmd := range c.chores.store.take() {
+		if cmd.Kind == kadt.SaveLedger {
+			c.raw.Execute(context.Background(), c.wallTime(), &cmd)
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package coord
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -147,6 +148,7 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 			Addresses: c.self, Damaged: c.damaged, Unsynced: c.noteUnsynced,
 		},
 		Durable: c.datastore != nil, Deliver: c.deliver, Failed: c.storeFailed,
+		Streams: c.adapter.HostStreams(c.config.MaxStreams), Connections: leastLimit(params.HostInbound, params.HighWater),
 	})
 	if err != nil {
 		return err
@@ -159,7 +161,7 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	if err := c.metrics.register(); err != nil {
 		return err
 	}
-	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Refused: c.metrics.refuse}); err != nil {
+	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Hold: c.hold, Refused: c.metrics.refuse}); err != nil {
 		return err
 	}
 
@@ -177,6 +179,9 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	c.running.Go(c.actor.run)
 	return nil
 }
+
+// leastLimit takes limits of which zero is none.
+func leastLimit(a, b int) int { return cmp.Or(min(a, b), max(a, b)) }
 
 // Close stops the node and saves its table. Calls under way fail with
 // [ErrClosed], and writes that were finishing in the background are dropped. It
@@ -207,6 +212,7 @@ func (c *Coordinator) shutDown() error {
 		<-c.stopped
 		now := c.actor.now()
 		last := c.actor.core.Status(now)
+		c.saveLedger()
 		err := errors.Join(
 			c.raw.SaveCycle(context.Background(), now.Add(-last.Republishing.Offset)),
 			c.raw.Shutdown(context.Background(), c.actor.core.Remembered()))

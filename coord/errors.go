@@ -29,4 +29,6 @@ var (
 	ErrPaused = kadt.ErrPaused
 	// ErrStale says that this node or the closest servers hold a better value under the key.
 	ErrStale = record.ErrStale
+	// ErrCannotWithdraw says that most of a key's closest servers run a program that cannot take a record back.
+	ErrCannotWithdraw = kadt.ErrCannotWithdraw
 )

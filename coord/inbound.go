@@ -1,6 +1,7 @@
 package coord
 
 import (
+	"context"
 	"errors"
 	"sync"
 
@@ -41,6 +42,52 @@ func (c *Coordinator) answer(from *kadt.Peer, request, reply *kadt.Message) erro
 		c.storeFailed(err)
 	}
 	return err
+}
+
+// hold serves a read that has a Watch.
+func (c *Coordinator) hold(ctx context.Context, from *kadt.Peer, request, reply *kadt.Message) error {
+	changed := make(chan struct{}, 1)
+	hold := c.raw.Hold(c.wallTime(), from.ID(), request, func() {
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+	})
+	defer hold.Release()
+	// Only the first look passes the gate. MaxWatches bounds the others, which one write may wake all at once.
+	look := func() error { return c.server.Answer(c.life, c.wallTime(), c.table.Load(), from, request, reply) }
+	var err error
+	if from.ID() == c.host.ID() {
+		err = look()
+	} else {
+		err = c.answer(from, request, reply)
+	}
+	if !hold.Admitted() {
+		c.metrics.refuse("watches")
+	}
+	for ; err == nil; err = look() {
+		until, waits := hold.Settle(c.wallTime(), reply)
+		if !waits || ctx.Err() != nil {
+			return nil
+		}
+		timer := c.clock.Timer(until.Sub(c.wallTime()))
+		select {
+		case <-changed:
+		case <-timer.C:
+		case <-ctx.Done():
+		}
+		timer.Stop()
+	}
+	return err
+}
+
+// askSelf carries out a [kadt.AskSelf] command. It returns nil if the store fails.
+func (c *Coordinator) askSelf(ctx context.Context, request *kadt.Message) *kadt.Message {
+	reply := &kadt.Message{}
+	if c.hold(ctx, kadt.NewPeer(c.host.ID()), request, reply) != nil {
+		return nil
+	}
+	return reply
 }
 
 // gate counts the inbound requests that are using the datastore. Reads and

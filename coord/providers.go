@@ -68,7 +68,7 @@ func (c *Coordinator) provide(ctx context.Context, content cid.Cid, mode writeMo
 	if err != nil {
 		return &kadt.Result{}, err
 	}
-	op := &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target}, whole: mode.whole}
+	op := &call{task: kadt.Task{Kind: kadt.TaskProvide, Target: target, Lifetime: mode.lifetime}, whole: mode.whole}
 	if err := c.prepareWrite(ctx, op, mode); err != nil || mode.offline {
 		return &kadt.Result{}, err
 	}

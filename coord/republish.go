@@ -17,10 +17,10 @@ func (c *Coordinator) StartProviding(ctx context.Context, keys ...multihash.Mult
 	return c.editKept(ctx, "start-providing", func() error { return rawnode.StartProviding(ctx, c.raw, keys, false) })
 }
 
-// StopProviding stops announcing keys. The records that servers hold expire by
-// themselves. A key that is not being provided is no error.
+// StopProviding stops announcing keys, and has them withdrawn in the background, as [Coordinator.Withdraw]
+// would. It returns once that is in the datastore. A key that is not being provided is no error.
 func (c *Coordinator) StopProviding(ctx context.Context, keys ...multihash.Multihash) error {
-	return c.editKept(ctx, "stop-providing", func() error { return rawnode.StopProviding(ctx, c.raw, keys) })
+	return c.editKept(ctx, "stop-providing", func() error { return rawnode.StopProviding(ctx, c.wallTime(), c.raw, keys) })
 }
 
 // Difference counts the keys that [Coordinator.ReplaceProviding] has added and dropped.
@@ -28,7 +28,8 @@ type Difference struct{ Added, Dropped int }
 
 // ReplaceProviding makes keys the whole set that this node provides. They may come in any order,
 // and more than once. New ones are announced, the others keep their schedule, and those that have
-// not come by the end are dropped. It needs a byte of memory for each key, and writes only what changes.
+// not come by the end are dropped, and withdrawn in the background.
+// It needs a byte of memory for each key, and writes only what changes.
 //
 // If keys yields an error or an invalid key, or ctx ends first, nothing is dropped. Kept values
 // stay, as do keys that StartProviding is given meanwhile. A second call at once is [ErrBusy].
@@ -47,7 +48,7 @@ func replaceProviding(ctx context.Context, nodes []*Coordinator, keys iter.Seq2[
 		raw = append(raw, c.raw)
 	}
 	span := nodes[0].startSpan(ctx, "replace-providing")
-	d.Added, d.Dropped, err = rawnode.Replace(ctx, raw, keys)
+	d.Added, d.Dropped, err = rawnode.Replace(ctx, nodes[0].wallTime, raw, keys)
 	for _, c := range nodes {
 		err = c.closedOr(err)
 	}

@@ -15,13 +15,13 @@ import (
 // PutValue validates a value, keeps it, and stores it on the servers closest to
 // its key. It returns once a majority of them has confirmed, and reaches the
 // rest in the background, whatever becomes of ctx. With routing.Offline it only
-// keeps the value.
+// keeps the value. [Lifetime] shortens its life.
 func (c *Coordinator) PutValue(ctx context.Context, key string, value []byte, opts ...p2prouting.Option) error {
 	var options p2prouting.Options
 	if err := options.Apply(opts...); err != nil {
 		return err
 	}
-	_, err := c.putValue(ctx, key, value, writeMode{offline: options.Offline})
+	_, err := c.putValue(ctx, key, value, writeMode{offline: options.Offline, lifetime: lifetimeOf(&options)})
 	return err
 }
 
@@ -37,7 +37,7 @@ func (c *Coordinator) putValue(ctx context.Context, key string, value []byte, mo
 		return &kadt.Result{}, err
 	}
 	defer c.running.Done()
-	op := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value}, whole: mode.whole}
+	op := &call{task: kadt.Task{Kind: kadt.TaskPutValue, Target: kadt.NewTarget(key), Value: value, Lifetime: mode.lifetime}, whole: mode.whole}
 	if err := c.prepareWrite(ctx, op, mode); err != nil {
 		return &kadt.Result{}, err
 	}

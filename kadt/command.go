@@ -39,7 +39,7 @@ const (
 	// Judge has a validator check Record and compare it with Best, which may be
 	// nil. The driver owes one [Judged] for Op, which is zero for republishing.
 	Judge
-	// Found passes on a provider (Peer) or a better value (Record) for Op.
+	// Found passes on a provider (Peer) or a better value (Record) for Op. See also [NewGone].
 	Found
 	// Return lets the caller of Op go with Result while the rest goes on.
 	Return
@@ -87,10 +87,22 @@ const (
 	// Shed gives up the connection that Peer has opened, because the host is running out of room. The
 	// driver closes it unless somebody else has a use for it. Nothing is owed.
 	Shed
+	// LoadWithdrawal asks for the keys of the stored withdrawal with the Job of Page, but for those that the
+	// node provides again. The driver owes one [WithdrawalLoaded].
+	LoadWithdrawal
+	// EndWithdrawal deletes the stored withdrawal with the Job of Page. Nothing is owed.
+	EndWithdrawal
+	// SaveLedger stores the Ledger of Page, in place of any with the same From, for a [LedgerRestored] after
+	// the next start. Nothing is owed.
+	SaveLedger
+	// AskSelf has the node's own store answer Request, which has a Watch, as a server would. The driver
+	// owes one [SelfAnswered] for Op, unless that ends first.
+	AskSelf
 )
 
 // String returns the constant's name.
 func (k CommandKind) String() string {
 	return name(k, "Send", "Abort", "Judge", "Found", "Return", "Done", "Supply", "Added", "Removed", "Serve", "Run",
-		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch", "Settled", "SaveServers", "HangUp", "Shed")
+		"Load", "Save", "Disconnect", "Collect", "SaveTable", "Sync", "List", "Fetch", "Settled", "SaveServers", "HangUp", "Shed",
+		"LoadWithdrawal", "EndWithdrawal", "SaveLedger", "AskSelf")
 }

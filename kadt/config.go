@@ -82,6 +82,12 @@ type Config struct {
 	// RepublishInterval is how often kept keys are published again. It must be
 	// below the lifetimes of values and provider records.
 	RepublishInterval time.Duration
+	// AnnouncementLifetime, if set, is how long this node asks servers to keep its own provider records. Kept
+	// keys are then republished three times in it, if that is more often than RepublishInterval.
+	AnnouncementLifetime time.Duration
+	// WatchInterval is how long a watch asks a server to hold a read, and how often it polls those that will
+	// not. Zero is the default.
+	WatchInterval time.Duration
 
 	// MaxOperations caps the caller's operations, those that finish in the
 	// background included.
@@ -110,6 +116,9 @@ type Config struct {
 	// MaxValues and MaxValuesPerPeer cap the values that are held for others.
 	// A value counts once for each KiB or part of one.
 	MaxValues, MaxValuesPerPeer int
+	// MaxWatches and MaxWatchesPerPeer cap the reads that are held for others' watches. Those also take no more
+	// than half of the inbound streams, and of the host's connections. Zero is the default.
+	MaxWatches, MaxWatchesPerPeer int
 
 	// MaxFrameSize is the largest message that is read, in bytes.
 	MaxFrameSize int
@@ -137,13 +146,13 @@ func DefaultConfig() Config {
 		CacheEntries: 1 << 16, CacheBytes: 16 << 20, SurveyInterval: 50 * time.Minute,
 
 		ValueLifetime: 48 * time.Hour, ProviderLifetime: 48 * time.Hour, AddressLifetime: 24 * time.Hour,
-		RepublishInterval: 22 * time.Hour,
+		RepublishInterval: 22 * time.Hour, WatchInterval: 30 * time.Second,
 
 		MaxOperations: 4096, MaxInFlight: 512, MaxInFlightPerPeer: 8, DialsPerSecond: 256,
 
 		MaxStreams: 4096, MaxStreamsPerPeer: 64, MaxRequests: 128, MaxRequestsPerPeer: 32,
 		MaxProviderRecords: 4_000_000, MaxProviderRecordsPerPeer: 500_000, MaxProvidersPerKey: 1024,
-		MaxValues: 1 << 18, MaxValuesPerPeer: 1 << 14,
+		MaxValues: 1 << 18, MaxValuesPerPeer: 1 << 14, MaxWatches: 2048, MaxWatchesPerPeer: 32,
 
 		MaxFrameSize: 4 << 20, MaxProviderReply: 16 << 10, StreamIdleTimeout: time.Minute,
 	}
@@ -160,15 +169,17 @@ func (c Config) Validate() error {
 		republish = fmt.Errorf("RepublishInterval is %v: want less than ValueLifetime (%v) and ProviderLifetime (%v), or records expire before they are renewed",
 			c.RepublishInterval, c.ValueLifetime, c.ProviderLifetime)
 	}
-	var oneHop, survey error
+	var oneHop error
 	if c.OneHop && min(c.CacheEntries, c.CacheBytes) == 0 {
 		oneHop = fmt.Errorf("OneHop needs a cache, and CacheEntries and CacheBytes are %d and %d", c.CacheEntries, c.CacheBytes)
 	}
-	if c.SurveyInterval != 0 {
-		survey = within("SurveyInterval", c.SurveyInterval, 10*time.Second, year)
-	}
 	return errors.Join(
-		republish, oneHop, survey,
+		republish, oneHop,
+		zeroOrWithin("SurveyInterval", c.SurveyInterval, 10*time.Second, year),
+		zeroOrWithin("AnnouncementLifetime", c.AnnouncementLifetime, time.Second, year),
+		zeroOrWithin("WatchInterval", c.WatchInterval, time.Second, 5*time.Minute),
+		within("MaxWatches", c.MaxWatches, 0, many),
+		within("MaxWatchesPerPeer", c.MaxWatchesPerPeer, 0, many),
 		within("WriteQuorum", c.WriteQuorum, 0, max(c.BucketSize, 1)),
 		within("CacheEntries", c.CacheEntries, 0, many),
 		within("CacheBytes", c.CacheBytes, 0, many),
@@ -217,6 +228,13 @@ func within[T cmp.Ordered](field string, value, least, most T) error {
 		return fmt.Errorf("%s is %v: want %v to %v", field, value, least, most)
 	}
 	return nil
+}
+
+func zeroOrWithin(field string, value, least, most time.Duration) error {
+	if value == 0 {
+		return nil
+	}
+	return within(field, value, least, most)
 }
 
 // CollectInterval is how often a server deletes the records that have expired.

@@ -108,12 +108,21 @@ const (
 	Fetched
 	// Recalled gives a Page that a [SaveServers] has stored before the node was restarted.
 	Recalled
-	// Pause ends all operations with [ErrPaused]. The node then sends nothing, and serves nobody.
+	// Pause ends all operations but the watches with [ErrPaused]. The node then sends nothing, and serves nobody.
 	Pause
 	// Resume undoes a [Pause].
 	Resume
 	// SetMode gives the node another Mode.
 	SetMode
+	// Withdrawn says that the store has a withdrawal to carry out, with the Job of Page. Its Items are
+	// the keys, unless it dates from before a restart.
+	Withdrawn
+	// WithdrawalLoaded answers [LoadWithdrawal] with Page filled in. If the store could not be read, Detail says why.
+	WithdrawalLoaded
+	// LedgerRestored gives the Ledger of a Page, as [SaveLedger] has stored it before the node was restarted.
+	LedgerRestored
+	// SelfAnswered answers [AskSelf] for Op with Reply, which is nil if the store could not be read.
+	SelfAnswered
 )
 
 // The events that the core makes for its machines. It ignores them as input.
@@ -140,7 +149,8 @@ func (k EventKind) String() string {
 	}
 	return name(k, "Tick", "Start", "Cancel", "Replied", "Failed", "Judged", "Connected", "Disconnected",
 		"Identified", "Heard", "Supplied", "Restored", "Rejoin", "Reachability", "Kept", "Loaded", "Moved",
-		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched", "Recalled", "Pause", "Resume", "SetMode")
+		"Progressed", "StoreOpened", "Unsynced", "StoreFailed", "Listed", "Fetched", "Recalled", "Pause", "Resume", "SetMode",
+		"Withdrawn", "WithdrawalLoaded", "LedgerRestored", "SelfAnswered")
 }
 
 // Cause says why a request failed.

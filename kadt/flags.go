@@ -109,3 +109,9 @@ func NewServe(on bool) Command { return Command{Kind: Serve, Yes: on} }
 
 // StartsServing reports whether a [Serve] command switches the server on.
 func (cmd Command) StartsServing() bool { return cmd.Kind == Serve && cmd.Yes }
+
+// NewGone is the [Found] by which a watch says that a provider has withdrawn or expired.
+func NewGone(p *Peer) Command { return Command{Kind: Found, Peer: p, Yes: true} }
+
+// IsGone reports whether a [Found] command was made with [NewGone].
+func (cmd Command) IsGone() bool { return cmd.Kind == Found && cmd.Yes }

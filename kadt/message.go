@@ -38,6 +38,16 @@ type Message struct {
 	// OmitsRequester, in the reply to a GET_PROVIDERS, says that the server never lists the requester,
 	// so that its absence shows nothing. rust-libp2p is such a server.
 	OmitsRequester bool
+	// Withdrew, in a reply, confirms the Withdraws of its request.
+	Withdrew bool
+	// Lifetime, in an ADD_PROVIDER, is how long the record is to last, in whole seconds. Zero is for as long as the server keeps one.
+	Lifetime time.Duration
+	// Stamp orders the announcements and withdrawals of one provider: the greater is the later. Zero is unknown.
+	Stamp uint64
+	// Withdraws, in a GET_PROVIDERS, has keys whose records the sender takes back. Other implementations see only a read.
+	Withdraws []string
+	// Watch, in a GET_VALUE or a GET_PROVIDERS, asks for news only. The reply has one if the server has understood.
+	Watch *Watch
 	// Locality, in a request that has arrived, is that of its connection. It does not go on the wire.
 	Locality Locality
 	// Tag is the sender's own note, and does not go on the wire.

@@ -63,6 +63,8 @@ type Page struct {
 	// Servers are those from From to To, as a survey listed them at the time Before. See
 	// [SaveServers].
 	Servers []Server
+	// Ledger has the holders whose heads begin with the same byte as From. See [SaveLedger].
+	Ledger []Holder
 }
 
 // Server is what a node's cache says of one server. Any of its times may be zero.
@@ -74,6 +76,14 @@ type Server struct {
 	RoundTrip time.Duration
 	// Listed says that the last survey of its region has found it.
 	Listed bool
+}
+
+// Holder is a server that has been sent provider records of ours.
+type Holder struct {
+	Peer *Peer
+	// Radius is at least the distance to each of their keys, between heads. By Until they have all expired.
+	Radius uint64
+	Until  Time
 }
 
 // ValueWeight is how much more a value costs to publish than a provider record.

@@ -38,11 +38,21 @@ const (
 	TaskSurvey
 	// TaskProvideMany announces Peers, which holds ourselves, as a provider of Items, which are sorted.
 	TaskProvideMany
+	// TaskWithdraw takes our provider records for Items, which are sorted, off their servers, or only off
+	// those of Via. Job names the stored withdrawal.
+	TaskWithdraw
+	// TaskWithdrawRegion is the part of a [TaskWithdraw] for Items that lie close together. The target is the first.
+	TaskWithdrawRegion
+	// TaskWatchValue passes on the value under the target, and then each better one, until it is canceled.
+	TaskWatchValue
+	// TaskWatchProviders passes on the providers of the target, and then each change, until it is canceled.
+	TaskWatchProviders
 )
 
 // String returns a short name, such as "find-peer".
 func (k TaskKind) String() string {
-	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over", "survey", "provide-many")
+	return name(k, "closest", "find-peer", "get-value", "find-providers", "put-value", "provide", "join", "publish", "hand-over", "survey", "provide-many",
+		"withdraw", "withdraw-region", "watch-value", "watch-providers")
 }
 
 // Task describes an operation. Its kind says which fields count.
@@ -65,8 +75,13 @@ type Task struct {
 	Timeout time.Duration
 	// ReadOnly keeps a read from repairing stale holders.
 	ReadOnly bool
-	// Follow has a [TaskPublish] write only to the servers that lack an item, by its Marks.
+	// Follow has a [TaskPublish] write only to the servers that lack an item, by its Marks. It has
+	// a [TaskClosest] return all whom a reader would ask, who are more than k around a surrounded key.
 	Follow bool
+	// Lifetime, if set, is how long the record of a [TaskPutValue] or a [TaskProvide] is to last.
+	Lifetime time.Duration
+	// Job is that of the page in which the store has a withdrawal.
+	Job int
 	// Tag lets the machine that has asked for the task with [Run] know its result.
 	Tag Tag
 }
@@ -106,6 +121,8 @@ type Result struct {
 	Stamp uint64
 	// Extra is that of Value. See [Record].
 	Extra string
+	// Owed are the holders that a withdrawal has not reached.
+	Owed []*Peer
 }
 
 // The errors that a [Result] wraps.
@@ -119,4 +136,6 @@ var (
 	ErrLimited   = errors.New("a limit of our own host kept a closer peer from being asked")
 	ErrStale     = errors.New("a newer version is stored")
 	ErrPaused    = errors.New("the DHT node is paused")
+	// ErrCannotWithdraw is about servers of other implementations, and of earlier releases.
+	ErrCannotWithdraw = errors.New("most of the closest servers cannot withdraw a record, and keep it until it expires")
 )

@@ -53,6 +53,9 @@ type Node struct {
 	Deliver func(kadt.Event)
 	// Answer fills in the reply to a request. An error resets the stream.
 	Answer func(from *kadt.Peer, request, reply *kadt.Message) error
+	// Hold, if set, is Answer for a request that has a Watch, and may wait. ctx ends when the stream
+	// does, or brings another request.
+	Hold func(ctx context.Context, from *kadt.Peer, request, reply *kadt.Message) error
 	// Refused is told why the adapter itself has reset a stream: "malformed",
 	// "oversized", "streams" or "scope".
 	Refused func(reason string)
@@ -85,7 +88,7 @@ func (a *Adapter) Open(cfg *kadt.Config, node Node) error {
 	a.cfg, a.node, a.catchUp = cfg, node, make(chan chan struct{})
 	a.decoder.swarm, a.decoder.seed = a.swarm, maphash.MakeSeed()
 	a.life, a.stop = context.WithCancel(context.Background())
-	a.inbound.room = a.inboundStreams()
+	a.inbound.room = a.HostStreams(cfg.MaxStreams)
 	a.noteOwnIPs()
 	a.running.Go(func() { a.watch(events) })
 	return nil

@@ -58,7 +58,8 @@ func recordsOf(cmd *kadt.Command, locality kadt.Locality) []*kadt.Message {
 			stated, useful = m, recordFor(m, locality)
 		}
 		if useful != stated {
-			records[i] = &kadt.Message{Type: m.Type, Key: m.Key, Providers: useful.Providers}
+			records[i] = new(*m)
+			records[i].Providers = useful.Providers
 		}
 	}
 	return records
@@ -69,7 +70,8 @@ func recordFor(m *kadt.Message, locality kadt.Locality) *kadt.Message {
 		return m
 	}
 	if useful := statedAcross(m.Providers[0], locality); useful != m.Providers[0] {
-		return &kadt.Message{Type: m.Type, Key: m.Key, Providers: []*kadt.Peer{useful}}
+		m = new(*m)
+		m.Providers = []*kadt.Peer{useful}
 	}
 	return m
 }

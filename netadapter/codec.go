@@ -30,7 +30,6 @@ const (
 	fieldProviders    = 9
 	fieldClusterLevel = 10
 	fieldStatus       = 11 // nim-libp2p's, in the reply to an ADD_PROVIDER
-	fieldUndialable   = 778
 
 	fieldPeerID    = 1
 	fieldPeerAddrs = 2
@@ -70,9 +69,9 @@ func appendFrame(frame []byte, m *kadt.Message) []byte {
 		}
 	}
 
-	if m.Undialable {
-		size += protowire.SizeTag(fieldUndialable) + 1
-	}
+	var room [32]byte
+	extensions := appendExtensions(room[:0], m)
+	size += len(extensions)
 	frame = protowire.AppendVarint(frame, uint64(size))
 	if m.Type != 0 {
 		frame = protowire.AppendVarint(protowire.AppendTag(frame, fieldType, protowire.VarintType), uint64(m.Type))
@@ -84,10 +83,7 @@ func appendFrame(frame []byte, m *kadt.Message) []byte {
 		frame = protowire.AppendBytes(protowire.AppendTag(frame, fieldRecord, protowire.BytesType), record)
 	}
 	frame = appendPeers(appendPeers(frame, fieldCloser, m.Closer), fieldProviders, m.Providers)
-	if m.Undialable {
-		frame = protowire.AppendVarint(protowire.AppendTag(frame, fieldUndialable, protowire.VarintType), 1)
-	}
-	return frame
+	return append(frame, extensions...)
 }
 
 func encodeRecord(r *kadt.Record) []byte {
@@ -157,8 +153,10 @@ func (d *decoder) decode(frame []byte, locality kadt.Locality, m *kadt.Message) 
 		switch {
 		case f.number == fieldType && f.kind == protowire.VarintType:
 			m.Type = kadt.MessageType(f.varint)
-		case f.number == fieldUndialable && f.kind == protowire.VarintType:
-			m.Undialable = f.varint != 0
+		case f.number >= fieldUndialable:
+			if err := d.decodeExtension(f, m); err != nil {
+				return err
+			}
 		case f.number == fieldClusterLevel && f.kind == protowire.VarintType:
 			m.OmitsRequester = f.varint == rustClusterLevel
 		case f.kind != protowire.BytesType:

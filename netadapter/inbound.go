@@ -1,6 +1,7 @@
 package netadapter
 
 import (
+	"context"
 	"errors"
 	"io"
 	"math"
@@ -35,8 +36,9 @@ type served struct {
 	idleSince atomic.Int64
 }
 
-func (a *Adapter) inboundStreams() int {
-	room := a.cfg.MaxStreams
+// HostStreams returns how many streams of the swarm's protocol the host's resource manager lets others open, up to most.
+func (a *Adapter) HostStreams(most int) int {
+	room := most
 	narrow := func(limit rcmgr.Limit, _ network.ScopeStat) {
 		room = min(room, limit.GetStreamLimit(network.DirInbound))
 	}
@@ -199,7 +201,10 @@ func (a *Adapter) answer(s network.Stream, state *served, from *kadt.Peer) error
 		if err == nil {
 			err = a.decoder.decode(frame, a.localityNow(&near, s.Conn()), &request)
 		}
-		if err == nil {
+		if err == nil && request.Watch != nil && a.node.Hold != nil {
+			err = a.answerHeld(s, &frames, from, &request, &reply)
+			renewed = time.Time{}
+		} else if err == nil {
 			err = a.node.Answer(from, &request, &reply)
 		}
 		if err == nil && request.Type != kadt.AddProvider {
@@ -217,4 +222,25 @@ func (a *Adapter) answer(s network.Stream, state *served, from *kadt.Peer) error
 			a.node.Deliver(kadt.Event{Kind: kadt.Heard, Peer: from})
 		}
 	}
+}
+
+// answerHeld goes on reading while the node holds a request, since only that shows when the peer has gone.
+func (a *Adapter) answerHeld(s network.Stream, frames *frameReader, from *kadt.Peer, request, reply *kadt.Message) error {
+	ctx, cancel := context.WithCancel(a.life)
+	defer cancel()
+	if !request.Blocks() || frames.pending() {
+		cancel()
+		return a.node.Hold(ctx, from, request, reply)
+	}
+	_ = s.SetDeadline(time.Time{})
+	var reading sync.WaitGroup
+	reading.Go(func() {
+		_ = frames.fill(0) // an error that lasts comes again
+		cancel()
+	})
+	err := a.node.Hold(ctx, from, request, reply)
+	_ = s.SetReadDeadline(time.Now())
+	reading.Wait()
+	_ = s.SetDeadline(time.Now().Add(a.cfg.StreamIdleTimeout))
+	return err
 }

@@ -35,7 +35,7 @@ func (c *closest) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		return out
 	}
 	near := c.walk.near
-	if !c.walk.disjoint() {
+	if !c.walk.disjoint() && !c.task.Follow {
 		near = near[:min(len(near), c.walk.width)]
 	}
 	for _, candidate := range near {

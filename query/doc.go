@@ -7,8 +7,8 @@
 //   - A walk (walk.go) runs one lookup for each disjoint path, and widens them where
 //     replies show too little.
 //   - An operation ([New]) gives a walk its question and makes something of the answers:
-//     closest.go, findpeer.go, getvalue.go, findproviders.go, store.go, survey.go and
-//     publish.go.
+//     closest.go, findpeer.go, getvalue.go, findproviders.go, store.go, survey.go,
+//     publish.go and withdrawal.go.
 //
 // It is pure, and keeps no timer for a request: the core says when one is
 // [kadt.Overdue], and numbers the sends.

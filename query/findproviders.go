@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/peers"
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
@@ -21,6 +22,8 @@ const headStartSlack = 5 * time.Millisecond
 // quarter at most to any one reply, and none once the key is surely surrounded. The
 // other half is decided by vote when the closest servers have answered. Each reply has one vote,
 // shared among the providers that it names, so naming many gains nothing.
+//
+// Providers that the node knows to be dead come after all others, when the walk is over.
 type findProviders struct {
 	operation
 	// early and perReply are the parts of the count that may go without a vote.
@@ -29,6 +32,8 @@ type findProviders struct {
 	index           map[kadt.Key]int
 	sent            int
 	started         bool
+	// now is that of the step under way.
+	now kadt.Time
 	// held has the replies of peers that are hearsay so far. They could fill the count as a
 	// crowd would, so they wait until the table has vouched for them, or for the vote.
 	held []heldReply
@@ -101,8 +106,9 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if f.done {
 		return out
 	}
+	f.now = now
 	if err := f.interrupted(now, &ev); err != nil {
-		return f.end(err, f.elect(out))
+		return f.end(err, f.addTheDead(f.elect(out)))
 	}
 	if !f.started {
 		f.started = true
@@ -133,7 +139,7 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if !f.walk.finished() {
 		return out
 	}
-	out = f.elect(out)
+	out = f.addTheDead(f.elect(out))
 	switch {
 	case f.full():
 		return f.end(nil, out)
@@ -209,7 +215,7 @@ func (f *findProviders) sight(server kadt.Key, providers []*kadt.Peer, trusted b
 		s.farthest = max(s.farthest, server.Head()^f.task.Target.Key.Head())
 		// One without an address waits, since another reply may have it. A caller
 		// who wants only the first would rather look the address up.
-		if !s.sent && allowed > 0 && (len(s.peer.Addrs()) > 0 || f.task.Count == 1) {
+		if !s.sent && allowed > 0 && (len(s.peer.Addrs()) > 0 || f.task.Count == 1) && !f.knownDead(s.peer) {
 			allowed--
 			out = f.send(s, out)
 		}
@@ -251,12 +257,24 @@ func (f *findProviders) elect(out []kadt.Command) []kadt.Command {
 	for i, s := range f.sightings {
 		f.index[s.peer.Key()] = i // a slow peer may yet answer
 	}
+	return f.fill(func(p *kadt.Peer) bool { return !f.knownDead(p) }, out)
+}
+
+func (f *findProviders) addTheDead(out []kadt.Command) []kadt.Command {
+	return f.fill(f.knownDead, out)
+}
+
+func (f *findProviders) fill(fits func(*kadt.Peer) bool, out []kadt.Command) []kadt.Command {
 	for i := 0; i < len(f.sightings) && !f.full(); i++ {
-		if !f.sightings[i].sent {
-			out = f.send(&f.sightings[i], out)
+		if s := &f.sightings[i]; !s.sent && fits(s.peer) {
+			out = f.send(s, out)
 		}
 	}
 	return out
+}
+
+func (f *findProviders) knownDead(p *kadt.Peer) bool {
+	return f.walk.book != nil && f.walk.book.Health(f.now, p) == peers.Dead
 }
 
 func (f *findProviders) send(s *sighting, out []kadt.Command) []kadt.Command {

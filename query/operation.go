@@ -3,6 +3,7 @@ package query
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/peers"
@@ -44,6 +45,16 @@ type Setting struct {
 	Dialing func(*kadt.Peer) bool
 	// Unaddressed says that we have no address to announce ourselves at.
 	Unaddressed bool
+	// Stamp is that of the operation's announcements or withdrawals. See [kadt.Message].
+	Stamp uint64
+	// Holders, if set, yields the servers that have been sent provider records of ours.
+	Holders iter.Seq[kadt.Holder]
+}
+
+// announcement returns the ADD_PROVIDER of a task for one of its keys.
+func (s *Setting) announcement(task *kadt.Task, key string) kadt.Message {
+	lifetime := cmp.Or(task.Lifetime, s.Config.AnnouncementLifetime)
+	return kadt.Message{Type: kadt.AddProvider, Key: key, Providers: task.Peers, Lifetime: lifetime, Stamp: s.Stamp}
 }
 
 // New returns the machine that carries out task. It begins at its first step,
@@ -67,7 +78,11 @@ func New(now kadt.Time, task *kadt.Task, s Setting) kadt.Machine {
 		if s.Unaddressed {
 			return &immediate{err: errNoAddress(s.Swarm)}
 		}
-		return newProvideMany(task, s)
+		return newByRegion(task, s)
+	case kadt.TaskWithdraw:
+		return newByRegion(task, s)
+	case kadt.TaskWithdrawRegion:
+		return newWithdrawal(now, task, s)
 	case kadt.TaskPublish:
 		return newPublish(now, task, s)
 	case kadt.TaskSurvey:

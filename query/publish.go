@@ -1,9 +1,7 @@
 package query
 
 import (
-	"math"
 	"slices"
-	"sort"
 
 	"github.com/ipfs/go-libdht/kad/trie"
 
@@ -33,9 +31,8 @@ type publish struct {
 	splits      map[kadt.Key]int
 	splitsUntil kadt.Time
 	// values has those that are being renewed, and renewed the item of each.
-	values     replica.Set
-	renewed    map[*replica.Record]int32
-	surrounded bool
+	values  replica.Set
+	renewed map[*replica.Record]int32
 	// passedOver counts the servers that the survey has gone on without, and that may well be alive.
 	passedOver int
 	// refusals holds the failures of its writes.
@@ -65,11 +62,7 @@ type placement struct {
 
 func newPublish(now kadt.Time, task *kadt.Task, s Setting) *publish {
 	p := &publish{renewed: map[*replica.Record]int32{}}
-	span := uint64(1)
-	for _, item := range task.Items {
-		span = max(span, item.Target.Key.Head()^task.Target.Key.Head())
-	}
-	p.beginSurvey(now, task, s, span)
+	p.beginSurvey(now, task, s, spanOf(task))
 	return p
 }
 
@@ -113,7 +106,7 @@ func (p *publish) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 		out = p.deliver(out)
 	}
 
-	p.walk.surrounded = p.surrounded
+	p.walk.surrounded = p.crowded
 	switch {
 	case p.deliveries.settled() && !p.values.Busy():
 		return p.conclude(now, p.finalError(nil), out)
@@ -208,7 +201,7 @@ func (p *publish) deliver(out []kadt.Command) []kadt.Command {
 			out = p.beginRenewal(i, closest, out)
 			continue
 		}
-		placed.message = kadt.Message{Type: kadt.AddProvider, Key: item.Target.Preimage, Providers: p.task.Peers}
+		placed.message = p.walk.setting.announcement(p.task, item.Target.Preimage)
 		placed.message.Tag = kadt.Tag{Purpose: forBatch, Index: int(i)}
 		for _, server := range closest {
 			if p.holds(near[server].peer, item) {
@@ -293,40 +286,4 @@ func (p *publish) split(server *kadt.Peer, d *delivery, out []kadt.Command) []ka
 	middle := len(d.items) / 2
 	out = p.sendBatch(server, &delivery{items: d.items[:middle], half: true}, out)
 	return p.sendBatch(server, &delivery{items: d.items[middle:], half: true}, out)
-}
-
-// closest returns the k servers closest to key or, if they crowd it, all
-// that a walk to it would reach.
-func (p *publish) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []trie.Entry[kadt.Key, int] {
-	k := p.walk.setting.Config.BucketSize
-	closest := trie.Closest(servers, key, k)
-	if len(closest) < k || closest[k-1].Key.Head()^key.Head() >= p.walk.crowdedRadius() {
-		return closest
-	}
-	p.surrounded = true
-	widened := trie.Closest(servers, key, candidatesPerPlace*k/2)
-	within := func(distance uint64) int {
-		return sort.Search(len(widened), func(i int) bool { return widened[i].Key.Head()^key.Head() >= distance })
-	}
-	if overrun := within(p.walk.crowdedRadius()/2) >= k || within(p.walk.radius) >= 2*k; overrun {
-		return widened[:within(p.walk.widestReach())]
-	}
-	return widened[:within(p.walk.radius)]
-}
-
-// covered counts the items whose closest servers the survey is sure of. That is
-// all of them, unless the region had more servers than a walk can hold.
-func (p *publish) covered() int {
-	items, listed := p.task.Items, p.listed()
-	if listed == math.MaxUint64 || len(items) == 0 {
-		return len(items)
-	}
-	if p.walk.near[p.walk.setting.Config.BucketSize-1].distance > listed {
-		return 1
-	}
-	outside := func(item kadt.Item) bool { return item.Target.Key.Head()^p.task.Target.Key.Head() > listed }
-	if i := slices.IndexFunc(items, outside); i >= 0 {
-		return max(i, 1)
-	}
-	return len(items)
 }

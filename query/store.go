@@ -53,9 +53,10 @@ func newStore(now kadt.Time, task *kadt.Task, s Setting) *store {
 	k := s.Config.BucketSize
 	st := &store{members: make([]*kadt.Peer, 0, k)}
 	if task.Kind == kadt.TaskPutValue {
-		st.record = replica.Published(s.Config, kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp, Extra: task.Extra}, 0)
+		own := kadt.Record{Key: task.Target.Preimage, Value: task.Value, TTL: task.Lifetime, Stamp: task.Stamp, Extra: task.Extra}
+		st.record = replica.Published(s.Config, own, 0)
 	} else {
-		st.record = replica.Announced(s.Config, task.Target.Preimage, task.Peers)
+		st.record = replica.Announced(s.Config, s.announcement(task, task.Target.Preimage))
 	}
 	st.record.Reserve(2 * k)
 	s.Spares = 0 // extra queries hasten only the last peers, which the caller does not wait for

@@ -3,18 +3,35 @@ package query
 import (
 	"math"
 	"math/bits"
+	"slices"
+	"sort"
+
+	"github.com/ipfs/go-libdht/kad/trie"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
 // survey lists the servers of a region, and asks each of them. It is an operation of its own,
-// and the first phase of a [publish].
-type survey struct{ operation }
+// and the first phase of a [publish] and of a [withdrawal].
+type survey struct {
+	operation
+	// crowded says that some item of the task is surrounded.
+	crowded bool
+}
 
 func newSurvey(now kadt.Time, task *kadt.Task, s Setting) *survey {
 	sv := &survey{}
 	sv.beginSurvey(now, task, s, math.MaxUint64>>min(max(task.Count, 0), 63))
 	return sv
+}
+
+// spanOf returns the least distance from a task's target that has all its items.
+func spanOf(task *kadt.Task) uint64 {
+	span := uint64(1)
+	for _, item := range task.Items {
+		span = max(span, item.Target.Key.Head()^task.Target.Key.Head())
+	}
+	return span
 }
 
 // beginSurvey prepares to list all servers that are as near to the task's target as span.
@@ -62,4 +79,40 @@ func (s *survey) listed() uint64 {
 	}
 	// The largest subtree that lies wholly within the survey ends here.
 	return 1<<bits.Len64(near[len(near)-1].distance>>1) - 1
+}
+
+// closest returns the k servers closest to key or, if they crowd it, all
+// that a walk to it would reach.
+func (s *survey) closest(servers *trie.Trie[kadt.Key, int], key kadt.Key) []trie.Entry[kadt.Key, int] {
+	k := s.walk.setting.Config.BucketSize
+	closest := trie.Closest(servers, key, k)
+	if len(closest) < k || closest[k-1].Key.Head()^key.Head() >= s.walk.crowdedRadius() {
+		return closest
+	}
+	s.crowded = true
+	widened := trie.Closest(servers, key, candidatesPerPlace*k/2)
+	within := func(distance uint64) int {
+		return sort.Search(len(widened), func(i int) bool { return widened[i].Key.Head()^key.Head() >= distance })
+	}
+	if overrun := within(s.walk.crowdedRadius()/2) >= k || within(s.walk.radius) >= 2*k; overrun {
+		return widened[:within(s.walk.widestReach())]
+	}
+	return widened[:within(s.walk.radius)]
+}
+
+// covered counts the items whose closest servers the survey is sure of. That is
+// all of them, unless the region had more servers than a walk can hold.
+func (s *survey) covered() int {
+	items, listed := s.task.Items, s.listed()
+	if listed == math.MaxUint64 || len(items) == 0 {
+		return len(items)
+	}
+	if s.walk.near[s.walk.setting.Config.BucketSize-1].distance > listed {
+		return 1
+	}
+	outside := func(item kadt.Item) bool { return item.Target.Key.Head()^s.task.Target.Key.Head() > listed }
+	if i := slices.IndexFunc(items, outside); i >= 0 {
+		return max(i, 1)
+	}
+	return len(items)
 }

@@ -1,6 +1,8 @@
 package record
 
 import (
+	"encoding/binary"
+
 	"github.com/ipfs/go-datastore"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -15,16 +17,20 @@ type address struct {
 	peer *kadt.Peer
 	// stated is when it last said so, and saved what the datastore has for that.
 	stated, saved kadt.Time
+	// stamp is the greatest of the announcements that have stated these addresses.
+	stamp uint64
 }
 
-func (tx *transaction) setAddress(now kadt.Time, p *kadt.Peer) {
+func (tx *transaction) setAddress(now kadt.Time, p *kadt.Peer, stamp uint64) {
 	if len(p.Addrs()) == 0 {
 		return
 	}
-	s, next := tx.store, address{peer: p, stated: now}
-	if a := s.accounts[p.ID()]; a != nil && a.peer != nil && a.peer.Covers(p) && p.Covers(a.peer) &&
-		now.Sub(a.saved) < s.params.Config.AddressLifetime/addressSaves {
-		next.saved = a.saved
+	s, next := tx.store, address{peer: p, stated: now, stamp: stamp}
+	if a := s.accounts[p.ID()]; a != nil && a.peer != nil && a.peer.Covers(p) && p.Covers(a.peer) {
+		next.stamp = max(stamp, a.stamp)
+		if now.Sub(a.saved) < s.params.Config.AddressLifetime/addressSaves {
+			next.saved = a.saved
+		}
 	}
 	tx.addresses[p.ID()] = next
 }
@@ -37,7 +43,7 @@ func (tx *transaction) saveAddresses() {
 		if a.saved == 0 {
 			a.saved = a.stated
 			tx.addresses[id] = a
-			tx.entries[s.pathOf(addressFolder, a.peer.Key())] = seal(appendPeer(appendTime(nil, a.stated), a.peer))
+			tx.entries[s.pathOf(addressFolder, a.peer.Key())] = seal(binary.AppendUvarint(appendPeer(appendTime(nil, a.stated), a.peer), a.stamp))
 		}
 	}
 	for id, change := range tx.usage {
@@ -51,8 +57,12 @@ func (tx *transaction) saveAddresses() {
 func (s *Store) loadAddress(_ datastore.Key, entry []byte) error {
 	r := unseal(entry)
 	stated, p := r.time(), r.peer()
+	var stamp uint64
+	if r.more() {
+		stamp = r.number()
+	}
 	if a := s.accounts[p.ID()]; a != nil && r.err == nil {
-		a.address = address{peer: p, stated: stated, saved: stated}
+		a.address = address{peer: p, stated: stated, saved: stated, stamp: stamp}
 	}
 	return r.err
 }

@@ -19,6 +19,9 @@ func (s *Store) CollectInterval() time.Duration { return s.params.Config.Collect
 // Collect deletes what has expired, which frees its quota. Reads leave out
 // expired records whether or not it has run.
 func (s *Store) Collect(ctx context.Context, now kadt.Time) error {
+	s.mu.Lock()
+	s.departures.forget(now)
+	s.mu.Unlock()
 	values, providers := s.Counts()
 	var err error
 	if values > 0 {

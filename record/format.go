@@ -18,15 +18,17 @@ const formatVersion = 3
 
 // The parts of a store, each under the root.
 const (
-	versionEntry    = "version"
-	tableEntry      = "table"
-	cursorEntry     = "cursor"
-	keptFolder      = "k/"
-	valueFolder     = "v/"
-	providersFolder = "p/"
-	overflowFolder  = "o/"
-	serversFolder   = "s/"
-	addressFolder   = "a/"
+	versionEntry     = "version"
+	tableEntry       = "table"
+	cursorEntry      = "cursor"
+	keptFolder       = "k/"
+	valueFolder      = "v/"
+	providersFolder  = "p/"
+	overflowFolder   = "o/"
+	serversFolder    = "s/"
+	addressFolder    = "a/"
+	withdrawalFolder = "w/"
+	ledgerFolder     = "l/"
 )
 
 var (

@@ -28,15 +28,16 @@ type providerList struct {
 	err error
 }
 
-// providerList returns that of a key which is about to get an announcement.
+// providerList returns that of a key which is about to get an announcement, or its withdrawal.
 func (tx *transaction) providerList(key kadt.Key, next announcement) providerList {
 	s := tx.store
 	l := providerList{tx: tx, key: key, path: s.pathOf(providersFolder, key), now: next.at, overflow: tx.overflow(key)}
 	_, changed := tx.entries[l.path]
+	sender := s.accounts[peer.ID(next.id)]
 	switch sole, held := s.provided[headOf(key)]; {
 	case !changed && !held:
-	case !changed && s.accounts[peer.ID(next.id)] != nil && s.accounts[peer.ID(next.id)].number == sole:
-		l.fresh = []announcement{{id: next.id}} // its time is about to be replaced
+	case !changed && sender != nil && sender.number == sole && sender.stamp <= next.stamp:
+		l.fresh = []announcement{{id: next.id}} // all else of it is about to be replaced
 	default:
 		l.fresh = l.read(l.path)
 	}
@@ -66,18 +67,18 @@ func (l *providerList) setPart(n int, part []announcement) {
 	l.changed[n], l.overflow[n] = part, summarize(part)
 }
 
-// remove takes a provider out, and reports whether it was there.
-func (l *providerList) remove(id []byte) (found bool) {
-	l.fresh, found = without(l.fresh, id)
+// remove takes a provider out, and returns its announcement if it was there.
+func (l *providerList) remove(id []byte) (removed announcement, found bool) {
+	l.fresh, removed, found = without(l.fresh, id)
 	if found || l.overflow.count() == 0 {
-		return found
+		return removed, found
 	}
 	n := partOf(id)
-	part, found := without(l.part(n), id)
+	part, removed, found := without(l.part(n), id)
 	if found {
 		l.setPart(n, part)
 	}
-	return found
+	return removed, found
 }
 
 // push makes an announcement the freshest, and moves the others down.
@@ -118,7 +119,7 @@ func (l *providerList) save() {
 		tx.book(id, usage{providers: -1})
 	}
 	tx.entries[l.path] = encodeAnnouncements(l.fresh)
-	tx.indexed = append(tx.indexed, indexChange{headOf(l.key), l.fresh})
+	tx.indexed, tx.changed = append(tx.indexed, indexChange{headOf(l.key), l.fresh}), append(tx.changed, l.key)
 	for n, part := range l.changed {
 		tx.entries[tx.store.partPath(l.key, n)] = encodeAnnouncements(part)
 	}

@@ -4,9 +4,11 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -23,16 +25,21 @@ const freshProviders = 32
 type announcement struct {
 	id []byte
 	at kadt.Time
+	// stamp and lifetime are as the provider has stated them, or zero.
+	stamp    uint64
+	lifetime time.Duration
 }
 
-// encodeAnnouncements returns nil if there are none.
+// encodeAnnouncements returns nil if there are none. No ID is empty, so an empty field at the start of an
+// entry can say that each has a stamp and a lifetime.
 func encodeAnnouncements(all []announcement) []byte {
 	if len(all) == 0 {
 		return nil
 	}
-	entry := make([]byte, 0, len(all)*(len(all[0].id)+9)+4)
+	entry := make([]byte, 1, len(all)*(len(all[0].id)+22)+5)
 	for _, a := range all {
 		entry = appendTime(appendField(entry, a.id), a.at)
+		entry = binary.AppendUvarint(binary.AppendUvarint(entry, a.stamp), uint64(a.lifetime/time.Second))
 	}
 	return seal(entry)
 }
@@ -40,8 +47,16 @@ func encodeAnnouncements(all []announcement) []byte {
 // appendAnnouncements appends those of an entry to dst, or none if it is damaged.
 func appendAnnouncements(dst []announcement, entry []byte) ([]announcement, error) {
 	all, r := dst, unseal(entry)
+	stamped := r.more() && r.rest[0] == 0
+	if stamped {
+		r.take(1)
+	}
 	for r.more() {
-		all = append(all, announcement{id: r.field(), at: r.time()})
+		a := announcement{id: r.field(), at: r.time()}
+		if stamped {
+			a.stamp, a.lifetime = r.number(), time.Duration(r.number())*time.Second
+		}
+		all = append(all, a)
 	}
 	if r.err != nil {
 		return dst, r.err
@@ -49,9 +64,13 @@ func appendAnnouncements(dst []announcement, entry []byte) ([]announcement, erro
 	return all, nil
 }
 
-func (s *Store) expiredProvider(now kadt.Time, a announcement) bool {
-	return now.Sub(a.at) >= s.params.Config.ProviderLifetime
+// endOf returns when a record expires. Its provider can only bring that forward.
+func (s *Store) endOf(a announcement) kadt.Time {
+	longest := s.params.Config.ProviderLifetime
+	return a.at.Add(min(cmp.Or(a.lifetime, longest), longest))
 }
+
+func (s *Store) expiredProvider(now kadt.Time, a announcement) bool { return now >= s.endOf(a) }
 
 // Providers appends the providers of key to dst, freshest first, each with its
 // addresses unless those have expired. If we keep announcing the key, we come first.
@@ -70,26 +89,32 @@ func (s *Store) SomeProviders(dst []*kadt.Peer, now kadt.Time, key kadt.Key) ([]
 }
 
 func (s *Store) providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key, random *rand.PCG) ([]*kadt.Peer, error) {
+	err := s.visitProviders(now, key, random, func(p *kadt.Peer, _ announcement) { dst = append(dst, p) })
+	return dst, err
+}
+
+// visitProviders goes through those that have not expired. Ours has no announcement if the key is kept.
+func (s *Store) visitProviders(now kadt.Time, key kadt.Key, random *rand.PCG, visit func(*kadt.Peer, announcement)) error {
 	item, err := s.Kept(key)
 	if err != nil {
-		return dst, err
+		return err
 	}
 	kept := item != nil && item.Value == nil && s.params.Addresses != nil
 	if kept {
-		dst = append(dst, s.params.Addresses())
+		visit(s.params.Addresses(), announcement{})
 	}
 	var entry []byte
 	if s.hasProviders(key) {
 		entry, err = s.get(s.pathOf(providersFolder, key))
 	}
 	if err != nil {
-		return dst, err
+		return err
 	}
 	var room [freshProviders]announcement
 	all, _ := appendAnnouncements(room[:0], entry)
 	older, err := s.readOverflow(key, kadt.MaxProviders-len(all), random)
 	if err != nil {
-		return dst, err
+		return err
 	}
 	slices.SortStableFunc(older, func(a, b announcement) int { return cmp.Compare(b.at, a.at) })
 
@@ -97,12 +122,12 @@ func (s *Store) providers(dst []*kadt.Peer, now kadt.Time, key kadt.Key, random 
 		switch ours := string(a.id) == string(s.params.Self); {
 		case s.expiredProvider(now, a), ours && kept:
 		case ours && s.params.Addresses != nil:
-			dst = append(dst, s.params.Addresses()) // our present ones, not those that we had then
+			visit(s.params.Addresses(), a) // our present ones, not those that we had then
 		default:
-			dst = append(dst, s.provider(now, a.id))
+			visit(s.provider(now, a.id), a)
 		}
 	}
-	return dst, nil
+	return nil
 }
 
 // provider returns a peer with the addresses that it has last stated, unless those have expired.
@@ -118,13 +143,25 @@ func (s *Store) provider(now kadt.Time, id []byte) *kadt.Peer {
 // AddProvider records or renews p as a provider of key, and replaces its
 // addresses. A key keeps its Config.MaxProvidersPerKey freshest providers.
 func (s *Store) AddProvider(ctx context.Context, now kadt.Time, key string, p *kadt.Peer) error {
-	if err := CheckProviderKey(s.params.Swarm, key); err != nil {
+	return s.Announce(ctx, now, p, &kadt.Message{Key: key})
+}
+
+// Announce is [Store.AddProvider] with the key, the lifetime and the stamp of a message. One that p has
+// sent before it withdrew the key is [ErrStale].
+func (s *Store) Announce(ctx context.Context, now kadt.Time, p *kadt.Peer, m *kadt.Message) error {
+	if err := CheckProviderKey(s.params.Swarm, m.Key); err != nil {
 		return err
 	}
-	hashed, fresh := kadt.KeyOf(key), announcement{id: []byte(p.ID()), at: now}
+	hashed, fresh := kadt.KeyOf(m.Key), announcement{id: []byte(p.ID()), at: now, stamp: m.Stamp, lifetime: max(m.Lifetime, 0)}
 	return s.write(ctx, gathered, func(tx *transaction) error {
+		if p.ID() != s.params.Self && fresh.stamp < s.departures.stampOf(now, hashed, p.ID()) {
+			return errWithdrawn
+		}
 		list := tx.providerList(hashed, fresh)
-		renewed := list.remove(fresh.id)
+		old, renewed := list.remove(fresh.id)
+		if old.overtook(now, fresh.stamp) {
+			fresh.stamp, fresh.lifetime = old.stamp, old.lifetime
+		}
 		list.push(fresh)
 		if list.err != nil {
 			return list.err
@@ -136,7 +173,7 @@ func (s *Store) AddProvider(ctx context.Context, now kadt.Time, key string, p *k
 			tx.book(p.ID(), usage{providers: +1})
 		}
 		list.save()
-		tx.setAddress(now, s.params.Swarm.Reachable(p))
+		tx.setAddress(now, s.params.Swarm.Reachable(p), fresh.stamp)
 		return nil
 	})
 }
@@ -154,10 +191,14 @@ func (s *Store) roomForProvider(tx *transaction, id peer.ID, freed int) error {
 	}
 }
 
-// without removes a provider from all, and reports whether it was there.
-func without(all []announcement, id []byte) ([]announcement, bool) {
-	left := slices.DeleteFunc(all, func(a announcement) bool { return bytes.Equal(a.id, id) })
-	return left, len(left) < len(all)
+// without removes a provider from all, and returns its announcement if it was there.
+func without(all []announcement, id []byte) (left []announcement, removed announcement, found bool) {
+	i := slices.IndexFunc(all, func(a announcement) bool { return bytes.Equal(a.id, id) })
+	if i < 0 {
+		return all, removed, false
+	}
+	removed = all[i]
+	return slices.Delete(all, i, i+1), removed, true
 }
 
 func (s *Store) loadProviders(path datastore.Key, entry []byte) error {

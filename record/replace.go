@@ -64,19 +64,46 @@ func (r *Replacement) Keep(ctx context.Context, items []kadt.Item) (added int, e
 // DropOthers drops the provider keys that have not been marked, and returns how many those are.
 // The new set is on disk when it returns.
 func (r *Replacement) DropOthers(ctx context.Context) (dropped int, err error) {
+	drop := func(tx *transaction, others []kadt.Item) error {
+		return r.store.edit(tx, others, notMarking, func(*kadt.Item, kadt.Item) *kadt.Item { return nil })
+	}
+	return r.sweep(ctx, drop, func() {})
+}
+
+// WithdrawOthers is [Replacement.DropOthers] that also stores their withdrawals. It passes on each one's page, as
+// [Store.BeginWithdrawal] returns it.
+func (r *Replacement) WithdrawOthers(ctx context.Context, now kadt.Time, begun func(*kadt.Page)) (dropped int, err error) {
+	var page *kadt.Page
+	withdraw := func(tx *transaction, others []kadt.Item) (err error) {
+		page, err = tx.beginWithdrawal(now, others, true)
+		return err
+	}
+	return r.sweep(ctx, withdraw, func() {
+		if page != nil {
+			begun(page)
+		}
+	})
+}
+
+// sweep hands the unmarked keys to drop, one write's shards at a time, and calls stored after each.
+func (r *Replacement) sweep(ctx context.Context, drop func(*transaction, []kadt.Item) error, stored func()) (dropped int, err error) {
 	for first := 0; first < len(r.marks); first += shardsPerWrite {
 		var others []kadt.Item
-		err := r.store.write(ctx, written, func(tx *transaction) (err error) {
+		if err := ctx.Err(); err != nil {
+			return dropped, err
+		}
+		err := r.store.write(context.WithoutCancel(ctx), written, func(tx *transaction) (err error) {
 			others, err = r.unmarked(tx, first)
 			if err != nil {
 				return err
 			}
-			return r.store.edit(tx, others, notMarking, func(*kadt.Item, kadt.Item) *kadt.Item { return nil })
+			return drop(tx, others)
 		})
 		if err != nil {
 			return dropped, err
 		}
 		dropped += len(others)
+		stored()
 	}
 	return dropped, r.store.Sync(ctx)
 }

@@ -48,6 +48,8 @@ type Params struct {
 	// may lose. It must not block. The driver must then call [Store.Sync] soon, because
 	// further provider records wait in memory until then, to share one write.
 	Unsynced func()
+	// Changed, if set, is told of each key whose value or providers have been written. It must not block.
+	Changed func(kadt.Key)
 }
 
 // Store is one node's records in one swarm.
@@ -65,8 +67,12 @@ type Store struct {
 	accounts map[peer.ID]*account
 	kept     keptIndex
 	// values has the key of each value that is held, by its head.
-	values   map[uint64]kadt.Key
-	provided providerIndex
+	values     map[uint64]kadt.Key
+	provided   providerIndex
+	departures departures
+	// lastWithdrawal is the number of the newest of our own, and unfinished has those that were there at the start.
+	lastWithdrawal int
+	unfinished     []int
 	// lastAccount is the number of the newest.
 	lastAccount accountNumber
 	// overflows has an entry for each key with more providers than its first entry holds.
@@ -120,7 +126,7 @@ func Open(ctx context.Context, params Params) (*Store, error) {
 		load   func(datastore.Key, []byte) error
 	}{
 		{keptFolder, s.loadKept}, {valueFolder, s.loadValue}, {providersFolder, s.loadProviders},
-		{overflowFolder, s.loadOverflow}, {addressFolder, s.loadAddress},
+		{overflowFolder, s.loadOverflow}, {addressFolder, s.loadAddress}, {withdrawalFolder, s.loadWithdrawal},
 	} {
 		if err := s.scan(part.folder, part.load); err != nil {
 			return nil, fmt.Errorf("reading the datastore: %w", err)

@@ -23,6 +23,8 @@ type transaction struct {
 	// overflows has those that have changed. It is nil until one does.
 	overflows map[kadt.Key]overflow
 	indexed   []indexChange
+	// changed has the keys whose value or providers it changes.
+	changed []kadt.Key
 	// committed runs under the store's lock.
 	committed []func()
 }
@@ -38,6 +40,7 @@ func (tx *transaction) begin(s *Store) *transaction {
 	clear(tx.entries)
 	clear(tx.usage)
 	clear(tx.addresses)
+	tx.changed = tx.changed[:0]
 	tx.total, tx.overflows, tx.indexed, tx.committed = usage{}, nil, slices.Delete(tx.indexed, 0, len(tx.indexed)), nil
 	return tx
 }
@@ -85,6 +88,9 @@ func (tx *transaction) commit(p promise) error {
 		s.gathered = map[datastore.Key][]byte{}
 	}
 	s.mu.Unlock()
+	for i := 0; i < len(tx.changed) && s.params.Changed != nil; i++ {
+		s.params.Changed(tx.changed[i])
+	}
 
 	if err := s.life.Err(); err != nil || p != synced {
 		return err

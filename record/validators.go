@@ -1,6 +1,7 @@
 package record
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -8,9 +9,11 @@ import (
 	"strings"
 
 	"github.com/ipfs/boxo/ipns"
+	ipnspb "github.com/ipfs/boxo/ipns/pb"
 	p2precord "github.com/libp2p/go-libp2p-record"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/multiformats/go-multihash"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -104,4 +107,14 @@ func CheckProviderKey(swarm kadt.Swarm, key string) error {
 		}
 	}
 	return nil
+}
+
+// saysTheSame reports whether two valid values differ only in what nobody has signed. Anybody can make the one
+// from the other, so it must not serve to shorten that one's life.
+func saysTheSame(key string, a, b []byte) bool {
+	if !strings.HasPrefix(key, "/ipns/") {
+		return strings.HasPrefix(key, "/pk/")
+	}
+	var first, second ipnspb.IpnsRecord
+	return proto.Unmarshal(a, &first) == nil && proto.Unmarshal(b, &second) == nil && bytes.Equal(first.GetData(), second.GetData())
 }

@@ -137,6 +137,8 @@ func (s *Store) Offer(ctx context.Context, now kadt.Time, from peer.ID, r *kadt.
 				return ErrStale
 			}
 			return lowStampError{lifetime.StampAfter(old.Stamp)}
+		case v.Received < old.Received && saysTheSame(v.Key, old.Value, v.Value):
+			v.Received = old.Received
 		}
 		if err := s.roomForValue(tx, old, v); err != nil {
 			return err
@@ -235,7 +237,7 @@ func (tx *transaction) replaceValue(old, v *value) {
 	}
 	tx.book(v.from, v.usage(+1))
 	s, key := tx.store, kadt.KeyOf(v.Key)
-	tx.entries[s.pathOf(valueFolder, key)] = v.encode()
+	tx.entries[s.pathOf(valueFolder, key)], tx.changed = v.encode(), append(tx.changed, key)
 	tx.committed = append(tx.committed, func() { s.values[key.Head()] = key })
 }
 

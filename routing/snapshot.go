@@ -18,6 +18,17 @@ type Snapshot struct {
 // Undialable reports whether the server with this key has come to us, and could not be dialled back.
 func (s *Snapshot) Undialable(key kadt.Key) bool { return slices.Contains(s.undialable, key) }
 
+// Responsible reports whether fewer than k of the peers are closer to key than the node itself.
+func (s *Snapshot) Responsible(key kadt.Key, k int) bool {
+	diff := s.self.Xor(key)
+	for i, bucket := range s.buckets {
+		if diff.Bit(i) == 1 {
+			k -= len(bucket)
+		}
+	}
+	return k > 0
+}
+
 // Nearest appends to dst the n peers closest to key, closest first, leaving
 // out the peer whose key is except.
 func (s *Snapshot) Nearest(dst []*kadt.Peer, key kadt.Key, n int, except kadt.Key) []*kadt.Peer {

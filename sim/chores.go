@@ -41,6 +41,8 @@ func purposeOf(cmd *kadt.Command) string {
 		return "probing"
 	case strings.HasPrefix(tag, "hand-on"), tag == replica.ForCheck, tag == replica.ForWrite: // any other write has a task
 		return "handing on"
+	case tag == "withdrawal":
+		return "withdrawing"
 	case tag == "look":
 		return "refresh"
 	case tag == "":

@@ -189,6 +189,7 @@ func (c *closing) happen() {
 	}
 	if open := p.connections.to(c.by); open != nil && open.opened <= c.at {
 		p.connections.remove(c.by)
+		p.breakHolds(c.by)
 		p.step(kadt.Event{Kind: kadt.Disconnected, Peer: c.by.peer})
 	}
 }
@@ -209,6 +210,7 @@ func (p *process) disconnected(from *Node) (wasOpen bool) {
 	if !p.connections.remove(from) {
 		return false
 	}
+	p.breakHolds(from)
 	p.node.schedule(0, deed(func() {
 		if p.alive() && p.connections.to(from) == nil {
 			p.step(kadt.Event{Kind: kadt.Disconnected, Peer: from.peer})
@@ -260,6 +262,7 @@ func (p *process) trim() {
 	for _, node := range closable[:max(len(closable)-lowWater, 0)] {
 		if cs.remove(node) {
 			p.tellOfClosing(node)
+			p.breakHolds(node)
 			p.step(kadt.Event{Kind: kadt.Disconnected, Peer: node.peer})
 		}
 	}

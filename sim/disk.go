@@ -50,7 +50,10 @@ func (node *Node) open(store datastore.Batching) *rawnode.Node {
 	n := node.net
 	// The core may be in the middle of the step that has led to an event.
 	deliver := func(ev kadt.Event) {
-		if p := node.process; p != nil {
+		switch p := node.process; {
+		case p != nil && ev.Kind == kadt.Withdrawn: // only a call leads to this one, and the next call must come after it
+			p.step(ev)
+		case p != nil:
 			p.soon(ev)
 		}
 	}
@@ -61,7 +64,7 @@ func (node *Node) open(store datastore.Batching) *rawnode.Node {
 			Addresses:  func() *kadt.Peer { return node.peer },
 			Unsynced:   func() { deliver(kadt.Event{Kind: kadt.Unsynced}) },
 		},
-		Durable: true, Deliver: deliver, Failed: func(err error) { node.fail(err) },
+		Durable: true, Deliver: deliver, Failed: func(err error) { node.fail(err) }, Connections: node.params().HostInbound,
 	}
 	raw, err := rawnode.Open(context.Background(), params)
 	if err != nil {
@@ -134,14 +137,14 @@ func (node *Node) StartRepublishing(key string, value []byte) error {
 	return node.raw().StartRepublishing(context.Background(), node.wallTime(), key, value)
 }
 
-// StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing].
+// StopPublishing undoes [Node.StartProviding] and [Node.StartRepublishing]. Provider records are withdrawn in the background.
 func (node *Node) StopPublishing(keys ...string) error {
 	for _, key := range keys {
 		if err := node.raw().StopRepublishing(context.Background(), key); err != nil {
 			return err
 		}
 	}
-	return rawnode.StopProviding(context.Background(), node.raw(), keys)
+	return rawnode.StopProviding(context.Background(), node.wallTime(), node.raw(), keys)
 }
 
 // Kept returns how a key that the node republishes stands, or nil.

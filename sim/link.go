@@ -12,6 +12,7 @@ const (
 	messageBytes   = 60
 	peerBytes      = 200
 	handshakeBytes = 3000
+	watchBytes     = 20
 	// progressGap is how often a host reports that a long transfer is moving.
 	progressGap = 500 * time.Millisecond
 )
@@ -20,6 +21,12 @@ func sizeOf(m *kadt.Message) int {
 	size := messageBytes + len(m.Key) + peerBytes*(len(m.Closer)+len(m.Providers))
 	if m.Record != nil {
 		size += len(m.Record.Key) + len(m.Record.Value)
+	}
+	for _, key := range m.Withdraws {
+		size += len(key) + 3
+	}
+	if m.Watch != nil {
+		size += watchBytes + peerBytes*len(m.Watch.Listings)
 	}
 	return size
 }

@@ -23,11 +23,22 @@ type Op struct {
 	ReachedClosest bool
 	// Settled is how long a caller would have waited who waits for all of a write.
 	Settled time.Duration
+	// Changes has all that a watch has passed on.
+	Changes []Change
 
 	node *Node
 	task kadt.Task
 	// foundAt has the time of each of Providers.
 	foundAt []time.Duration
+}
+
+// Change is a value that a watch has passed on, or a provider that has come, moved or gone.
+type Change struct {
+	// At is the time since the network began.
+	At       time.Duration
+	Value    []byte
+	Provider *kadt.Peer
+	Gone     bool
 }
 
 // Begin starts an operation, and returns without letting time pass.
@@ -63,6 +74,13 @@ func (p *process) report(cmd *kadt.Command) {
 	switch {
 	case cmd.Kind == kadt.Settled:
 		op.Settled = node.elapsed() - op.Began
+		return
+	case cmd.Kind == kadt.Found && op.watches():
+		change := Change{At: node.elapsed(), Provider: cmd.Peer, Gone: cmd.IsGone()}
+		if cmd.Record != nil {
+			change.Value = cmd.Record.Value
+		}
+		op.Changes = append(op.Changes, change)
 		return
 	case cmd.Kind == kadt.Found || !rawnode.UsesStore(op.Kind):
 	case op.Returned:
@@ -176,6 +194,29 @@ func (node *Node) Provide(key string) *Op { return node.do(kadt.TaskProvide, key
 // for the end of the search.
 func (node *Node) FindProviders(key string, count int) *Op {
 	return node.do(kadt.TaskFindProviders, key, count, nil)
+}
+
+// Withdraw takes the node's provider records for keys back, and waits for a majority.
+func (node *Node) Withdraw(keys ...string) *Op {
+	task := kadt.Task{Kind: kadt.TaskWithdraw}
+	for items := range rawnode.Batches(keys) {
+		task.Items = append(task.Items, items...)
+	}
+	return node.Begin(task).Wait()
+}
+
+// WatchValue begins a watch, which fills in Changes as time passes, until it is canceled.
+func (node *Node) WatchValue(key string) *Op {
+	return node.Begin(kadt.Task{Kind: kadt.TaskWatchValue, Target: kadt.NewTarget(key)})
+}
+
+// WatchProviders is [Node.WatchValue] for the providers of key.
+func (node *Node) WatchProviders(key string) *Op {
+	return node.Begin(kadt.Task{Kind: kadt.TaskWatchProviders, Target: kadt.NewTarget(key)})
+}
+
+func (op *Op) watches() bool {
+	return op.Kind == kadt.TaskWatchValue || op.Kind == kadt.TaskWatchProviders
 }
 
 // HandOver gives the node's values to the servers that will be closest to them without it,

@@ -248,8 +248,11 @@ func (p *process) obey(cmd *kadt.Command) {
 		p.supply()
 	case kadt.Serve:
 		p.serve(cmd.StartsServing())
-	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.SaveServers, kadt.Sync:
+	case kadt.Load, kadt.Save, kadt.List, kadt.Fetch, kadt.Collect, kadt.SaveTable, kadt.SaveServers, kadt.Sync,
+		kadt.LoadWithdrawal, kadt.EndWithdrawal, kadt.SaveLedger:
 		p.execute(cmd)
+	case kadt.AskSelf:
+		p.askSelf(cmd)
 	case kadt.HangUp:
 		p.hangUp(cmd.Peers)
 	case kadt.Disconnect, kadt.Shed:

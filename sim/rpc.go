@@ -53,8 +53,8 @@ func (p *process) send(cmd *kadt.Command) {
 	if cmd.Request != nil {
 		l.requests++
 	}
-	r.op = p.ops[cmd.Op]
-	if r.op != nil {
+	if op := p.ops[cmd.Op]; op != nil && !op.watches() { // whose exchanges have no end
+		r.op = op
 		r.exchange = r.op.sent(p.node.elapsed(), cmd)
 	}
 
@@ -287,6 +287,9 @@ func (r *rpc) serve(answerer *process, back time.Duration) {
 			r.reply.Type, r.reply.Record = request.Type, request.Record
 		case answerer == nil && !fate.Refuse:
 			n.adversary.answer(to, request, &r.reply)
+		case request.Watch != nil && !fate.Refuse && to.program() == "":
+			r.serveHeld(answerer, back)
+			return
 		case fate.Refuse || answerer.answer(from, request, &r.reply) != nil:
 			r.fail(kadt.Refused, back)
 			return
@@ -295,7 +298,7 @@ func (r *rpc) serve(answerer *process, back time.Duration) {
 	if r.request.Type != kadt.AddProvider {
 		back += r.upload(to, sizeOf(&r.reply))
 	}
-	if r.request.Type == kadt.PutValue || r.request.Type == kadt.AddProvider {
+	if r.request.Type == kadt.PutValue || r.request.Type == kadt.AddProvider || r.reply.Withdrew {
 		back += to.diskDelay()
 	}
 	_, duplicates, late := from.mishaps(to)
@@ -314,8 +317,8 @@ func (p *process) answer(from *Node, request, reply *kadt.Message) error {
 	if request.Type != kadt.FindNode {
 		p.server.Store = p.node.raw().Store
 	}
-	if known := p.node.understood(request.Record); known != request.Record {
-		request = &kadt.Message{Type: request.Type, Key: request.Key, Record: known}
+	if p.node.program() != "" {
+		request = &kadt.Message{Type: request.Type, Key: request.Key, Record: p.node.understood(request.Record), Providers: request.Providers}
 	}
 	err := p.server.Answer(context.Background(), p.node.wallTime(), p.core.Snapshot(), from.peer, request, reply)
 	reply.Record = from.understood(p.node.understood(reply.Record))

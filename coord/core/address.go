@@ -65,7 +65,7 @@ func (a *ownAddress) update(p *process, cmd *kadt.Command) {
 	}
 	providers := []*kadt.Peer{a.self}
 	readdress := func(m *kadt.Message) *kadt.Message {
-		return &kadt.Message{Type: kadt.AddProvider, Key: m.Key, Providers: providers}
+		return &kadt.Message{Type: kadt.AddProvider, Key: m.Key, Providers: providers, Lifetime: m.Lifetime, Stamp: m.Stamp}
 	}
 	if cmd.Batch == nil {
 		cmd.Request = readdress(m)

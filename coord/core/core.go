@@ -14,6 +14,7 @@ import (
 	"github.com/kadenza-dht/kadenza/internal/upkeep/republish"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/rest"
 	"github.com/kadenza-dht/kadenza/internal/upkeep/survey"
+	"github.com/kadenza-dht/kadenza/internal/upkeep/withdraw"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/routing"
 )
@@ -49,17 +50,18 @@ type Core struct {
 	inbox []delivery
 
 	// The table and the machines are held by value, because every step looks at all of them.
-	table     routing.Table
-	admission routing.Admission
-	probe     routing.Probe
-	bootstrap routing.Bootstrap
-	refresh   routing.Refresh
-	mode      routing.ModeSwitch
-	sweep     republish.Sweep
-	store     housekeeping.Schedule
-	handOn    handon.Upkeep
-	surveyor  survey.Surveyor
-	rest      rest.Machine
+	table       routing.Table
+	admission   routing.Admission
+	probe       routing.Probe
+	bootstrap   routing.Bootstrap
+	refresh     routing.Refresh
+	mode        routing.ModeSwitch
+	sweep       republish.Sweep
+	store       housekeeping.Schedule
+	handOn      handon.Upkeep
+	surveyor    survey.Surveyor
+	rest        rest.Machine
+	withdrawals withdraw.Machine
 	// machines lists them, upkeep has a process for each, and upkeepDue is their first deadline.
 	machines  [upkeepMachines]kadt.Machine
 	upkeep    [upkeepMachines]process
@@ -77,6 +79,8 @@ type Core struct {
 	sends      sends.Machine
 	book       peers.Book
 	address    ownAddress
+	// lastStamp is that of the last operation.
+	lastStamp uint64
 
 	params Params
 	self   kadt.Target
@@ -96,8 +100,12 @@ const (
 	handOn
 	surveyor
 	resting
+	withdrawing
 	upkeepMachines
 )
+
+// republishesPerLifetime leaves a record that its publisher has made short-lived room for one republishing to fail.
+const republishesPerLifetime = 3
 
 type delivery struct {
 	to *process
@@ -117,6 +125,9 @@ func New(now kadt.Time, params Params) (*Core, error) {
 		return nil, errors.New("this identity lacks the proof of work that Swarm.Difficulty asks of a server: make one with `kadenza keygen --difficulty`")
 	}
 	cfg := &c.params.Config
+	if cfg.AnnouncementLifetime > 0 {
+		cfg.RepublishInterval = min(cfg.RepublishInterval, cfg.AnnouncementLifetime/republishesPerLifetime)
+	}
 	c.rng = rand.New(rand.NewPCG(params.Seed, c.self.Key.Head()))
 	c.table = *routing.NewTable(c.self, params.Swarm, cfg)
 	c.admission = *routing.NewAdmission(&c.table)
@@ -134,8 +145,9 @@ func New(now kadt.Time, params Params) (*Core, error) {
 	c.book.DialsBack = params.DialsBack
 	c.surveyor = *survey.NewSurveyor(cfg, &c.book.Cache, upkeepView{c}, c.rng)
 	c.rest = rest.New(now, rest.Params{Self: c.self, Swarm: &c.params.Swarm, Config: cfg, Table: &c.table, Book: &c.book, Node: upkeepView{c}})
+	c.withdrawals = withdraw.New(cfg, upkeepView{c})
 	c.machines = [upkeepMachines]kadt.Machine{
-		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor, &c.rest,
+		&c.book.Link, &c.admission, &c.probe, &c.bootstrap, &c.refresh, &c.mode, &c.sweep, &c.store, &c.handOn, &c.surveyor, &c.rest, &c.withdrawals,
 	}
 	for i, m := range c.machines {
 		c.upkeep[i] = process{machine: m, core: c, timer: -1}
@@ -218,11 +230,18 @@ func (c *Core) route(ev *kadt.Event) {
 		}
 	case kadt.StoreOpened, kadt.Unsynced, kadt.StoreFailed:
 		c.feed(&c.upkeep[store], ev)
+		c.feed(&c.upkeep[withdrawing], ev)
 		if ev.Kind == kadt.StoreFailed {
 			c.feed(&c.upkeep[sweep], ev)
 		}
 		if c.params.Swarm.RecordsFollow {
 			c.feed(&c.upkeep[handOn], ev)
+		}
+	case kadt.Withdrawn, kadt.WithdrawalLoaded, kadt.LedgerRestored:
+		c.followWithdrawals(ev)
+	case kadt.SelfAnswered:
+		if p := c.operations.byID[ev.Op]; p != nil && p.machine != nil && p.watches() {
+			c.feed(p, ev)
 		}
 	case kadt.Recalled:
 		if ev.Page != nil {
@@ -288,6 +307,7 @@ func (c *Core) followJoin() {
 	if joins := c.bootstrap.Joins(); joins != c.join.joins {
 		c.join.joins = joins
 		c.feed(&c.upkeep[refresh], &kadt.Event{Kind: kadt.Rejoin})
+		c.tellWatches(kadt.Rejoin)
 	}
 	if rounds := c.refresh.Rounds(); rounds != c.rounds {
 		c.rounds = rounds
@@ -329,6 +349,12 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 		cmd := &c.out[i]
 		cmd.Op = p.id
 		switch {
+		case cmd.Kind == kadt.Send && cmd.Request.Blocks():
+			goes := c.sends.SubmitHold(c.now, &p.Sender, cmd)
+			if goes {
+				c.out[kept] = *cmd
+				kept++
+			}
 		case cmd.Kind == kadt.Send:
 			c.sends.Submit(c.now, &p.Sender, cmd)
 		case cmd.Kind == kadt.Run:
@@ -337,6 +363,7 @@ func (c *Core) feed(p *process, ev *kadt.Event) {
 			c.finish(p, cmd.Result)
 		case cmd.Kind == kadt.Return && p.parent != nil:
 			p.Awaited = false
+			p.discountWithdrawn(cmd.Result)
 			p.parent.Post(kadt.NewFinished(p.Task, cmd.Result, false))
 		case cmd.Kind == kadt.Judge && p.id == 0:
 			c.judgeForUpkeep(p, *cmd)

@@ -1,8 +1,10 @@
 package core
 
 import (
+	"cmp"
 	"container/heap"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/internal/peers"
@@ -16,6 +18,8 @@ type operations struct {
 	byID map[kadt.OpID]*process
 	// waiting holds those that wait for the node to join or for an address of its own, oldest first.
 	waiting []*process
+	// watches holds those that are watches and have begun, oldest first.
+	watches []*process
 	// timers holds those that are running.
 	timers  timers
 	arrived uint64
@@ -26,9 +30,20 @@ type operations struct {
 	judgements []judgement
 }
 
+// all returns the operations in order of arrival, so that a parent comes before its children. It leaves out those of
+// upkeep that only run others.
+func (ops *operations) all() []*process {
+	all := slices.Concat([]*process(ops.timers), ops.waiting)
+	for _, id := range slices.Sorted(maps.Keys(ops.byID)) {
+		all = append(all, ops.byID[id])
+	}
+	slices.SortStableFunc(all, func(a, b *process) int { return cmp.Compare(a.Order, b.Order) })
+	return slices.Compact(all)
+}
+
 func (c *Core) newOperation(task *kadt.Task) *process {
 	c.operations.arrived++
-	p := &process{core: c, since: c.now, moves: c.address.moves, timer: -1}
+	p := &process{core: c, since: c.now, moves: c.address.moves, stamp: c.nextStamp(), timer: -1}
 	p.Sender = sends.Sender{Owner: p, Task: task, Order: c.operations.arrived, Awaited: true}
 	return p
 }
@@ -37,6 +52,7 @@ func (c *Core) newOperation(task *kadt.Task) *process {
 func (c *Core) run(parent *process, task *kadt.Task) {
 	p := c.newOperation(task)
 	p.parent = parent
+	p.inherit(parent)
 	if parent.id != 0 {
 		parent.children = append(parent.children, p)
 	}
@@ -66,7 +82,11 @@ func (c *Core) start(ev *kadt.Event) {
 	if p.Task.Kind != kadt.TaskHandOver { // whose deadline moves on
 		p.RetryUntil = c.now.Add(c.params.Config.OperationTimeout * 3 / 4)
 	}
+	if p.Task.Kind == kadt.TaskWithdraw {
+		c.stopAnnouncing(p.Task.Items)
+	}
 	if err := c.refusal(); err != nil {
+		c.takeOver(p.Task, &kadt.Result{Err: err})
 		c.out = append(c.out, kadt.Command{Kind: kadt.Done, Op: p.id, Result: &kadt.Result{Err: err}})
 		return
 	}
@@ -104,9 +124,12 @@ func (c *Core) refusal() error {
 
 // launch gives an operation its machine.
 func (c *Core) launch(p *process) {
-	if p.Task.Kind == kadt.TaskHandOver {
+	switch {
+	case p.Task.Kind == kadt.TaskHandOver:
 		p.machine = c.handOn.Handover(c.now)
-	} else {
+	case p.watches():
+		p.machine = c.newWatch(p)
+	default:
 		p.machine = query.New(c.now, p.Task, c.settingFor(p))
 	}
 	if walker, ok := p.machine.(interface{ Consult(*peers.Book) }); ok {
@@ -130,8 +153,10 @@ func (c *Core) cancel(id kadt.OpID) {
 // finish ends an operation, and tells whoever started it.
 func (c *Core) finish(p *process, result *kadt.Result) {
 	if p.parent != nil {
+		p.discountWithdrawn(result)
 		p.parent.Post(kadt.NewFinished(p.Task, result, true))
 	} else {
+		c.takeOver(p.Task, result)
 		delete(c.operations.byID, p.id)
 		c.operations.load--
 		c.upkeep[resting].Post(kadt.Event{Kind: kadt.Start})
@@ -146,6 +171,9 @@ func (c *Core) discard(p *process) {
 		c.discard(p.children[0])
 	}
 	p.done = true
+	if p.watches() {
+		c.operations.watches = slices.DeleteFunc(c.operations.watches, func(other *process) bool { return other == p })
+	}
 	if p.timer >= 0 {
 		heap.Remove(&c.operations.timers, p.timer)
 	}
@@ -192,7 +220,7 @@ func (c *Core) endWait(p *process) bool {
 	switch decision := c.join.decide(c.now, p.Task, waited); {
 	case decision == keepWaiting:
 		return false
-	case decision == begin:
+	case decision == begin, p.watches():
 		c.launch(p)
 	case ownValue || ownProviders:
 		p.alone = true

@@ -1,29 +1,29 @@
 package core
 
 import (
-	"cmp"
-	"maps"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
 
-// pause ends all operations. Upkeep gets no tick until the node resumes, and its requests wait.
+// pause ends all operations but the watches. Upkeep gets no tick until the node resumes, and its requests wait.
 func (c *Core) pause() {
 	if c.paused {
 		return
 	}
 	c.paused = true
-	ops := &c.operations
-	ending := slices.Concat([]*process(ops.timers), ops.waiting)
-	for _, id := range slices.Sorted(maps.Keys(ops.byID)) {
-		ending = append(ending, ops.byID[id])
-	}
-	slices.SortStableFunc(ending, func(a, b *process) int { return cmp.Compare(a.Order, b.Order) }) // a parent ends its children
-	for _, p := range ending {
-		if !p.done {
+	for _, p := range c.operations.all() {
+		switch {
+		case p.done:
+		case p.watches() && p.machine == nil:
+			c.operations.waiting = slices.DeleteFunc(c.operations.waiting, func(other *process) bool { return other == p })
+			c.launch(p)
+		case !p.watches():
 			c.finish(p, &kadt.Result{Err: kadt.ErrPaused})
 		}
+	}
+	for _, p := range c.operations.watches {
+		c.feed(p, &kadt.Event{Kind: kadt.Pause})
 	}
 	c.out = c.sends.Step(c.now, kadt.Event{Kind: kadt.Pause}, c.out)
 	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.Pause})
@@ -40,6 +40,7 @@ func (c *Core) resume() {
 	c.feed(&c.upkeep[mode], &kadt.Event{Kind: kadt.Resume})
 	c.feed(&c.upkeep[resting], &kadt.Event{Kind: kadt.Resume})
 	c.tellSweep()
+	c.tellWatches(kadt.Resume)
 	if c.mode.Serving() {
 		c.rejoin()
 	}

@@ -14,6 +14,9 @@ func (c *Core) observe(ev *kadt.Event) {
 	if c.rest.Wants(ev) {
 		c.upkeep[resting].Post(*ev)
 	}
+	if c.withdrawals.Wants(ev) {
+		c.upkeep[withdrawing].Post(*ev)
+	}
 	switch ev.Kind {
 	case kadt.Heard:
 		c.feed(&c.upkeep[probe], ev)

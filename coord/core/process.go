@@ -28,6 +28,8 @@ type process struct {
 	// since is when the operation arrived, and moves is ownAddress.moves as of then.
 	since kadt.Time
 	moves int
+	// stamp is that of its announcements or withdrawals.
+	stamp uint64
 	// due is its deadline, and timer its index in operations.timers or -1.
 	due   kadt.Time
 	timer int
@@ -45,6 +47,10 @@ func (p *process) Complete(cmd *kadt.Command) {
 		cmd.Task = p.Task
 	}
 	c.address.update(p, cmd)
+	if m := cmd.Request; m != nil && m.Type == kadt.AddProvider {
+		c.withdrawals.Sent(c.now, cmd)
+		c.stirred = true
+	}
 	if m := cmd.Request; m != nil && m.Type == kadt.PutValue && m.Record.Received != 0 {
 		cmd.Request = new(lifetime.Copy(*m.Record))
 		cmd.Request.Record.TTL = lifetime.Left(c.now, m.Record.Received, &c.params.Config)
@@ -57,6 +63,8 @@ type timers []*process
 // follow keeps a running operation's timer at its machine's deadline.
 func (t *timers) follow(p *process) {
 	switch due, ok := p.machine.Deadline(); {
+	case !ok && p.timer >= 0:
+		heap.Remove(t, p.timer)
 	case !ok:
 	case p.timer < 0:
 		p.due = due

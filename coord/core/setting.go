@@ -16,7 +16,10 @@ func (c *Core) settingFor(p *process) query.Setting {
 	cfg, pace := &c.params.Config, c.sends.Pace()
 	s := query.Setting{
 		Self: c.self.Key, Swarm: &c.params.Swarm, Config: cfg, Seeds: p.Task.Via, Size: c.refresh.Size(), Spares: pace.Spares,
-		Salt: c.rng.Uint64(), ReplyTime: pace.Usual, Unaddressed: c.address.lacking(p.Task), Dialing: c.book.Unconnected,
+		Salt: c.rng.Uint64(), ReplyTime: pace.Usual, Unaddressed: c.address.lacking(p.Task), Dialing: c.book.Unconnected, Stamp: p.stamp,
+	}
+	if p.Task.Kind == kadt.TaskWithdrawRegion {
+		s.Holders = c.withdrawals.Holders(c.now)
 	}
 	if p.Task.Via == nil && !p.alone {
 		s.Table = func() []*kadt.Peer { return slices.Concat(c.table.Snapshot().Buckets()...) }
@@ -36,7 +39,7 @@ func (c *Core) settingFor(p *process) query.Setting {
 		s.Config.LookupInFlight = min(cfg.LookupInFlight, surveyInFlight)
 	}
 	// Hearsay must steer neither the lookups that keep the table nor those that measure the swarm.
-	keepsTable := p.parent != nil && p.Task.Kind == kadt.TaskClosest
+	keepsTable := p.parent != nil && p.Task.Kind == kadt.TaskClosest && !p.parent.watches()
 	if keepsTable || p.alone || p.Task.Via != nil || p.Task.Kind == kadt.TaskSurvey {
 		return s
 	}

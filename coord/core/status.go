@@ -37,6 +37,8 @@ type Status struct {
 	Depth int
 	// Operations counts the driver's operations that have not ended.
 	Operations int
+	// Watches counts those among them that are watches, and Withdrawals the ones that upkeep has yet to see through.
+	Watches, Withdrawals int
 	// InFlight and Queued count the requests that are out, and those that wait
 	// for the budget.
 	InFlight, Queued int
@@ -75,6 +77,7 @@ func (c *Core) Status(now kadt.Time) Status {
 		InFlight: load.InFlight, Queued: load.Queued, Connections: load.Connections, ConnectionBudget: load.Budget, Tracked: c.book.Tracked(),
 		Behind: c.sweep.Behind(now), DialTrouble: c.book.Dials.Trouble(now), Unaddressed: c.address.missing(),
 	}
+	s.Watches, s.Withdrawals = len(c.operations.watches), c.withdrawals.Unfinished()
 	s.Known, s.CacheBytes = c.book.Cache.Size(now)
 	s.Coverage = c.book.Cache.Coverage(now)
 	s.Deserted, s.Refreshed, s.Republishing = c.join.deserted(), c.refresh.Refreshed(), c.sweep.Progress(now)

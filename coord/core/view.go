@@ -21,8 +21,11 @@ func (v upkeepView) Calling() bool {
 }
 
 func (v upkeepView) Settled() bool            { return v.join.joined() && v.rounds > 0 }
+func (v upkeepView) Joined() bool             { return v.join.joined() && !v.paused }
+func (v upkeepView) Stamp() uint64            { return v.nextStamp() }
+func (v upkeepView) Holders() []*kadt.Peer    { return v.sends.Holders() }
 func (v upkeepView) Serving() bool            { return v.mode.Serving() }
-func (v upkeepView) InUse() bool              { return len(v.operations.byID) > 0 }
+func (v upkeepView) InUse() bool              { return len(v.operations.byID) > len(v.operations.watches) }
 func (v upkeepView) Keeps() bool              { return v.sweep.HasKeys() }
 func (v upkeepView) Exploring() bool          { return v.bootstrap.Busy() || v.refresh.Busy() }
 func (v upkeepView) Sending() bool            { return v.sends.Busy() }

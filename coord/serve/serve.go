@@ -52,13 +52,18 @@ func (s *Server) Answer(ctx context.Context, now kadt.Time, table *routing.Snaps
 		return fmt.Errorf("%w: unknown type %v", ErrMalformed, request.Type)
 	}
 
+	if request.Type == kadt.GetProviders && len(request.Withdraws) > 0 {
+		return s.withdraw(ctx, now, from, request, reply)
+	}
 	key := kadt.KeyOf(request.Key)
 	reply.Closer = s.closer(reply.Closer, table, key, from, request.Locality)
 	var err error
-	switch request.Type {
-	case kadt.GetValue:
+	switch {
+	case request.Watch != nil && request.Type != kadt.FindNode:
+		err = s.watch(now, table, key, request, reply)
+	case request.Type == kadt.GetValue:
 		reply.Record, err = s.Store.GetValue(now, request.Key)
-	case kadt.GetProviders:
+	case request.Type == kadt.GetProviders:
 		return s.getProviders(now, key, request.Locality, reply)
 	default:
 		s.addTarget(key, request.Locality, reply)
@@ -95,8 +100,16 @@ func (s *Server) putValue(ctx context.Context, now kadt.Time, from *kadt.Peer, r
 func (s *Server) addProvider(ctx context.Context, now kadt.Time, from *kadt.Peer, request *kadt.Message) error {
 	for _, p := range request.Providers {
 		if p.ID() == from.ID() {
-			return s.Store.AddProvider(ctx, now, request.Key, p)
+			return s.Store.Announce(ctx, now, p, request)
 		}
 	}
 	return fmt.Errorf("%w: ADD_PROVIDER does not name its sender", ErrMalformed)
+}
+
+func (s *Server) withdraw(ctx context.Context, now kadt.Time, from *kadt.Peer, request, reply *kadt.Message) error {
+	if request.Stamp == 0 {
+		return fmt.Errorf("%w: a withdrawal without a stamp", ErrMalformed)
+	}
+	reply.Key, reply.Withdrew = "", true
+	return s.Store.Withdraw(ctx, now, from.ID(), request)
 }

@@ -170,13 +170,14 @@ func (c *codec) newPeer(p **kadt.Peer) {
 	c.known = append(c.known, *p)
 }
 
-func (c *codec) peers(peers *[]*kadt.Peer) {
-	list(c, peers, func(p **kadt.Peer) {
-		c.peer(p)
-		if *p == nil {
-			c.data, c.err = nil, errDamaged
-		}
-	})
+func (c *codec) peers(peers *[]*kadt.Peer) { list(c, peers, c.somePeer) }
+
+// somePeer is for one that is never nil.
+func (c *codec) somePeer(p **kadt.Peer) {
+	c.peer(p)
+	if *p == nil {
+		c.data, c.err = nil, errDamaged
+	}
 }
 
 func (c *codec) target(t *kadt.Target) {
@@ -255,8 +256,20 @@ func (c *codec) message(m *kadt.Message) {
 	c.peers(&m.Closer)
 	c.peers(&m.Providers)
 	if c.format >= 3 {
-		c.flags(&m.Undialable, &m.OmitsRequester)
+		c.flags(&m.Undialable, &m.OmitsRequester, &m.Withdrew)
+		optional(c, &m.Watch, c.watch)
 	}
+}
+
+func (c *codec) watch(w *kadt.Watch) {
+	number(c, &w.Version)
+	c.flags(&w.Holds)
+	list(c, &w.Listings, func(l *kadt.Listing) {
+		c.somePeer(&l.Peer)
+		c.flags(&l.Withdrawn)
+		number(c, &l.Stamp)
+		number(c, &l.AddrsStamp)
+	})
 }
 
 func (c *codec) task(t *kadt.Task) {
@@ -276,6 +289,8 @@ func (c *codec) task(t *kadt.Task) {
 		number(c, &t.Stamp)
 		number(c, &t.Replaces)
 		text(c, &t.Extra)
+		number(c, &t.Lifetime)
+		number(c, &t.Job)
 	}
 }
 
@@ -317,14 +332,16 @@ func (c *codec) page(p *kadt.Page) {
 	}
 	if c.format >= 3 {
 		number(c, &p.Holders)
+		list(c, &p.Ledger, func(h *kadt.Holder) {
+			c.somePeer(&h.Peer)
+			number(c, &h.Radius)
+			number(c, &h.Until)
+		})
 	}
 }
 
 func (c *codec) server(s *kadt.Server) {
-	c.peer(&s.Peer)
-	if s.Peer == nil {
-		c.data, c.err = nil, errDamaged
-	}
+	c.somePeer(&s.Peer)
 	number(c, &s.Named)
 	number(c, &s.Answered)
 	number(c, &s.Failed)

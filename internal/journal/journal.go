@@ -61,6 +61,7 @@ type Header struct {
 	// HostConnections is zero in the journals of a node without a limit.
 	HostConnections int  `json:",omitempty"`
 	HighWater       int  `json:",omitempty"`
+	HostInbound     int  `json:",omitempty"`
 	DialsBack       bool `json:",omitempty"`
 	// Core is the [CoreVersion] that recorded the journal.
 	Core int

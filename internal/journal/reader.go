@@ -62,7 +62,7 @@ func NewReader(in io.Reader) (*Reader, error) {
 	r.codec = codec{format: format, reading: true, last: header.Start}
 	r.Params = core.Params{
 		Self: peer.ID(header.Self), Swarm: header.Swarm, Config: header.Config, Seed: header.Seed,
-		HostConnections: header.HostConnections, HighWater: header.HighWater, DialsBack: header.DialsBack,
+		HostConnections: header.HostConnections, HighWater: header.HighWater, HostInbound: header.HostInbound, DialsBack: header.DialsBack,
 	}
 	return r, nil
 }

@@ -36,7 +36,7 @@ func NewWriter(out io.Writer, limit int64, start kadt.Time, params core.Params) 
 	w.room = limit - int64(n) - endSize
 	header, _ := json.Marshal(Header{ // plain data, which cannot fail
 		Start: start, Self: []byte(params.Self), Swarm: params.Swarm, Config: params.Config, Seed: params.Seed,
-		HostConnections: params.HostConnections, HighWater: params.HighWater, DialsBack: params.DialsBack, Core: CoreVersion,
+		HostConnections: params.HostConnections, HighWater: params.HighWater, HostInbound: params.HostInbound, DialsBack: params.DialsBack, Core: CoreVersion,
 	})
 	w.frame(append([]byte{frameHeader}, header...))
 	return w

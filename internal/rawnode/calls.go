@@ -21,7 +21,7 @@ import (
 // UsesStore reports whether a kind of task needs those steps at all.
 func UsesStore(kind kadt.TaskKind) bool {
 	switch kind {
-	case kadt.TaskPutValue, kadt.TaskGetValue, kadt.TaskProvide, kadt.TaskProvideMany, kadt.TaskFindProviders:
+	case kadt.TaskPutValue, kadt.TaskGetValue, kadt.TaskProvide, kadt.TaskProvideMany, kadt.TaskFindProviders, kadt.TaskWithdraw:
 		return true
 	default:
 		return false
@@ -37,17 +37,25 @@ func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expi
 		task.Value = append([]byte{}, task.Value...) // the caller may reuse its slice
 		return n.preparePutValue(ctx, now, task)
 	case kadt.TaskProvide:
-		self := n.params.Store.Addresses()
-		task.Peers = []*kadt.Peer{self}
-		return n.Store.AddProvider(ctx, now, key, self)
+		if item, _ := n.Store.Kept(task.Target.Key); item != nil {
+			task.Lifetime = 0 // the record must last until the sweep comes to it
+		}
+		task.Peers = []*kadt.Peer{n.params.Store.Addresses()}
+		return n.recordOwn(ctx, now, task, key)
 	case kadt.TaskProvideMany:
 		task.Peers = []*kadt.Peer{n.params.Store.Addresses()}
 		for _, item := range task.Items {
-			if err := n.Store.AddProvider(ctx, now, item.Target.Preimage, task.Peers[0]); err != nil {
+			if err := n.recordOwn(ctx, now, task, item.Target.Preimage); err != nil {
 				return err
 			}
 		}
 		return nil
+	case kadt.TaskWithdraw:
+		page, err := n.Store.BeginWithdrawal(context.WithoutCancel(ctx), now, task.Items, true) // the core must hear of it
+		if page != nil {
+			task.Job = page.Job
+		}
+		return err
 	case kadt.TaskGetValue:
 		return n.prepareGetValue(now, task, expired)
 	case kadt.TaskFindProviders:
@@ -60,6 +68,11 @@ func (n *Node) Prepare(ctx context.Context, now kadt.Time, task *kadt.Task, expi
 	default:
 		return nil
 	}
+}
+
+func (n *Node) recordOwn(ctx context.Context, now kadt.Time, task *kadt.Task, key string) error {
+	own := kadt.Message{Key: key, Lifetime: cmp.Or(task.Lifetime, n.params.Store.Config.AnnouncementLifetime)}
+	return n.Store.Announce(ctx, now, task.Peers[0], &own)
 }
 
 // preparePutValue stamps a write with the time, or with what it takes to follow our own copy.
@@ -76,7 +89,7 @@ func (n *Node) preparePutValue(ctx context.Context, now kadt.Time, task *kadt.Ta
 	}
 	for needed := max(uint64(now), lifetime.StampAfter(task.Replaces)); needed != 0; {
 		task.Stamp = needed
-		needed, err = n.Store.Offer(ctx, now, n.params.Store.Self, &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp})
+		needed, err = n.Store.Offer(ctx, now, n.params.Store.Self, &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: task.Stamp, TTL: task.Lifetime})
 	}
 	return err
 }
@@ -127,7 +140,7 @@ func (n *Node) Conclude(ctx context.Context, now kadt.Time, task *kadt.Task, res
 		n.GiveWay(ctx, task)
 	case result.Value == nil && result.Stamp > task.Stamp:
 		// A read may have replaced our copy while that had the lesser stamp.
-		confirmed := &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: result.Stamp}
+		confirmed := &kadt.Record{Key: task.Target.Preimage, Value: task.Value, Stamp: result.Stamp, TTL: task.Lifetime}
 		if err := n.Store.PutRecord(ctx, now, n.params.Store.Self, confirmed); !errors.Is(err, kadt.ErrStale) {
 			n.report(err)
 		}

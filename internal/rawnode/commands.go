@@ -8,7 +8,7 @@ import (
 	"github.com/kadenza-dht/kadenza/record"
 )
 
-// Execute carries out a Load, Save, List, Fetch, Collect, SaveTable, SaveServers or Sync,
+// Execute carries out a command that is for the store,
 // and delivers the event that is owed for it. Loads and Saves must come in the core's order.
 func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 	switch cmd.Kind {
@@ -30,6 +30,12 @@ func (n *Node) Execute(ctx context.Context, now kadt.Time, cmd *kadt.Command) {
 		if n.params.Durable {
 			n.report(n.Store.SaveServers(ctx, cmd.Page))
 		}
+	case kadt.SaveLedger:
+		n.report(n.Store.SaveLedger(ctx, cmd.Page))
+	case kadt.LoadWithdrawal:
+		n.loadWithdrawal(now, cmd.Page.Job)
+	case kadt.EndWithdrawal:
+		n.report(n.Store.EndWithdrawal(ctx, cmd.Page.Job)) // or else the next start carries it out again
 	case kadt.Sync:
 		n.retryIf(n.Store.Sync(ctx))
 	default:
@@ -46,6 +52,16 @@ func (n *Node) savePage(ctx context.Context, page *kadt.Page) {
 			n.remindOf(item.Target.Key) // a later value may have taken its place while it was written
 		}
 	}
+}
+
+func (n *Node) loadWithdrawal(now kadt.Time, job int) {
+	page, err := n.Store.LoadWithdrawal(now, job)
+	ev := kadt.Event{Kind: kadt.WithdrawalLoaded, Page: page}
+	if err != nil {
+		n.report(err)
+		ev.Detail = err.Error()
+	}
+	n.params.Deliver(ev)
 }
 
 func (n *Node) readHeld(now kadt.Time, cmd *kadt.Command, answer kadt.EventKind) {

@@ -35,14 +35,25 @@ func StartProviding[K key](ctx context.Context, n *Node, keys []K, again bool) e
 	return nil
 }
 
-// StopProviding undoes [StartProviding].
-func StopProviding[K key](ctx context.Context, n *Node, keys []K) error {
+// StopProviding undoes [StartProviding], and has the core withdraw those of the keys that the node has provided.
+func StopProviding[K key](ctx context.Context, now kadt.Time, n *Node, keys []K) error {
 	for items := range Batches(keys) {
-		if err := n.Store.Drop(ctx, items); err != nil {
+		if err := ctx.Err(); err != nil {
 			return err
+		}
+		page, err := n.Store.BeginWithdrawal(context.WithoutCancel(ctx), now, items, false) // as in keep
+		if err != nil {
+			return err
+		}
+		if page != nil {
+			n.withdrawn(page)
 		}
 	}
 	return nil
+}
+
+func (n *Node) withdrawn(page *kadt.Page) {
+	n.params.Deliver(kadt.Event{Kind: kadt.Withdrawn, Page: page})
 }
 
 // CheckKeys names the first key that the swarm takes no provider record for.
@@ -83,7 +94,7 @@ func Batches[K key](keys []K) iter.Seq[[]kadt.Item] {
 
 // Replace makes a stream of keys the set that each of nodes provides, and reads it once. If it
 // fails before its end nothing is dropped. The counts are the first node's.
-func Replace[K key](ctx context.Context, nodes []*Node, keys iter.Seq2[K, error]) (added, dropped int, err error) {
+func Replace[K key](ctx context.Context, now func() kadt.Time, nodes []*Node, keys iter.Seq2[K, error]) (added, dropped int, err error) {
 	all := make([]replacement, len(nodes))
 	for i, n := range nodes {
 		all[i].node = n
@@ -96,7 +107,7 @@ func Replace[K key](ctx context.Context, nodes []*Node, keys iter.Seq2[K, error]
 	err = keepStream(ctx, all, keys)
 	for i := range all {
 		if err == nil {
-			all[i].dropped, err = all[i].DropOthers(ctx)
+			all[i].dropped, err = all[i].WithdrawOthers(ctx, now(), all[i].node.withdrawn)
 		}
 	}
 	return all[0].added, all[0].dropped, err

@@ -3,8 +3,8 @@
 //
 // The core decides, and this package does what the core may not, because it reads,
 // writes or checks signatures: starting from the store (this file), preparing a call and
-// acting on its result (calls.go), keeping keys (kept.go), and carrying out the store's
-// commands (commands.go). A driver adds time, transport and concurrency.
+// acting on its result (calls.go), keeping keys (kept.go), holding the reads of watches (holds.go),
+// and carrying out the store's commands (commands.go). A driver adds time, transport and concurrency.
 //
 // It starts no goroutine and reads no clock. Its methods may block on the datastore, and
 // are safe for concurrent use.
@@ -25,6 +25,8 @@ type Params struct {
 	Store record.Params
 	// Durable says that the datastore outlives the node.
 	Durable bool
+	// Streams and Connections are how many the host lets others keep open, or zero if it has no limit.
+	Streams, Connections int
 	// Deliver queues an event for the core.
 	Deliver func(kadt.Event)
 	// Failed is told of the datastore's errors that no caller will see.
@@ -36,15 +38,19 @@ type Node struct {
 	// Store is for reading, and for answering requests.
 	Store  *record.Store
 	params Params
+	holds  holds
 }
 
 // Open reads through the datastore. When ctx ends, all use of it fails.
 func Open(ctx context.Context, params Params) (*Node, error) {
+	n := &Node{params: params}
+	params.Store.Changed = n.holds.wake
 	store, err := record.Open(ctx, params.Store)
 	if err != nil {
 		return nil, err
 	}
-	return &Node{Store: store, params: params}, nil
+	n.Store = store
+	return n, nil
 }
 
 // Startup returns the events that tell a new core what the store holds.
@@ -64,6 +70,11 @@ func (n *Node) Startup() (events []kadt.Event, err error) {
 	if kept != nil {
 		events = append(events, kadt.Event{Kind: kadt.Kept, Page: kept})
 	}
+	withdrawals, err := n.Store.Withdrawals()
+	if err != nil {
+		return nil, fmt.Errorf("reading the ledger of holders: %w", err)
+	}
+	events = append(events, withdrawals...)
 	if !n.params.Store.Config.OneHop {
 		return events, nil
 	}

@@ -11,6 +11,7 @@ package replica
 
 import (
 	"slices"
+	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/replica/lifetime"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -31,6 +32,8 @@ type Record struct {
 	writeOf  int
 	// publisher says that a write begins a new life. Anybody else passes on what is left of one.
 	publisher bool
+	// lifetime is how long that new life is to last, or zero for as long as servers allow.
+	lifetime time.Duration
 	versions
 	copies []Copy
 	// set is nil unless the record is in one.
@@ -76,11 +79,11 @@ func newRecord(cfg *kadt.Config, key string) Record {
 	return Record{cfg: cfg, question: kadt.Message{Type: kadt.GetValue, Key: key, Tag: kadt.Tag{Purpose: ForCheck}}}
 }
 
-// Announced returns the provider record that names providers for a key. It can only be written.
-func Announced(cfg *kadt.Config, key string, providers []*kadt.Peer) Record {
-	r := Published(cfg, kadt.Record{Key: key}, 0)
-	r.write = &kadt.Message{Type: kadt.AddProvider, Key: key, Providers: providers, Tag: kadt.Tag{Purpose: ForWrite}}
-	r.writeOf = 1
+// Announced returns the provider record of an ADD_PROVIDER. It can only be written.
+func Announced(cfg *kadt.Config, announcement kadt.Message) Record {
+	r := Published(cfg, kadt.Record{Key: announcement.Key}, 0)
+	announcement.Tag = kadt.Tag{Purpose: ForWrite}
+	r.write, r.writeOf = &announcement, 1
 	return r
 }
 
@@ -88,7 +91,7 @@ func Announced(cfg *kadt.Config, key string, providers []*kadt.Peer) Record {
 // took before since are older than it.
 func Published(cfg *kadt.Config, own kadt.Record, since kadt.Time) Record {
 	r := newRecord(cfg, own.Key)
-	r.publisher, r.since = true, since
+	r.publisher, r.since, r.lifetime = true, since, own.TTL
 	r.addOwn(&own, true)
 	return r
 }
@@ -187,7 +190,7 @@ func (r *Record) Write(server *kadt.Peer, out []kadt.Command) []kadt.Command {
 		if r.publisher {
 			began = 0
 		}
-		record := kadt.Record{Key: r.question.Key, Value: v.record.Value, Received: began, Stamp: r.Stamp(), Extra: v.extra}
+		record := kadt.Record{Key: r.question.Key, Value: v.record.Value, Received: began, TTL: r.lifetime, Stamp: r.Stamp(), Extra: v.extra}
 		r.write, r.writeOf = new(lifetime.Copy(record)), latest
 		r.write.Tag = kadt.Tag{Purpose: ForWrite, Index: r.question.Tag.Index}
 	}

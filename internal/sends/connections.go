@@ -166,7 +166,7 @@ func (m *Machine) givenUpWithin(l *line, d time.Duration) bool {
 // unused reports whether a connection is ours, has no request and has not been given up. A dial-back
 // that waits for room does not count, since it needs another connection and may be waiting for this one's place.
 func (m *Machine) unused(l *line) bool {
-	return l.connection.opened && l.claimed == m.awaitingDial(l) && !m.givenUpWithin(l, offerAgain)
+	return l.connection.opened && l.held == 0 && l.claimed == m.awaitingDial(l) && !m.givenUpWithin(l, offerAgain)
 }
 
 // idle reports whether a connection may be given up for the budget's sake.

@@ -17,9 +17,13 @@ const foregroundRun = 4
 func (m *Machine) dispatch() {
 	for m.byID.Len() < m.cfg.MaxInFlight {
 		r := m.nextRequest()
-		switch {
-		case r == nil:
+		if r == nil {
 			return
+		}
+		allWithdrawn := r.dropWithdrawn()
+		switch {
+		case allWithdrawn:
+			m.withdraw(r, kadt.Aborted, "this node has withdrawn the key")
 		case m.toTheDead(r) && !m.takeProbe(r): // it has died while the request waited
 			m.putOff(r)
 		case m.early(r):

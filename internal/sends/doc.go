@@ -13,7 +13,7 @@
 //	timely, overdue its outcome from the driver                 timeouts.go, outcomes.go
 //	retrying        its back-off, if our own host refused it    retries.go
 //
-// During a pause none goes out (pause.go).
+// A read that its server holds waits for none of them (holds.go). During a pause none goes out (pause.go).
 //
 // It is pure. What an outcome says of a peer is for package peers to judge.
 package sends

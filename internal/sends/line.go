@@ -9,8 +9,8 @@ import (
 // it has a request or a connection that counts against the budget.
 type line struct {
 	peer *peers.Record
-	// requests counts those in any state.
-	requests int
+	// requests counts those in any state, but for the reads that the peer holds.
+	requests, held int
 	// claimed counts the requests that hold a slot, and sent those of them that the driver has.
 	// Of those, overdue counts the slow and aborted the ones that it has been told to give up.
 	claimed, sent, overdue, aborted int
@@ -46,7 +46,7 @@ func (m *Machine) lineTo(key kadt.Key) *line {
 // prune forgets a line that has nothing to remember.
 func (m *Machine) prune(l *line) {
 	m.track(l)
-	if l.requests == 0 && !l.connection.listed {
+	if l.requests+l.held == 0 && !l.connection.listed {
 		m.lines.Delete(m.book.Fingerprint(l.peer.Key()))
 		m.book.Release(l.peer)
 		m.linePool.Give(l)

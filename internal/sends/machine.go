@@ -55,6 +55,7 @@ type Machine struct {
 	dials       dialRate
 	connections connections
 	guests      guests
+	holds       holds
 	pause       pause
 
 	requestPool flat.Pool[request]
@@ -84,6 +85,7 @@ func (m *Machine) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.
 	switch ev.Kind {
 	case kadt.Tick:
 		m.expire()
+		m.expireHolds()
 	case kadt.Progressed:
 		m.progressed(ev.ID)
 	case kadt.Replied, kadt.Failed:
@@ -107,7 +109,7 @@ func (m *Machine) Deadline() (kadt.Time, bool) {
 	if m.pause != running {
 		return kadt.Never.Due()
 	}
-	return min(m.dialDue(), m.expiryDue()).Due()
+	return min(m.dialDue(), m.expiryDue(), m.holds.due()).Due()
 }
 
 // Submit takes a machine's Send. Its sender is posted one outcome, unless it is released first.
@@ -147,6 +149,7 @@ func (m *Machine) Flush(now kadt.Time, out []kadt.Command) []kadt.Command {
 // alive and how long replies take, so they go on, unless that would cost more than it is worth.
 func (m *Machine) Release(now kadt.Time, s *Sender, out []kadt.Command) []kadt.Command {
 	m.now, m.out, s.Awaited = now, out, false
+	m.releaseHolds(s)
 	for len(s.requests) > 0 {
 		last := len(s.requests) - 1
 		r := s.requests[last]
@@ -184,7 +187,7 @@ func (m *Machine) Load() Load {
 	return load
 }
 
-// Busy reports whether there is any request.
+// Busy reports whether there is any request, other than a read that is held.
 func (m *Machine) Busy() bool { return m.open > 0 }
 
 // Asking reports whether a request to a peer is on its way.

@@ -9,6 +9,7 @@ import (
 func (m *Machine) outcome(from *kadt.Event) {
 	r := m.byID.Get(uint64(from.ID))
 	if r == nil {
+		m.endHold(from)
 		return
 	}
 	ev := r.interpret(from)

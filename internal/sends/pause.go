@@ -23,11 +23,14 @@ func (m *Machine) stop() {
 			m.cutShort(r)
 		}
 	}
+	for i := range m.holds.open {
+		m.abortHold(&m.holds.open[i])
+	}
 }
 
 // hangUp waits until no dial is left that could still open a connection.
 func (m *Machine) hangUp() {
-	if m.pause == stopping && m.byID.Len() == 0 {
+	if m.pause == stopping && m.byID.Len() == 0 && len(m.holds.open) == 0 {
 		m.pause, m.out = stopped, append(m.out, kadt.Command{Kind: kadt.HangUp})
 	}
 }

@@ -105,6 +105,9 @@ func (m *Machine) send(r *request) {
 	m.shareDial(l)
 
 	cmd := kadt.Command{Kind: kadt.Send, ID: r.id, Peer: r.peer, Request: r.message, Batch: r.batch, DialBack: r.dialBack}
+	if r.batch != nil {
+		cmd.Request = r.batch[0] // the one that was first may have been withdrawn
+	}
 	if !l.peer.Connected() || r.insists {
 		// The host's own back-off cannot tell our outages from deaths, and the book paces the dead.
 		cmd = cmd.WithoutBackoff()

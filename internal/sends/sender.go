@@ -28,6 +28,8 @@ type Sender struct {
 	RetryUntil kadt.Time
 	// Superseded holds the keys under which it may write no value any longer.
 	Superseded []string
+	// Withdrawn holds those that it may announce no longer.
+	Withdrawn map[string]bool
 
 	// requests are those that have no outcome yet.
 	requests []*request
@@ -41,5 +43,9 @@ func (s *Sender) priority() priority {
 }
 
 func (s *Sender) writes() bool {
-	return s.Task != nil && (s.Task.Kind == kadt.TaskPutValue || s.Task.Kind == kadt.TaskProvide || s.Task.Kind == kadt.TaskPublish)
+	if s.Task == nil {
+		return false
+	}
+	kind := s.Task.Kind
+	return kind == kadt.TaskPutValue || kind == kadt.TaskProvide || kind == kadt.TaskPublish || kind == kadt.TaskWithdrawRegion
 }

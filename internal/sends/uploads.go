@@ -36,6 +36,8 @@ func uploadSize(cmd *kadt.Command) int {
 		size = len(cmd.Record.Value)
 	case message != nil && message.Record != nil:
 		size = len(message.Record.Value)
+	case message != nil && len(message.Withdraws) > 0:
+		size = len(message.Withdraws) * len(message.Key)
 	case len(cmd.Batch) > 0:
 		size = recordOverhead + len(message.Key)
 		for _, p := range message.Providers {

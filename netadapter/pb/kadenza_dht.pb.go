@@ -230,7 +230,18 @@ type Message struct {
 	ClusterLevelRaw int32 `protobuf:"varint,10,opt,name=clusterLevelRaw,proto3" json:"clusterLevelRaw,omitempty"`
 	// In the reply to a FIND_NODE for the requester's own ID: the server has
 	// failed to dial the requester at its addresses.
-	Undialable    bool `protobuf:"varint,778,opt,name=undialable,proto3" json:"undialable,omitempty"`
+	Undialable bool `protobuf:"varint,778,opt,name=undialable,proto3" json:"undialable,omitempty"`
+	// In an ADD_PROVIDER: how long the record is to last, in seconds. Zero is
+	// for as long as the server keeps one.
+	Lifetime uint32 `protobuf:"varint,779,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	// Orders the announcements and withdrawals of one provider. Zero is unknown.
+	Stamp uint64 `protobuf:"varint,780,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	// In a GET_PROVIDERS: keys whose records the sender takes back.
+	Withdraws [][]byte `protobuf:"bytes,781,rep,name=withdraws,proto3" json:"withdraws,omitempty"`
+	// In the reply to that: the server has removed them.
+	Withdrew bool `protobuf:"varint,782,opt,name=withdrew,proto3" json:"withdrew,omitempty"`
+	// In a GET_VALUE or a GET_PROVIDERS, and in the reply to one that had it.
+	Watch         *Message_Watch `protobuf:"bytes,783,opt,name=watch,proto3" json:"watch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -314,6 +325,41 @@ func (x *Message) GetUndialable() bool {
 	return false
 }
 
+func (x *Message) GetLifetime() uint32 {
+	if x != nil {
+		return x.Lifetime
+	}
+	return 0
+}
+
+func (x *Message) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
+func (x *Message) GetWithdraws() [][]byte {
+	if x != nil {
+		return x.Withdraws
+	}
+	return nil
+}
+
+func (x *Message) GetWithdrew() bool {
+	if x != nil {
+		return x.Withdrew
+	}
+	return false
+}
+
+func (x *Message) GetWatch() *Message_Watch {
+	if x != nil {
+		return x.Watch
+	}
+	return nil
+}
+
 type Message_Peer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -374,6 +420,149 @@ func (x *Message_Peer) GetConnection() Message_ConnectionType {
 	return Message_NOT_CONNECTED
 }
 
+// A read that the server holds until its answer changes.
+type Message_Watch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Stands for an answer. A request has that of the last reply, or zero.
+	Version uint64 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	// In a request: the longest wait, in milliseconds.
+	Hold uint32 `protobuf:"varint,2,opt,name=hold,proto3" json:"hold,omitempty"`
+	// In a reply: the server has room to hold this read.
+	Holds bool `protobuf:"varint,3,opt,name=holds,proto3" json:"holds,omitempty"`
+	// In a reply with a new version, in place of providerPeers.
+	Listings      []*Message_Listing `protobuf:"bytes,4,rep,name=listings,proto3" json:"listings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Message_Watch) Reset() {
+	*x = Message_Watch{}
+	mi := &file_kadenza_dht_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Message_Watch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Message_Watch) ProtoMessage() {}
+
+func (x *Message_Watch) ProtoReflect() protoreflect.Message {
+	mi := &file_kadenza_dht_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Message_Watch.ProtoReflect.Descriptor instead.
+func (*Message_Watch) Descriptor() ([]byte, []int) {
+	return file_kadenza_dht_proto_rawDescGZIP(), []int{1, 1}
+}
+
+func (x *Message_Watch) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Message_Watch) GetHold() uint32 {
+	if x != nil {
+		return x.Hold
+	}
+	return 0
+}
+
+func (x *Message_Watch) GetHolds() bool {
+	if x != nil {
+		return x.Holds
+	}
+	return false
+}
+
+func (x *Message_Watch) GetListings() []*Message_Listing {
+	if x != nil {
+		return x.Listings
+	}
+	return nil
+}
+
+// A provider's announcement, or its withdrawal.
+type Message_Listing struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Peer      *Message_Peer          `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	Withdrawn bool                   `protobuf:"varint,2,opt,name=withdrawn,proto3" json:"withdrawn,omitempty"`
+	Stamp     uint64                 `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	// That of the announcement which has stated the addresses.
+	AddrsStamp    uint64 `protobuf:"varint,4,opt,name=addrsStamp,proto3" json:"addrsStamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Message_Listing) Reset() {
+	*x = Message_Listing{}
+	mi := &file_kadenza_dht_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Message_Listing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Message_Listing) ProtoMessage() {}
+
+func (x *Message_Listing) ProtoReflect() protoreflect.Message {
+	mi := &file_kadenza_dht_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Message_Listing.ProtoReflect.Descriptor instead.
+func (*Message_Listing) Descriptor() ([]byte, []int) {
+	return file_kadenza_dht_proto_rawDescGZIP(), []int{1, 2}
+}
+
+func (x *Message_Listing) GetPeer() *Message_Peer {
+	if x != nil {
+		return x.Peer
+	}
+	return nil
+}
+
+func (x *Message_Listing) GetWithdrawn() bool {
+	if x != nil {
+		return x.Withdrawn
+	}
+	return false
+}
+
+func (x *Message_Listing) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
+func (x *Message_Listing) GetAddrsStamp() uint64 {
+	if x != nil {
+		return x.AddrsStamp
+	}
+	return 0
+}
+
 var File_kadenza_dht_proto protoreflect.FileDescriptor
 
 const file_kadenza_dht_proto_rawDesc = "" +
@@ -384,7 +573,7 @@ const file_kadenza_dht_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\fR\x05value\x12\"\n" +
 	"\ftimeReceived\x18\x05 \x01(\tR\ftimeReceived\x12\x11\n" +
 	"\x03ttl\x18\x89\x06 \x01(\rR\x03ttl\x12\x15\n" +
-	"\x05stamp\x18\x8a\x06 \x01(\x04R\x05stamp\"\xfe\x04\n" +
+	"\x05stamp\x18\x8a\x06 \x01(\x04R\x05stamp\"\xb8\b\n" +
 	"\aMessage\x124\n" +
 	"\x04type\x18\x01 \x01(\x0e2 .kadenza.dht.Message.MessageTypeR\x04type\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12+\n" +
@@ -395,13 +584,30 @@ const file_kadenza_dht_proto_rawDesc = "" +
 	" \x01(\x05R\x0fclusterLevelRaw\x12\x1f\n" +
 	"\n" +
 	"undialable\x18\x8a\x06 \x01(\bR\n" +
-	"undialable\x1aq\n" +
+	"undialable\x12\x1b\n" +
+	"\blifetime\x18\x8b\x06 \x01(\rR\blifetime\x12\x15\n" +
+	"\x05stamp\x18\x8c\x06 \x01(\x04R\x05stamp\x12\x1d\n" +
+	"\twithdraws\x18\x8d\x06 \x03(\fR\twithdraws\x12\x1b\n" +
+	"\bwithdrew\x18\x8e\x06 \x01(\bR\bwithdrew\x121\n" +
+	"\x05watch\x18\x8f\x06 \x01(\v2\x1a.kadenza.dht.Message.WatchR\x05watch\x1aq\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12C\n" +
 	"\n" +
 	"connection\x18\x03 \x01(\x0e2#.kadenza.dht.Message.ConnectionTypeR\n" +
-	"connection\"i\n" +
+	"connection\x1a\x85\x01\n" +
+	"\x05Watch\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x12\n" +
+	"\x04hold\x18\x02 \x01(\rR\x04hold\x12\x14\n" +
+	"\x05holds\x18\x03 \x01(\bR\x05holds\x128\n" +
+	"\blistings\x18\x04 \x03(\v2\x1c.kadenza.dht.Message.ListingR\blistings\x1a\x8c\x01\n" +
+	"\aListing\x12-\n" +
+	"\x04peer\x18\x01 \x01(\v2\x19.kadenza.dht.Message.PeerR\x04peer\x12\x1c\n" +
+	"\twithdrawn\x18\x02 \x01(\bR\twithdrawn\x12\x14\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\x12\x1e\n" +
+	"\n" +
+	"addrsStamp\x18\x04 \x01(\x04R\n" +
+	"addrsStamp\"i\n" +
 	"\vMessageType\x12\r\n" +
 	"\tPUT_VALUE\x10\x00\x12\r\n" +
 	"\tGET_VALUE\x10\x01\x12\x10\n" +
@@ -428,25 +634,30 @@ func file_kadenza_dht_proto_rawDescGZIP() []byte {
 }
 
 var file_kadenza_dht_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_kadenza_dht_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_kadenza_dht_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_kadenza_dht_proto_goTypes = []any{
 	(Message_MessageType)(0),    // 0: kadenza.dht.Message.MessageType
 	(Message_ConnectionType)(0), // 1: kadenza.dht.Message.ConnectionType
 	(*Record)(nil),              // 2: kadenza.dht.Record
 	(*Message)(nil),             // 3: kadenza.dht.Message
 	(*Message_Peer)(nil),        // 4: kadenza.dht.Message.Peer
+	(*Message_Watch)(nil),       // 5: kadenza.dht.Message.Watch
+	(*Message_Listing)(nil),     // 6: kadenza.dht.Message.Listing
 }
 var file_kadenza_dht_proto_depIdxs = []int32{
 	0, // 0: kadenza.dht.Message.type:type_name -> kadenza.dht.Message.MessageType
 	2, // 1: kadenza.dht.Message.record:type_name -> kadenza.dht.Record
 	4, // 2: kadenza.dht.Message.closerPeers:type_name -> kadenza.dht.Message.Peer
 	4, // 3: kadenza.dht.Message.providerPeers:type_name -> kadenza.dht.Message.Peer
-	1, // 4: kadenza.dht.Message.Peer.connection:type_name -> kadenza.dht.Message.ConnectionType
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	5, // 4: kadenza.dht.Message.watch:type_name -> kadenza.dht.Message.Watch
+	1, // 5: kadenza.dht.Message.Peer.connection:type_name -> kadenza.dht.Message.ConnectionType
+	6, // 6: kadenza.dht.Message.Watch.listings:type_name -> kadenza.dht.Message.Listing
+	4, // 7: kadenza.dht.Message.Listing.peer:type_name -> kadenza.dht.Message.Peer
+	8, // [8:8] is the sub-list for method output_type
+	8, // [8:8] is the sub-list for method input_type
+	8, // [8:8] is the sub-list for extension type_name
+	8, // [8:8] is the sub-list for extension extendee
+	0, // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_kadenza_dht_proto_init() }
@@ -460,7 +671,7 @@ func file_kadenza_dht_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_kadenza_dht_proto_rawDesc), len(file_kadenza_dht_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   3,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -117,6 +117,15 @@ func (h *Hash) message(m *kadt.Message) {
 		h.record(m.Record)
 		h.peers(m.Closer)
 		h.peers(m.Providers)
+		h.optional(uint64(m.Lifetime))
+		h.optional(m.Stamp)
+		h.optional(flag(m.Withdrew))
+		for _, key := range m.Withdraws {
+			h.text(key)
+		}
+		if m.Watch != nil {
+			h.Word(m.Watch.Version ^ uint64(m.Watch.Hold) ^ flag(m.Watch.Holds))
+		}
 	}
 }
 
@@ -140,6 +149,9 @@ func (h *Hash) page(p *kadt.Page) {
 	h.items(p.Items)
 	for _, s := range p.Servers {
 		h.peer(s.Peer)
+	}
+	for _, holder := range p.Ledger {
+		h.peer(holder.Peer)
 	}
 	for _, head := range p.Heads {
 		h.Word(head)

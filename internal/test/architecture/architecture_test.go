@@ -50,9 +50,12 @@ var rules = map[string]rule{
 	"internal/upkeep/republish":    {pure, "kadt internal/peers internal/replica"},
 	"internal/upkeep/rest":         {pure, "kadt routing internal/peers"},
 	"internal/upkeep/survey":       {pure, "kadt internal/peers"},
+	"internal/upkeep/withdraw":     {pure, "kadt"},
+	"internal/watch":               {pure, "kadt"},
 	"query":                        {pure, "kadt internal/peers internal/replica internal/replica/lifetime internal/upkeep/republish"},
 	"coord/core": {pure, `kadt query routing internal/peers internal/sends internal/replica/lifetime
-		internal/upkeep/handon internal/upkeep/housekeeping internal/upkeep/republish internal/upkeep/rest internal/upkeep/survey`},
+		internal/upkeep/handon internal/upkeep/housekeeping internal/upkeep/republish internal/upkeep/rest internal/upkeep/survey
+		internal/upkeep/withdraw internal/watch`},
 
 	"record":                  {deterministic, "kadt internal/replica/lifetime"},
 	"coord/serve":             {deterministic, "kadt routing record"},

@@ -86,7 +86,7 @@ func (d Dialect) converse(s network.Stream, server network.StreamHandler) bool {
 }
 
 func (d Dialect) forget(m *pb.Message) {
-	m.Undialable = false
+	m.Undialable, m.Lifetime, m.Stamp, m.Withdraws, m.Watch = false, 0, 0, nil, nil
 	if m.Record != nil {
 		m.Record.Stamp = 0
 	}

@@ -26,6 +26,8 @@ type job struct {
 	page kadt.Page
 	// task is nil while the page is being loaded.
 	task *kadt.Task
+	// outdated says that keys have been withdrawn meanwhile, so that the page may still have some.
+	outdated bool
 }
 
 // schedule says where a job slot gets its ranges from.
@@ -69,6 +71,9 @@ func (s *Sweep) loaded(now kadt.Time, ev *kadt.Event, out []kadt.Command) []kadt
 	switch {
 	case !j.busy || j.task != nil:
 		return out // it has asked for no page
+	case j.outdated:
+		j.outdated = false
+		return s.load(j, out)
 	case ev.LoadFailed() || ev.Peer == nil: // without ourselves there is no provider to name
 		s.retry.failed(now, s.cfg)
 		if j.schedule == byCycle {

@@ -90,6 +90,10 @@ func (s *Sweep) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) []kadt.Co
 		s.kept(now, ev.Page)
 	case kadt.Moved:
 		s.moved(now, ev.Peer)
+	case kadt.Withdrawn:
+		for i := range s.jobs {
+			s.jobs[i].outdated = s.jobs[i].busy && s.jobs[i].task == nil
+		}
 	case kadt.Skipped:
 		s.patrol.slowUntil = now.Add(s.cfg.RefreshInterval)
 	case kadt.Churned:

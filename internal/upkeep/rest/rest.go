@@ -10,6 +10,7 @@
 package rest
 
 import (
+	"slices"
 	"time"
 
 	"github.com/kadenza-dht/kadenza/internal/peers"
@@ -33,6 +34,8 @@ type Node interface {
 	// Sending reports whether there is any request, and Asking whether there is one to a peer.
 	Sending() bool
 	Asking(kadt.Key) bool
+	// Holders returns the servers that hold a read for a watch.
+	Holders() []*kadt.Peer
 	// SkipRound puts the next round of refreshing off by an interval, and Refresh asks for one now.
 	SkipRound()
 	Refresh()
@@ -188,5 +191,5 @@ func (m *Machine) hangUp(now kadt.Time, out []kadt.Command) []kadt.Command {
 		return out
 	}
 	m.nextHangUp = kadt.Never
-	return append(out, kadt.Command{Kind: kadt.HangUp, Peers: m.look.neighbours})
+	return append(out, kadt.Command{Kind: kadt.HangUp, Peers: slices.Concat(m.look.neighbours, m.Node.Holders())})
 }

@@ -1,0 +1,53 @@
+package coord
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/multiformats/go-multihash"
+
+	"github.com/kadenza-dht/kadenza/internal/rawnode"
+	"github.com/kadenza-dht/kadenza/kadt"
+)
+
+// Withdraw stops providing keys, and takes the node's records off their servers, also off those that are no longer
+// among the closest. It returns nil once a majority of each key's closest servers has confirmed, and all others but the
+// slow have too. If most of them run a program that cannot withdraw, the error is [ErrCannotWithdraw].
+//
+// Unless a key is invalid or the datastore fails, the keys are no longer provided whatever the error. The node goes on
+// trying the holders that it has not reached, across restarts, until their records expire. Only ctx bounds the call.
+func (c *Coordinator) Withdraw(ctx context.Context, keys ...multihash.Multihash) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	if err := rawnode.CheckKeys(c.raw, keys); err != nil {
+		return err
+	}
+	var errs []error
+	for items := range rawnode.Batches(keys) {
+		op := &call{task: kadt.Task{Kind: kadt.TaskWithdraw, Items: items}, owed: true}
+		if err := c.prepare(ctx, op); err != nil {
+			return err
+		}
+		_, err := c.run(ctx, op)
+		errs = append(errs, err)
+	}
+	return c.closedOr(errors.Join(errs...))
+}
+
+// Withdraw is [Coordinator.Withdraw] in every swarm. A record that stays in any of them can still be found, so it
+// must succeed in all that have peers or expect some. The others do it in the background.
+func (m *Multi) Withdraw(ctx context.Context, keys ...multihash.Multihash) error {
+	anyJoined := slices.ContainsFunc(m.nodes, (*Coordinator).hasPeers)
+	return onAll(m.nodes, func(c *Coordinator) error {
+		if anyJoined && !c.hasPeers() && !c.expectsPeers() {
+			return c.StopProviding(ctx, keys...)
+		}
+		if err := c.Withdraw(ctx, keys...); err != nil {
+			return c.named(ctx, err)
+		}
+		return nil
+	})
+}
