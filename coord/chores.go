@@ -93,11 +93,13 @@ func concerns(cmd, earlier *kadt.Command) bool {
 func (c *Coordinator) startChores() {
 	c.running.Go(c.serveHost)
 	execute := func(cmd kadt.Command) {
-		ctx := c.life
-		if cmd.Kind == kadt.SaveLedger {
-			ctx = context.Background() // as in saveLedger
+		switch {
+		case cmd.Kind == kadt.SaveLedger:
+			c.raw.Execute(context.Background(), c.wallTime(), &cmd) // as in saveLedger
+		case c.leaving.Load() && (cmd.Kind == kadt.Load || cmd.Kind == kadt.Save):
+		default:
+			c.raw.Execute(c.life, c.wallTime(), &cmd)
 		}
-		c.raw.Execute(ctx, c.wallTime(), &cmd)
 	}
 	for _, queue := range []choreQueue{c.chores.store, c.chores.collect, c.chores.sync} {
 		c.running.Go(func() { queue.serve(c.stopped, execute) })

@@ -64,6 +64,8 @@ type Coordinator struct {
 	chores   chores
 	// offering is set for as long as it may be this node that offers the protocol on the host.
 	offering atomic.Bool
+	// leaving says that no kept key is to be announced again before Close.
+	leaving atomic.Bool
 	// unsynced has a token while the core is still to hear of an unsynced write.
 	unsynced chan struct{}
 

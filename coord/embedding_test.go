@@ -152,7 +152,7 @@ func TestReplacingTheKeptKeysWritesOnlyTheDifference(t *testing.T) {
 		difference, written, err = replace(streamOf(keys[2:]...))
 		require.NoError(t, err)
 		require.Equal(t, coord.Difference{Added: 3, Dropped: 2}, difference)
-		require.EqualValues(t, 5, written)
+		require.EqualValues(t, 5+2, written, "a shard for each key, and the withdrawals of those that are dropped")
 		require.ElementsMatch(t, keys[2:], providing(t, n.KeptKeys(ctx)))
 		require.Equal(t, 5002, n.Status().Kept, "the value stays")
 

@@ -5,9 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
 	discovery "github.com/libp2p/go-libp2p/p2p/discovery/routing"
 
 	"github.com/kadenza-dht/kadenza/coord"
@@ -82,4 +84,54 @@ func Example_peerDiscovery() {
 		fmt.Println("found the player:", found.ID == hosts[1].ID())
 	}
 	// Output: found the player: true
+}
+
+// A program keeps a list of the live instances of a service. One that stops withdraws, and one that crashes
+// expires with its lifetime.
+func Example_serviceDirectory() {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	var entry []peer.AddrInfo
+	start := func() (*coord.Coordinator, peer.ID) {
+		h := must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+		dht := must(coord.New(netadapter.New(h, kadt.Private("/shop/kad/1.0.0")),
+			coord.WithBootstrapPeers(entry...), coord.WithAnnouncementLifetime(3*time.Second)))
+		context.AfterFunc(ctx, func() { _, _ = dht.Close(), h.Close() })
+		entry = append(entry, *host.InfoFromHost(h))
+		return dht, h.ID()
+	}
+	api := coord.ServiceCID("api")
+	balancer, _ := start()
+	start() // a server that stays
+	changes := must(balancer.WatchProviders(ctx, api))
+
+	live, names := map[peer.ID]peer.AddrInfo{}, map[peer.ID]string{}
+	follow := func() {
+		change := <-changes
+		if change.Gone {
+			delete(live, change.Provider.ID)
+		} else {
+			live[change.Provider.ID] = change.Provider
+		}
+		fmt.Println(names[change.Provider.ID], "gone:", change.Gone, "live:", len(live))
+	}
+	instances := map[string]*coord.Coordinator{}
+	for _, name := range []string{"blue", "green"} {
+		dht, id := start()
+		instances[name], names[id] = dht, name
+		if err := dht.StartProviding(ctx, api.Hash()); err != nil {
+			panic(err)
+		}
+		follow()
+	}
+	fmt.Println(instances["blue"].Withdraw(ctx, api.Hash()))
+	follow()
+	_ = instances["green"].Close() // without a word
+	follow()
+	// Output:
+	// blue gone: false live: 1
+	// green gone: false live: 2
+	// <nil>
+	// blue gone: true live: 1
+	// green gone: true live: 0
 }

@@ -17,10 +17,7 @@ type lifetimeKey struct{}
 func Lifetime(d time.Duration) p2prouting.Option {
 	return func(options *p2prouting.Options) error {
 		lifetime, err := wholeSeconds("coord.Lifetime", d)
-		if options.Other == nil {
-			options.Other = map[any]any{}
-		}
-		options.Other[lifetimeKey{}] = lifetime
+		setOption(options, lifetimeKey{}, lifetime)
 		return err
 	}
 }

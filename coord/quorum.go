@@ -3,6 +3,7 @@ package coord
 import (
 	"fmt"
 	"reflect"
+	"time"
 
 	p2prouting "github.com/libp2p/go-libp2p/core/routing"
 )
@@ -16,12 +17,16 @@ func Quorum(n int) p2prouting.Option {
 		if n < 0 {
 			return fmt.Errorf("coord.Quorum is %d: want 0 or more", n)
 		}
-		if options.Other == nil {
-			options.Other = map[any]any{}
-		}
-		options.Other[quorumKey{}] = n
+		setOption(options, quorumKey{}, n)
 		return nil
 	}
+}
+
+func setOption[K quorumKey | lifetimeKey | wholeKey, V int | time.Duration](options *p2prouting.Options, key K, value V) {
+	if options.Other == nil {
+		options.Other = map[any]any{}
+	}
+	options.Other[key] = value
 }
 
 // quorumOf returns a read's quorum. Our own option outranks go-libp2p-kad-dht's, whose key is of

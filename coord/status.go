@@ -61,6 +61,8 @@ type Status struct {
 	Kept       int `json:"kept"`
 	Pending    int `json:"pending"`
 	Incomplete int `json:"incomplete"`
+	// Withdrawals counts the batches of keys that have yet to be taken off some of their holders.
+	Withdrawals int `json:"withdrawals"`
 	// PendingReason says why keys stay pending. It is empty while they only wait for their turn.
 	PendingReason string `json:"pending_reason,omitempty"`
 	// Behind is how far republishing lags behind its schedule, once that is enough
@@ -72,7 +74,7 @@ type Status struct {
 	// dial it, or the swarm may be split.
 	Warning string `json:"warning,omitempty"`
 	// Refused counts the inbound streams that were reset, by reason, and under
-	// "operations" the calls that met Config.MaxOperations.
+	// "operations" the calls that met Config.MaxOperations. "watches" counts the reads that there was no room to hold.
 	Refused map[string]uint64 `json:"refused"`
 
 	// Operations counts the calls under way. InFlight and Queued count the
@@ -80,6 +82,9 @@ type Status struct {
 	Operations int `json:"operations"`
 	InFlight   int `json:"in_flight"`
 	Queued     int `json:"queued"`
+	// Watches counts those among the calls that are watches, and HeldReads the reads that the node holds for others' watches.
+	Watches   int `json:"watches"`
+	HeldReads int `json:"held_reads"`
 	// Connections counts the connections that the node has opened and its dials under
 	// way, and ConnectionBudget is how many it allows itself now. Both are zero on a
 	// host without a limit.
@@ -111,7 +116,8 @@ func (c *Coordinator) Status() Status {
 	s.KnownServers, s.OneHop, s.Coverage = inner.Known, c.config.OneHop, inner.Coverage
 	s.Operations, s.InFlight, s.Queued = inner.Operations, inner.InFlight, inner.Queued
 	s.Connections, s.ConnectionBudget = inner.Connections, inner.ConnectionBudget
-	s.Republishing = inner.Republishing
+	s.Republishing, s.Withdrawals = inner.Republishing, inner.Withdrawals
+	s.Watches, s.HeldReads = inner.Watches, c.raw.Held()
 	if inner.Refreshed != 0 {
 		s.Refreshed = time.Unix(0, int64(inner.Refreshed))
 	}

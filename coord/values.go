@@ -21,8 +21,16 @@ func (c *Coordinator) PutValue(ctx context.Context, key string, value []byte, op
 	if err := options.Apply(opts...); err != nil {
 		return err
 	}
-	_, err := c.putValue(ctx, key, value, writeMode{offline: options.Offline, lifetime: lifetimeOf(&options)})
+	_, err := c.putValue(ctx, key, value, writeMode{offline: options.Offline, whole: options.Other[wholeKey{}] != nil, lifetime: lifetimeOf(&options)})
 	return err
+}
+
+type wholeKey struct{}
+
+// WaitForAll is the option that has PutValue wait as [Coordinator.PutValueAll] does, which takes no options.
+func WaitForAll(options *p2prouting.Options) error {
+	setOption(options, wholeKey{}, 1)
+	return nil
 }
 
 // PutValueAll is [Coordinator.PutValue] that waits for the whole write, slow

@@ -37,6 +37,39 @@ func (c *Coordinator) Withdraw(ctx context.Context, keys ...multihash.Multihash)
 	return c.closedOr(errors.Join(errs...))
 }
 
+// Leave withdraws the records of all kept provider keys, within ctx, and closes the node. The keys stay kept, and are
+// announced again after the next start. It is for a service that stops, and should not be found until it is back.
+func (c *Coordinator) Leave(ctx context.Context) error {
+	return errors.Join(c.withdrawKept(ctx), c.Close())
+}
+
+func (c *Coordinator) withdrawKept(ctx context.Context) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	c.leaving.Store(true)
+	var errs []error
+	for items, err := range c.raw.Unpublish(ctx) {
+		if err == nil {
+			_, err = c.run(ctx, &call{task: kadt.Task{Kind: kadt.TaskWithdraw, Items: items}})
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
+}
+
+// Leave is [Coordinator.Leave] in every swarm. One without peers is only closed.
+func (m *Multi) Leave(ctx context.Context) error {
+	anyJoined := slices.ContainsFunc(m.nodes, (*Coordinator).hasPeers)
+	return onAll(m.nodes, func(c *Coordinator) error {
+		if anyJoined && !c.hasPeers() {
+			return c.Close()
+		}
+		return c.Leave(ctx)
+	})
+}
+
 // Withdraw is [Coordinator.Withdraw] in every swarm. A record that stays in any of them can still be found, so it
 // must succeed in all that have peers or expect some. The others do it in the background.
 func (m *Multi) Withdraw(ctx context.Context, keys ...multihash.Multihash) error {

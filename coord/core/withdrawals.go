@@ -1,7 +1,6 @@
 package core
 
 import (
-	"maps"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -16,11 +15,11 @@ func (c *Core) nextStamp() uint64 {
 	return c.lastStamp
 }
 
-// inherit gives the part of a batch the stamp of the whole, and the keys that it has lost since. A withdrawal in the
+// inherit gives the part of a batch the stamp of the whole, and shares the keys that it has lost since. A withdrawal in the
 // background brings its own.
 func (p *process) inherit(parent *process) {
 	if parent.Task != nil {
-		p.stamp, p.Withdrawn = parent.stamp, maps.Clone(parent.Withdrawn)
+		p.stamp, p.Withdrawn = parent.stamp, parent.Withdrawn
 	} else if p.Task.Kind == kadt.TaskWithdraw {
 		p.stamp = p.Task.Stamp
 	}

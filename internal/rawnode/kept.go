@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"math"
 	"slices"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -54,6 +55,30 @@ func StopProviding[K key](ctx context.Context, now kadt.Time, n *Node, keys []K)
 
 func (n *Node) withdrawn(page *kadt.Page) {
 	n.params.Deliver(kadt.Event{Kind: kadt.Withdrawn, Page: page})
+}
+
+// Unpublish marks the kept provider keys as pending, without telling the core, and yields them in sorted batches. It
+// ends at its first error.
+func (n *Node) Unpublish(ctx context.Context) iter.Seq2[[]kadt.Item, error] {
+	return func(yield func([]kadt.Item, error) bool) {
+		for page := (&kadt.Page{To: math.MaxUint64, Before: kadt.Never, Limit: keysPerWrite, More: true}); page.More; {
+			loaded, err := n.Store.LoadPage(page)
+			var items []kadt.Item
+			page.More = loaded.More
+			for _, item := range loaded.Items {
+				page.From = item.Target.Key.Head() + 1
+				if item.Value == nil {
+					items = append(items, kadt.Item{Target: item.Target, Pending: true})
+				}
+			}
+			if err == nil {
+				_, err = n.Store.Keep(ctx, items)
+			}
+			if (len(items) > 0 || err != nil) && (!yield(items, err) || err != nil) {
+				return
+			}
+		}
+	}
 }
 
 // CheckKeys names the first key that the swarm takes no provider record for.

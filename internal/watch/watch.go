@@ -245,7 +245,10 @@ func (m *Machine) outcome(now kadt.Time, s *server, ev *kadt.Event) {
 	}
 	news := reply.Watch == nil || reply.Watch.Version != s.version || s.version == 0
 	if news {
-		m.doubted = m.subject.show(now, s, reply) && request.Blocks() || m.doubted
+		doubt := m.subject.show(now, s, reply)
+		if doubt && request.Blocks() { // any other answer is part of a poll
+			m.doubted = true
+		}
 	}
 	s.version, s.offers = 0, false
 	if w := reply.Watch; w != nil {

@@ -14,7 +14,9 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/discovery"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/encoding/protodelim"
@@ -190,4 +192,37 @@ func TestItsServerTakesWhatIsHandedOnAndFollowed(t *testing.T) {
 	providers, err := reader.FindProviders(ctx, content, 1)
 	require.NoError(t, err)
 	require.Len(t, providers, 1)
+}
+
+func TestItsServerTakesOurExtensionsForPlainRequests(t *testing.T) {
+	server, ctx := startJS(t, "server"), t.Context()
+	ours, info := startOurs(t, coord.ModeClient, server.info)
+	reader := startJS(t, "client", server.info)
+	require.NoError(t, ours.PutValue(ctx, "/v/key", []byte("v1"), coord.Lifetime(time.Hour)))
+	_, err := ours.Discovery().Advertise(ctx, "api", discovery.TTL(time.Hour))
+	require.NoError(t, err)
+	require.Equal(t, "v1", reader.do("get", "/v/key", ""))
+	require.Equal(t, info.ID.String(), reader.do("findProvider", coord.ServiceCID("api").String(), ""))
+
+	values, err := ours.WatchValue(ctx, "/v/key")
+	require.NoError(t, err)
+	require.Equal(t, "v1", string(<-values))
+	changes, err := ours.WatchProviders(ctx, testnet.Content("theirs"))
+	require.NoError(t, err)
+	reader.do("put", "/v/key", "v2")
+	reader.do("provide", testnet.Content("theirs").String(), "")
+	require.Equal(t, "v2", string(<-values))
+	require.Equal(t, reader.info.ID, (<-changes).Provider.ID)
+
+	// A message that it took for a renewal would also make a record where there is none.
+	var keys []multihash.Multihash
+	for i := range 100 {
+		keys = append(keys, testnet.Content(fmt.Sprint(i)).Hash())
+	}
+	require.ErrorIs(t, ours.Withdraw(ctx, keys...), coord.ErrCannotWithdraw)
+	for _, key := range keys {
+		_, err := ours.FindProviders(ctx, cid.NewCidV1(cid.Raw, key), 0)
+		require.ErrorIs(t, err, routing.ErrNotFound)
+	}
+	require.NoError(t, ours.Provide(ctx, testnet.Content("afterwards"), true))
 }

@@ -1,6 +1,7 @@
 package world
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -53,7 +54,7 @@ func (w *world) call(s *Step, caller *member, random *rand.Rand) {
 		repeated, caller = last, last.writer
 	}
 	c := &call{write: repeated, repeats: repeated != nil, caller: caller, began: w.now, faults: w.faults, key: sim.Key(s.Key)}
-	c.Call = Call{Do: s.Do, Node: caller.number, Count: s.Count, Deadline: s.Deadline, Whole: s.Whole, asked: map[kadt.RequestID]peer.ID{}}
+	c.Call = Call{Do: s.Do, Node: caller.number, Count: s.Count, Deadline: s.Deadline, Whole: s.Whole, Lifetime: s.Lifetime, asked: map[kadt.RequestID]peer.ID{}}
 	c.whole, c.fewDead = w.isWhole(), w.fewDead()
 	if c.fewDead && w.Attack.Kind == "" && w.excuse(strangers, !w.heldTogether()) {
 		c.whole, c.fewDead = false, false
@@ -67,7 +68,7 @@ func (w *world) call(s *Step, caller *member, random *rand.Rand) {
 			return
 		}
 		c.key = string(others[random.IntN(len(others))].peer.ID())
-	case Put, StartRepublishing, Get, StopRepublishing:
+	case Put, StartRepublishing, Get, StopRepublishing, WatchValue:
 		c.key = valueKey(s.Key)
 	case HandOver, WaitJoined:
 		c.key = ""
@@ -77,21 +78,32 @@ func (w *world) call(s *Step, caller *member, random *rand.Rand) {
 	}
 	c.paused, caller.sought = caller.has(sim.Pause), caller.sought || s.Do == FindPeer
 	caller.kept = caller.kept || s.Do == StartProviding || s.Do == StartRepublishing
+	caller.watched = caller.watched || slices.Contains([]string{WatchValue, WatchProviders, Withdraw, StopProviding}, s.Do)
 	w.prepare(c, s)
 	w.say("%v", c)
 	w.tally.Called[s.Do]++
 	w.stage.Begin(&c.Call)
+	if !c.Returned && (s.Do == WatchValue || s.Do == WatchProviders) {
+		w.watches = append(w.watches, &watch{call: c, present: map[*member]bool{}})
+		return
+	}
 	w.open = append(w.open, c)
 	w.checkReturned()
 }
 
 // prepare notes what a call is about to change, and what is there before.
 func (w *world) prepare(c *call, s *Step) {
+	for i := 1; i < c.Count && slices.Contains([]string{Provide, ProvideMany, StartProviding, Withdraw, StopProviding}, c.Do); i++ {
+		c.Keys = append(c.Keys, sim.Key(s.Key+i))
+	}
 	switch c.Do {
 	case Put, StartRepublishing:
 		if !c.repeats {
 			c.write = w.newWrite(c.key, c.caller, s.Outdated)
+			c.write.lifetime = cmp.Or(s.Lifetime, w.Config.ValueLifetime)
 		}
+		c.write.shortest = min(cmp.Or(c.write.shortest, c.write.lifetime), cmp.Or(s.Lifetime, never))
+		c.write.longest = max(c.write.longest, cmp.Or(s.Lifetime, w.Config.ValueLifetime))
 		c.write.writing++
 		c.write.settled, c.write.lastClock = never, max(c.write.lastClock, w.now+c.caller.skew)
 		c.Value, c.values = c.write.value, w.values(c.key)
@@ -105,12 +117,12 @@ func (w *world) prepare(c *call, s *Step) {
 				c.own = append(c.own, v)
 			}
 		}
+	case Withdraw, StopProviding:
+		w.prepareWithdrawal(c)
 	case Provide, ProvideMany, StartProviding:
-		for i := 1; i < c.Count; i++ {
-			c.Keys = append(c.Keys, sim.Key(s.Key+i))
-		}
 		for _, key := range c.Keys {
 			w.renewed[renewal{key, c.caller}] = w.now
+			w.presenceOf(key, c.caller).announce(c)
 			if !slices.Contains(w.announced, key) {
 				w.announced = append(w.announced, key)
 			}
@@ -177,14 +189,16 @@ func (w *world) record(c *call) {
 	switch c.Do {
 	case StartProviding, StartRepublishing:
 		for _, key := range c.Keys {
-			if _, before := c.caller.keeps[key]; c.Err == nil && !before {
+			if _, before := c.caller.keeps[key]; c.Err == nil && !before && (c.write != nil || !w.presenceOf(key, c.caller).last.withdraws()) {
 				c.caller.keeps[key], kept = w.now, true
 			}
 		}
-	case StopProviding, StopRepublishing:
+	case StopRepublishing:
 		if c.Err == nil {
 			w.stopKeeping(c.caller, c.key)
 		}
+	case StopProviding, Withdraw:
+		w.recordWithdrawal(c)
 	}
 	v := c.write
 	if v == nil {
@@ -238,7 +252,7 @@ func (w *world) timeLimit(c *call) time.Duration {
 	limit := 2*w.Config.OperationTimeout + w.Config.JoinGrace
 	if c.Deadline > 0 {
 		limit = c.Deadline
-	} else if c.Do == ProvideMany || c.Do == HandOver {
+	} else if c.Do == ProvideMany || c.Do == HandOver || c.Do == Withdraw {
 		limit = time.Hour
 	}
 	if c.caller.slowDisk > c.began {
@@ -251,7 +265,7 @@ func (w *world) timeLimit(c *call) time.Duration {
 func (w *world) checkTime(c *call, took time.Duration) {
 	w.excuse(suspended, c.caller.thawed > c.began)
 	w.excuse(ownDisk, c.caller.slowDisk > c.began)
-	w.excuse(ownBounds, c.Deadline == 0 && (c.Do == ProvideMany || c.Do == HandOver))
+	w.excuse(ownBounds, c.Deadline == 0 && (c.Do == ProvideMany || c.Do == HandOver || c.Do == Withdraw))
 	w.check(returnsInTime, c.caller, took <= w.timeLimit(c), "%v has taken %v", c, took)
 }
 
@@ -270,6 +284,9 @@ func (w *world) checkCall(c *call) {
 				w.check(usefulAddrs, c.caller, p.Across(kadt.Internet) == p, "%v has %v at %v", c, m, p.Info().Addrs)
 			}
 		}
+	}
+	if w.excuse(concurrent, w.overtaken(c)) {
+		return
 	}
 	switch c.Do {
 	case Put, Provide, ProvideMany:
@@ -316,7 +333,15 @@ func (w *world) holdsSince(server *member, v *write) bool {
 
 // mayHaveLost reports whether some trouble since a call's beginning hides or has taken what a server held.
 func (w *world) mayHaveLost(server *member, c *call) bool {
-	return !server.up() || w.excuse(lostWrites, server.crashed >= c.began) || w.excuse(lifeIsOver, w.now-c.began+2*w.drift >= w.Config.ValueLifetime)
+	return !server.up() || w.excuse(lostWrites, server.crashed >= c.began) || w.excuse(lifeIsOver, w.now-c.began+2*w.drift >= w.lifeOf(c))
+}
+
+// lifeOf returns that of the records which a call writes.
+func (w *world) lifeOf(c *call) time.Duration {
+	if c.Do == Provide || c.Do == ProvideMany {
+		return w.providerLife()
+	}
+	return cmp.Or(c.Lifetime, w.Config.ValueLifetime)
 }
 
 func (w *world) checkWrite(c *call) {
@@ -372,7 +397,7 @@ func (w *world) checkRead(c *call) {
 	if c.Got != "" {
 		w.check(genuine, c.caller, got != nil, "%v returns %q", c, c.Got)
 	}
-	if len(w.writes[c.key]) > 0 && w.surelyOver(renewal{c.key, nil}, w.Config.ValueLifetime+c.Took) && !w.excuse(otherPrograms, w.mixed) {
+	if len(w.writes[c.key]) > 0 && w.surelyOver(renewal{c.key, nil}, w.longestLife(c.key)+c.Took) && !w.excuse(otherPrograms, w.mixed) {
 		w.check(expires, c.caller, got == nil, "%v returns %v", c, got)
 	}
 	missing := errors.Is(c.Err, kadt.ErrNotFound)
@@ -417,7 +442,7 @@ func (w *world) checkSearch(c *call) {
 	}
 	for _, provider := range w.members {
 		r := renewal{c.key, provider}
-		if _, announced := w.renewed[r]; announced && w.surelyOver(r, w.Config.ProviderLifetime+c.Took) {
+		if _, announced := w.renewed[r]; announced && w.surelyOver(r, w.longestProviderLife()+c.Took) {
 			w.check(expires, c.caller, !slices.Contains(ids, provider.peer.ID()), "%v returns %v", c, provider)
 		}
 	}

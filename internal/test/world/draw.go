@@ -94,6 +94,9 @@ func Draw(seed uint64, scale Scale) Plan {
 		d.Steps = append(d.Steps, d.step())
 	}
 	d.Steps = append(d.Steps, Step{Do: Calm, Seed: d.Uint64()})
+	if d.Attack.Kind == "" && d.chance(0.5) {
+		d.drawDirectory()
+	}
 	return d.Plan
 }
 
@@ -180,6 +183,38 @@ func (d *drawing) drawAttack() {
 	case sim.Misroute:
 		d.Attack, d.Config.Paths = sim.Attack{Kind: sim.Misroute, Share: 0.2}, 4
 	}
+}
+
+// drawDirectory has the swarm used as a directory: some nodes watch, others withdraw, and records are short-lived.
+func (d *drawing) drawDirectory() {
+	insert := func(before int, s Step) {
+		s.Seed, s.Callers = d.Uint64(), max(s.Callers, 1)
+		d.Steps = slices.Insert(d.Steps, before, s)
+	}
+	if d.chance(0.2) {
+		d.Config.AnnouncementLifetime = 30 * time.Minute
+	}
+	short := d.chance(0.3)
+	for i := len(d.Steps) - 2; i >= 0; i-- {
+		switch s := &d.Steps[i]; {
+		case s.Do == Put && short && d.chance(0.5):
+			s.Lifetime = oneOf(d, 5*time.Minute, time.Hour)
+		case slices.Contains([]string{Provide, ProvideMany, StartProviding}, s.Do) && d.chance(0.5):
+			// The same seed picks the same callers, unless some have come or gone.
+			back := Step{Do: oneOf(d, Withdraw, Withdraw, StopProviding), Key: s.Key, Count: s.Count, Callers: s.Callers, Seed: s.Seed}
+			back.After = oneOf(d, 0, d.RoundTrip, 3*d.RoundTrip, time.Second, time.Minute)
+			again, at := *s, min(i+oneOf(d, 1, 1, 3, 10), len(d.Steps)-1)
+			d.Steps = slices.Insert(d.Steps, at, back)
+			if d.chance(0.3) {
+				again.After = oneOf(d, 0, 3*d.RoundTrip, 10*time.Second)
+				d.Steps = slices.Insert(d.Steps, at+1, again)
+			}
+		}
+	}
+	for range oneOf(d, 1, 2, 4) {
+		insert(d.IntN(len(d.Steps)/oneOf(d, 1, 4)), Step{Do: oneOf(d, WatchValue, WatchProviders), Key: d.IntN(d.keys)})
+	}
+	d.Steps = append(d.Steps, Step{Do: FindProviders, Callers: 1, After: oneOf(d, 20*d.RoundTrip+2*time.Second, 3*time.Minute), Seed: d.Uint64()})
 }
 
 func (d *drawing) drawTraits() {

@@ -127,6 +127,8 @@ func (w *world) suffer(f sim.Fault, m *member) {
 		m.sharedIP = true
 	case sim.Freeze:
 		m.thawed = t.until
+	case sim.FullDisk:
+		m.fullDisk = t.until
 	case sim.SlowDisk:
 		m.slowDisk, m.diskDelay = t.until+f.By, max(m.diskDelay, f.By)
 	case sim.Crash:

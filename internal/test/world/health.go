@@ -30,6 +30,7 @@ func (w *world) inspect() {
 	for _, pair := range w.found {
 		w.check(callersOwn, pair[0], w.stage.Dialed(pair[0].number, pair[1].number), "its connection to %v is gone", pair[1])
 	}
+	w.checkStayWithdrawn()
 	if !w.isWhole() || w.underAttack() || w.excuse(strangers, !w.heldTogether()) {
 		return
 	}
@@ -39,6 +40,8 @@ func (w *world) inspect() {
 	if !w.passesOnUndialable() {
 		w.checkValuesFollow()
 		w.checkKept()
+		w.checkAllWithdrawn()
+		w.checkWatchesAreCurrent()
 	}
 }
 
@@ -49,13 +52,28 @@ func (w *world) checkNeverBack(m *member) {
 		before, now := m.holds[key], w.held(m, key)
 		switch {
 		case now == nil:
+			w.checkNotShortened(m, key)
 			delete(m.holds, key)
+		case len(before) > 0 && before[len(before)-1] == now && now.shortest < now.lifetime:
+			w.check(notShortened, m, true, "")
 		case len(before) == 0 || before[len(before)-1] != now:
 			// A write that has failed may stand between the two.
 			for _, v := range before {
 				w.check(neverBack, m, !w.earlier(now, v), "under %s it had %v, and has %v", key, v, now)
 			}
 			m.holds[key] = append(before, now)
+		}
+	}
+}
+
+// checkNotShortened takes a server that has no value under a key.
+func (w *world) checkNotShortened(m *member, key string) {
+	all := w.writes[key]
+	for _, v := range all {
+		replaceable := slices.ContainsFunc(all, func(other *write) bool { return other != v && other.shortest < w.Config.ValueLifetime })
+		lives := w.now-v.began+2*w.drift+time.Minute < v.lifetime && w.now-all[0].began+2*w.drift+time.Minute < w.Config.ValueLifetime
+		if lives && !replaceable && m.wiped < v.began && slices.Contains(v.confirmed, m) {
+			w.check(notShortened, m, false, "it has confirmed %v under %s, and has nothing", v, key)
 		}
 	}
 }
@@ -123,7 +141,7 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 	if item == nil {
 		return
 	}
-	if w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime) {
+	if w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime || 4*w.drift >= w.providerLife()) {
 		return
 	}
 	w.checkGrowth(m, key, len(closest))
@@ -169,6 +187,9 @@ func (w *world) checkCost(pause time.Duration, requests int, idle bool) {
 		upkeep += rounds * (6*len(m.knows) + 60)
 	}
 	records := len(w.keys) + len(w.renewed)
+	if w.excuse(watchesCost, len(w.watches) > 0) {
+		upkeep += len(w.watches) * int(pause/(w.Config.WatchInterval*4/5)+2) * 2 * (w.Config.BucketSize + 1)
+	}
 	if idle && !w.excuse(disjointPaths, w.Config.Paths > 1) {
 		w.check(idleCost, w.members[0], requests <= upkeep+rounds*records*w.Config.BucketSize, "the swarm has sent %d requests in %v, and its upkeep is %d", requests, pause, upkeep)
 	}

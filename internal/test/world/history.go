@@ -14,6 +14,8 @@ type write struct {
 	writer         *member
 	// clock is the writer's when it began, and lastClock the furthest that it has been at a repeat.
 	clock, lastClock time.Duration
+	// lifetime is what its first call has asked for, and shortest and longest what any has.
+	lifetime, shortest, longest time.Duration
 	// writing counts its calls that have not returned.
 	writing   int
 	succeeded bool
@@ -40,6 +42,8 @@ type history struct {
 	renewed map[renewal]time.Duration
 	// announced has the keys of provider records, in order of their first announcements.
 	announced []string
+	// presences has the last that each provider has said of each key.
+	presences map[renewal]*presence
 }
 
 // renewal names a value, or with a provider a provider record.
@@ -99,7 +103,22 @@ func (w *world) earlier(a, b *write) bool {
 
 // mayBeOver reports whether a version's life may have ended by somebody's clock.
 func (w *world) mayBeOver(v *write) bool {
-	return w.now-v.began+2*w.drift+time.Minute >= w.Config.ValueLifetime
+	return w.now-v.began+2*w.drift+time.Minute >= v.shortest
+}
+
+// longestLife is that of any value under a key. Republishing gives a full one.
+func (w *world) longestLife(key string) (longest time.Duration) {
+	for _, v := range w.writes[key] {
+		longest = max(longest, v.longest)
+	}
+	return longest
+}
+
+func (w *world) longestProviderLife() time.Duration {
+	if w.Config.AnnouncementLifetime > 0 && w.excuse(cannotShorten, w.mixed) {
+		return w.Config.ProviderLifetime
+	}
+	return w.providerLife()
 }
 
 // surelyOver reports whether a record's life has ended by everybody's clock.

@@ -15,6 +15,7 @@ import (
 	"github.com/kadenza-dht/kadenza/coord"
 	"github.com/kadenza-dht/kadenza/internal/journal/trace"
 	"github.com/kadenza-dht/kadenza/kadt"
+	"github.com/kadenza-dht/kadenza/sim"
 )
 
 // Begin implements [Stage]. It makes the call through the public API.
@@ -57,6 +58,8 @@ func (c *Call) make(ctx context.Context, dht *coord.Coordinator) (err error) {
 		var found peer.AddrInfo
 		found, err = dht.FindPeer(ctx, peer.ID(key))
 		c.addPeers(found)
+	case c.Do == Put && c.Lifetime > 0:
+		err = dht.PutValue(withPeers, key, []byte(c.Value), coord.Lifetime(c.Lifetime))
 	case c.Do == Put && c.Whole:
 		_, err = dht.PutValueAll(withPeers, key, []byte(c.Value))
 	case c.Do == Put:
@@ -81,12 +84,33 @@ func (c *Call) make(ctx context.Context, dht *coord.Coordinator) (err error) {
 		err = dht.StartRepublishing(ctx, key, []byte(c.Value))
 	case c.Do == StopRepublishing:
 		err = dht.StopRepublishing(ctx, key)
+	case c.Do == Withdraw:
+		err = dht.Withdraw(ctx, keys...)
+	case c.Do == WatchValue:
+		values, err := dht.WatchValue(ctx, key)
+		return note(c, values, err, func(value []byte) sim.Change { return sim.Change{Value: value} })
+	case c.Do == WatchProviders:
+		changes, err := dht.WatchProviders(ctx, content)
+		return note(c, changes, err, func(change coord.ProviderChange) sim.Change {
+			return sim.Change{Provider: kadt.PeerFromInfo(change.Provider), Gone: change.Gone}
+		})
 	case c.Do == HandOver:
 		err = dht.HandOver(ctx)
 	case c.Do == WaitJoined:
 		err = dht.WaitJoined(ctx)
 	}
 	return err
+}
+
+// note reads a watch until its node is closed.
+func note[T []byte | coord.ProviderChange](c *Call, changes <-chan T, err error, convert func(T) sim.Change) error {
+	if err != nil {
+		return err
+	}
+	for change := range changes {
+		c.Changes = append(c.Changes, convert(change))
+	}
+	return coord.ErrClosed
 }
 
 func (c *Call) search(ctx context.Context, dht *coord.Coordinator, content cid.Cid) error {

@@ -37,6 +37,8 @@ type member struct {
 	started time.Duration
 	// These are when it last stopped, lost unsynced writes, lost its disk, and was last suspended.
 	stopped, crashed, wiped, thawed time.Duration
+	// moved is when its addresses last changed, and fullDisk until when its disk has been full.
+	moved, fullDisk time.Duration
 	// slowDisk is until when its writes have been slow, and diskDelay the longest that one has taken.
 	slowDisk, diskDelay time.Duration
 	// cutOff is since when it has been unable to reach any server, or never.
@@ -44,6 +46,8 @@ type member struct {
 	// called is when its last call returned. sought says that it has called FindPeer, and kept that it has had keys to keep.
 	called       time.Duration
 	sought, kept bool
+	// watched says that it has begun a watch, or withdrawn a key.
+	watched bool
 	// sent counts its requests up to the beginning of its pause.
 	sent int
 	// knows has the servers that its table has named, at the addresses that they had then.
@@ -125,6 +129,9 @@ func numbers(members []*member) []int {
 func (w *world) noteAddresses(members ...*member) {
 	for _, m := range members {
 		if now := w.stage.Peer(m.number); m.peer == nil || !m.peer.Covers(now) {
+			if m.peer != nil {
+				m.moved = w.now
+			}
 			m.peer, m.addrs = now, append(m.addrs, now.Addrs()...)
 		}
 	}

@@ -1,6 +1,7 @@
 package world
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -52,6 +53,8 @@ type Step struct {
 	// Whole waits for all of a write. Outdated writes a version that ranks below the last. Again
 	// has the last version's writer repeat it.
 	Whole, Outdated, Again bool `json:",omitempty"`
+	// Lifetime is that of a PutValue.
+	Lifetime time.Duration `json:",omitempty"`
 }
 
 // Calm waits until the swarm must be whole, and then tries all that is promised of that.
@@ -72,6 +75,9 @@ const (
 	StopRepublishing  = "StopRepublishing"
 	HandOver          = "HandOver"
 	WaitJoined        = "WaitJoined"
+	Withdraw          = "Withdraw"
+	WatchValue        = "WatchValue"
+	WatchProviders    = "WatchProviders"
 )
 
 // Whom a fault strikes.
@@ -101,6 +107,11 @@ func isRanked(key string) bool { return strings.HasPrefix(key, "/"+ranked+"/") }
 
 // settle is how long after the last trouble the swarm is whole.
 func (p *Plan) settle() time.Duration { return 3*p.Config.RefreshInterval + 15*time.Minute }
+
+// providerLife is how long today's servers keep a provider record.
+func (p *Plan) providerLife() time.Duration {
+	return cmp.Or(p.Config.AnnouncementLifetime, p.Config.ProviderLifetime)
+}
 
 // hasDefaultLimits reports whether nothing on a node's side slows its calls down.
 func (p *Plan) hasDefaultLimits() bool {

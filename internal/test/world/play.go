@@ -44,7 +44,8 @@ type world struct {
 	members []*member
 	byID    map[peer.ID]*member
 	// open has the calls that have not been checked yet.
-	open []*call
+	open    []*call
+	watches []*watch
 	// found has the connections that FindPeer has made, and that no trouble has had a chance to break.
 	found [][2]*member
 
@@ -68,6 +69,7 @@ type world struct {
 func Play(p *Plan, stage Stage, tally *Tally) *Breach {
 	w := &world{Plan: p, stage: stage, tally: tally, byID: map[peer.ID]*member{}, departed: longAgo}
 	w.writes, w.renewed = map[string][]*write{}, map[renewal]time.Duration{}
+	w.presences = map[renewal]*presence{}
 	w.start()
 	for i := 0; i < len(p.Steps) && w.breach == nil; i++ {
 		w.play(&p.Steps[i])
@@ -101,6 +103,7 @@ func (w *world) start() {
 func (w *world) enrol(m *member) {
 	m.number, m.started, m.cutOff = len(w.members), w.now, never
 	m.stopped, m.crashed, m.wiped, m.thawed = longAgo, longAgo, longAgo, longAgo
+	m.moved, m.fullDisk = longAgo, longAgo
 	m.knows, m.holds, m.keeps = map[*member]*kadt.Peer{}, map[string][]*write{}, map[string]time.Duration{}
 	w.members = append(w.members, m)
 	w.noteAddresses(m)
@@ -191,6 +194,7 @@ func (w *world) pass(d time.Duration) {
 		w.now = next
 		w.endTroubles()
 		w.checkReturned()
+		w.checkChanges()
 		if err := w.stage.Err(); err != nil {
 			w.check(contracts, w.members[0], false, "%v", err)
 		}

@@ -37,7 +37,9 @@ func (w *world) checkPausedCall(c *call) {
 // resting returns the requests so far of each client that must be at rest.
 func (w *world) resting() map[*member]int {
 	sent := map[*member]int{}
-	for _, m := range w.where(func(m *member) bool { return m.mayCall() && w.mayRest(m) && !m.kept }) {
+	for _, m := range w.where(func(m *member) bool {
+		return m.mayCall() && w.mayRest(m) && !m.kept && !w.excuse(watchesCost, m.watched)
+	}) {
 		if w.now >= max(m.called, m.started)+w.Config.RefreshInterval {
 			sent[m] = w.stage.Status(m.number).Sent
 		}

@@ -130,7 +130,7 @@ func (s *Simulated) EndJournal() { s.nodes[s.Recorded].Stop() }
 // Begin implements [Stage].
 func (s *Simulated) Begin(c *Call) {
 	node := s.nodes[c.Node]
-	task := kadt.Task{Count: c.Count}
+	task := kadt.Task{Count: c.Count, Lifetime: c.Lifetime}
 	if len(c.Keys) > 0 {
 		task.Target = kadt.NewTarget(c.Keys[0])
 	}
@@ -146,7 +146,7 @@ func (s *Simulated) Begin(c *Call) {
 		return
 	case Put:
 		task.Value = []byte(c.Value)
-	case ProvideMany:
+	case ProvideMany, Withdraw:
 		for items := range rawnode.Batches(c.Keys) {
 			task.Items = items
 		}
@@ -154,6 +154,7 @@ func (s *Simulated) Begin(c *Call) {
 	task.Kind = map[string]kadt.TaskKind{
 		Closest: kadt.TaskClosest, FindPeer: kadt.TaskFindPeer, Put: kadt.TaskPutValue, Get: kadt.TaskGetValue, Provide: kadt.TaskProvide,
 		ProvideMany: kadt.TaskProvideMany, FindProviders: kadt.TaskFindProviders, HandOver: kadt.TaskHandOver, WaitJoined: kadt.TaskJoin,
+		Withdraw: kadt.TaskWithdraw, WatchValue: kadt.TaskWatchValue, WatchProviders: kadt.TaskWatchProviders,
 	}[c.Do]
 	call := &simulatedCall{Call: c, node: node, began: s.net.Elapsed()}
 	s.open = append(s.open, call)
@@ -201,6 +202,10 @@ func (s *Simulated) onStep(node *sim.Node, ev kadt.Event, commands []kadt.Comman
 func (s *Simulated) obey(c *simulatedCall, cmd *kadt.Command) {
 	c.follow(nil, cmd)
 	switch {
+	case cmd.Kind == kadt.Found && c.Do == WatchValue:
+		c.Changes = append(c.Changes, sim.Change{Value: cmd.Record.Value})
+	case cmd.Kind == kadt.Found && c.Do == WatchProviders:
+		c.Changes = append(c.Changes, sim.Change{Provider: cmd.Peer, Gone: cmd.IsGone()})
 	case cmd.Kind == kadt.Found && cmd.Peer != nil:
 		c.Peers, c.FoundAfter = append(c.Peers, cmd.Peer), append(c.FoundAfter, s.net.Elapsed()-c.began)
 	case cmd.Kind == kadt.Return && !c.Whole, cmd.Kind == kadt.Settled, cmd.Kind == kadt.Done:

@@ -62,6 +62,7 @@ type Call struct {
 	Count    int
 	Deadline time.Duration
 	Whole    bool
+	Lifetime time.Duration
 
 	Outcome
 	// asked has the peer of each of its questions about its key.
@@ -78,6 +79,8 @@ type Outcome struct {
 	// FoundAfter has the time of each provider.
 	FoundAfter []time.Duration
 	Got        string
+	// Changes has all that a watch has yielded. Its times are not set.
+	Changes []sim.Change
 	// Answered lists the servers that have answered a read or a search before it returned.
 	Answered []peer.ID
 	// Op is the core's number for it, if the stage knows that.

@@ -45,6 +45,8 @@ func (w *world) checkInWholeSwarm(c *call) {
 		w.checkLatest(c, closest)
 	case FindProviders:
 		w.checkAllFound(c, closest)
+	case Withdraw:
+		w.checkWithdrawal(c)
 	case WaitJoined:
 		w.check(joined, c.caller, c.Err == nil, "%v fails", c)
 	default:

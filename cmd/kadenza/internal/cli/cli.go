@@ -60,7 +60,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	}{
 		{"Run a node:", []*cobra.Command{a.demoCommand(), a.serveCommand(), a.statusCommand(), a.keygenCommand()}},
 		{"Steer a running node:", []*cobra.Command{a.provideCommand(), a.unprovideCommand(), a.keysCommand()}},
-		{"Query a swarm:", []*cobra.Command{a.closestCommand(), a.findPeerCommand(), a.findProvidersCommand(), a.getCommand(), a.putCommand(), a.crawlCommand()}},
+		{"Query a swarm:", []*cobra.Command{a.closestCommand(), a.findPeerCommand(), a.findProvidersCommand(), a.getCommand(), a.putCommand(), a.watchCommand(), a.crawlCommand()}},
 		{"Study the protocol:", []*cobra.Command{a.simCommand(), a.mergeCommand(), a.replayCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
@@ -198,7 +198,7 @@ func (a *app) versionCommand() *cobra.Command {
 
 func (a *app) demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "demo", Short: "Publish and find a record and content in a swarm on loopback", Example: "  kadenza demo", Args: cobra.NoArgs,
+		Use: "demo", Short: "Publish, find and watch a record and content in a swarm on loopback", Example: "  kadenza demo", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return demo.Run(cmd.Context(), a.stdout) },
 	}
 	addTimeout(cmd, 2*time.Minute)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/keylist"
+	"github.com/kadenza-dht/kadenza/coord"
 )
 
 // progressStep is how many keys of a long list go by between two reports.
@@ -48,6 +50,9 @@ func readList(list *keylist.List, source string) error {
 	if source == "-" {
 		return list.Read("standard input", os.Stdin)
 	}
+	if content, named, err := service(source); named {
+		return cmp.Or(err, list.Add(content.String()))
+	}
 	// `ipfs get` saves content under its CID, and that file is no list.
 	if _, err := cid.Decode(strings.TrimPrefix(source, "/ipfs/")); err == nil {
 		return list.Add(source)
@@ -64,6 +69,15 @@ func readList(list *keylist.List, source string) error {
 		return fmt.Errorf("%w; nor is there a file of that name", err)
 	}
 	return nil
+}
+
+// service reads service:NAME, which stands for the content under which libp2p's discovery advertises NAME.
+func service(text string) (content cid.Cid, named bool, err error) {
+	name, named := strings.CutPrefix(text, "service:")
+	if named && name == "" {
+		err = errors.New("service: needs a name, as in service:api")
+	}
+	return coord.ServiceCID(name), named, err
 }
 
 // isPipe reports whether a source can be read only once, and may take its time.
@@ -109,6 +123,9 @@ func shellWord(text string) string {
 
 // oneCID reads an argument as it would a line of a list.
 func (a *app) oneCID(text string) (cid.Cid, error) {
+	if content, named, err := service(text); named {
+		return content, err
+	}
 	var list keylist.List
 	listErr := list.Add(text)
 	for _, note := range list.Notes() {

@@ -108,7 +108,7 @@ func (a *app) findProvidersCommand() *cobra.Command {
 	var v *visitor
 	var count int
 	cmd := &cobra.Command{
-		Use: "find-providers CID", Short: "List the peers that provide some content",
+		Use: "find-providers {CID | service:NAME}", Short: "List the peers that provide some content",
 		Example: "  kadenza find-providers " + exampleCID + " --swarm amino",
 		Args:    oneArgument("the CID"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -123,7 +123,7 @@ func (a *app) findProvidersCommand() *cobra.Command {
 				var providers []peer.AddrInfo
 				providers, err = dht.FindProviders(a.observe(ctx, &result), content, count)
 				if len(providers) == 0 {
-					return explainNotFound(err, "no provider of %s", content)
+					return explainNotFound(err, "no provider of %s", map[bool]string{true: args[0], false: content.String()}[strings.HasPrefix(args[0], "service:")])
 				} else if err != nil {
 					a.notef("The search was cut short, so there may be more: %v", err)
 				}

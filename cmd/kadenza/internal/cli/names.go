@@ -56,10 +56,13 @@ func (a *app) getCommand() *cobra.Command {
 	var v *visitor
 	var out string
 	cmd := &cobra.Command{
-		Use: "get NAME", Short: "Fetch an IPNS record and print what it points to",
+		Use: "get {NAME | /NAMESPACE/KEY}", Short: "Fetch an IPNS record and print what it points to, or a private swarm's value",
 		Example: "  kadenza get /ipns/" + exampleName + " --swarm amino",
-		Args:    oneArgument("the IPNS name"), ValidArgsFunction: cobra.NoFileCompletions,
+		Args:    oneArgument("the IPNS name or the key"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if isOwnKey(args[0]) {
+				return v.getOwn(cmd, args[0], out)
+			}
 			id, err := input.PeerID(args[0])
 			if err != nil {
 				return usageError{err}
@@ -90,7 +93,7 @@ func (a *app) getCommand() *cobra.Command {
 		},
 	}
 	v = a.newVisitor(cmd, true, time.Minute)
-	cmd.Flags().StringVar(&out, "out", "", "also save the signed record in `FILE`, for put --record")
+	cmd.Flags().StringVar(&out, "out", "", "also save the signed record or the value in `FILE`, for put --record")
 	return cmd
 }
 
@@ -111,15 +114,21 @@ func (a *app) putCommand() *cobra.Command {
 	var v *visitor
 	var f putFlags
 	cmd := &cobra.Command{
-		Use: "put {PATH | --record FILE [NAME]}", Short: "Publish an IPNS record, and wait for the whole write",
+		Use: "put {PATH | --record FILE [NAME] | /NAMESPACE/KEY VALUE}", Short: "Publish an IPNS record or a private swarm's value, and wait for the whole write",
 		Long: "Sign a record that points to PATH and publish it, or publish a record that is signed already.\n" +
 			"PATH is a CID, or an /ipfs/ or /ipns/ path. The sequence number follows the newest in the swarm.\n" +
 			"Without NAME, a record file's name must start with it.\n" +
-			"With --keep the running node publishes it, and keeps it alive for as long as its signature lasts.",
+			"With --keep the running node publishes it, and keeps it alive for as long as its signature lasts.\n" +
+			"In a swarm of your own, a key like /myapp/motd takes any VALUE, - for standard input, or --record FILE.",
 		Example: "  kadenza put /ipfs/" + exampleCID + exampleBootstrap + "\n  kadenza put --record saved.ipns-record " + exampleName + " --swarm amino\n" +
 			"  kadenza put " + exampleCID + " --keep --lifetime 720h",
-		Args: cobra.MaximumNArgs(1), ValidArgsFunction: cobra.NoFileCompletions,
+		Args: cobra.MaximumNArgs(2), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 && isOwnKey(args[0]) && (len(args) == 2 || f.record != "" || cmd.Flags().Changed("swarm")) {
+				return v.putOwn(cmd, &f, args)
+			} else if len(args) == 2 {
+				return usagef("got 2 arguments: want one, unless the first is a key like /myapp/motd")
+			}
 			client, err := f.node(cmd)
 			if err != nil {
 				return err
@@ -147,7 +156,7 @@ func (a *app) putCommand() *cobra.Command {
 	flags.StringVar(&f.record, "record", "", "a signed record `FILE` to publish as it is")
 	flags.BoolVar(&f.keep, "keep", false, "hand the name to the running node, which keeps it alive; --data implies it")
 	f.data.add(cmd)
-	flags.DurationVar(&f.lifetime, "lifetime", ipns.DefaultRecordLifetime, "how long the signature is valid")
+	flags.DurationVar(&f.lifetime, "lifetime", ipns.DefaultRecordLifetime, "how long the signature is valid, or how long servers keep a value")
 	flags.DurationVar(&f.ttl, "ttl", ipns.DefaultRecordTTL, "how long readers may cache the record")
 	return cmd
 }

@@ -44,13 +44,13 @@ const (
 type daemon struct {
 	*app
 	swarmFlags
-	data, http, mode   string
-	provide, unprovide startList
-	announce           []string
-	journal            string
-	journalMiB         int64
-	handOverTime       time.Duration
-	oneHop, verbose    bool
+	data, http, mode                            string
+	provide, unprovide                          startList
+	announce, namespaces                        []string
+	journal                                     string
+	journalMiB                                  int64
+	handOverTime, withdrawTime, provideLifetime time.Duration
+	oneHop, verbose                             bool
 
 	logger *slog.Logger
 	// closers undo what has been set up, last first.
@@ -84,12 +84,15 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.StringVar(&d.http, "http", defaultHTTP, "the `HOST:PORT` of the HTTP API, or \"off\"; without a host it is on loopback")
 	flags.StringVar(&d.mode, "mode", "", "server, client or auto (default auto on amino, and otherwise server)")
 	flags.BoolVar(&d.oneHop, "one-hop", false, "keep a view of the whole swarm, so that lookups begin at their closest servers")
-	flags.StringArrayVar(&d.provide.sources, "provide", nil, "a CID, or a `FILE` that lists some, to announce from now on; - is standard input; may be repeated")
-	flags.StringArrayVar(&d.unprovide.sources, "unprovide", nil, "a CID, or a `FILE` that lists some, to stop announcing")
+	flags.StringArrayVar(&d.provide.sources, "provide", nil, "a CID, service:NAME, or a `FILE` that lists CIDs, to announce from now on; - is standard input; may be repeated")
+	flags.StringArrayVar(&d.unprovide.sources, "unprovide", nil, "a CID, service:NAME, or a `FILE` that lists CIDs, to withdraw")
 	flags.StringSliceVar(&d.announce, "announce", nil, "a `MULTIADDR` to tell peers in place of our own, such as a forwarded port's; may be repeated")
 	flags.StringVar(&d.journal, "journal", "", "record the node's events in `FILE`, for replay")
 	flags.Int64Var(&d.journalMiB, "journal-limit", 256, "stop the journal at this many `MiB`")
 	flags.DurationVar(&d.handOverTime, "hand-over", defaultHandOver, "the longest `TIME` for handing values to other servers when stopped; 0 is off, as on amino")
+	flags.DurationVar(&d.withdrawTime, "withdraw-on-stop", 0, "the longest `TIME` for withdrawing the node's content when stopped, until its next start; 0 is off")
+	flags.DurationVar(&d.provideLifetime, "provide-lifetime", 0, "the `TIME` for which servers keep the node's announcements, which it renews (default theirs, 48h)")
+	flags.StringSliceVar(&d.namespaces, "namespace", nil, "hold the values of a private swarm's `NAME`space, unchecked; * is all other keys; may be repeated")
 	flags.BoolVar(&d.verbose, "verbose", false, "log at debug level")
 	return cmd
 }
@@ -206,7 +209,21 @@ func (d *daemon) serve(life context.Context, r running) error {
 	if life.Err() != nil && r.swarm.RecordsFollow {
 		d.handOver(context.WithoutCancel(ctx), r.dht)
 	}
+	if life.Err() != nil && d.withdrawTime > 0 && r.dht.Status().Kept > 0 {
+		d.withdraw(context.WithoutCancel(ctx), r.dht)
+	}
 	return err
+}
+
+// withdraw takes the node's provider records back. Those that stay expire, so a failure is no reason for another exit code.
+func (d *daemon) withdraw(ctx context.Context, dht *coord.Coordinator) {
+	ctx, cancel := context.WithTimeout(ctx, d.withdrawTime)
+	defer cancel()
+	if err := dht.Leave(ctx); err != nil {
+		d.logger.Warn("servers may still list the node's content", "error", err)
+		return
+	}
+	d.logger.Info("the node's content is withdrawn until its next start")
 }
 
 // handOver gives the node's values to other servers. They stay in its own store too, so a
@@ -242,6 +259,19 @@ func (d *daemon) check(cmd *cobra.Command) (m membership, options []coord.Option
 			return m, nil, usagef("--mode is %.40q: want server, client or auto", d.mode)
 		}
 		options = append(options, coord.WithMode(mode))
+	}
+	own, err := uncheckedIn(m.swarm, d.namespaces...)
+	if err != nil {
+		return m, nil, fmt.Errorf("--namespace: %w", err)
+	}
+	options = append(options, own...)
+	if d.provideLifetime != 0 && d.provideLifetime < time.Second {
+		return m, nil, usagef("--provide-lifetime is %v: want a second or more", d.provideLifetime)
+	} else if d.provideLifetime != 0 {
+		options = append(options, coord.WithAnnouncementLifetime(d.provideLifetime))
+	}
+	if d.withdrawTime < 0 {
+		return m, nil, usagef("--withdraw-on-stop is %v: want 0 or more", d.withdrawTime)
 	}
 	if d.oneHop {
 		options = append(options, coord.WithOneHop())

@@ -43,7 +43,7 @@ func (l *startList) readEarly(ctx context.Context) error {
 }
 
 func (d *daemon) applyLists(ctx context.Context, node *control.Node) error {
-	if err := d.applyList(ctx, node, control.Unprovide, &d.unprovide); err != nil {
+	if err := d.applyList(ctx, node, control.Drop, &d.unprovide); err != nil {
 		return err
 	}
 	return d.applyList(ctx, node, control.Provide, &d.provide)
@@ -62,7 +62,7 @@ func (d *daemon) applyList(ctx context.Context, node *control.Node, verb control
 		d.logger.Warn("the list was not taken whole: pass it again", "file", list.String())
 		return err
 	}
-	if verb == control.Unprovide {
+	if verb == control.Drop {
 		d.logger.Info("stopped providing", "keys", list.keys.Len(), "file", list.String())
 		return nil
 	}

@@ -124,6 +124,10 @@ func (a *app) printStatus(s api.Status) {
 	if s.PendingReason != "" {
 		row("Pending", "because %s", s.PendingReason)
 	}
+	if s.Withdrawals > 0 {
+		row("Withdrawing", "%s of keys that some holder has yet to confirm", words.Pick(s.Withdrawals, "1 batch", fmt.Sprint(s.Withdrawals, " batches")))
+	}
+	row("Watches", "%d of its own, and %s held for others", s.Watches, words.Count(s.HeldReads, "read"))
 	row("Requests", "%d in flight and %d queued, for %s", s.InFlight, s.Queued, words.Count(s.Operations, "call"))
 	if s.ConnectionBudget > 0 {
 		row("Connections", "%d opened by the node, of a budget of %d", s.Connections, s.ConnectionBudget)

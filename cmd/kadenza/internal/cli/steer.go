@@ -18,7 +18,7 @@ import (
 	"github.com/kadenza-dht/kadenza/internal/basic/words"
 )
 
-const listForms = "Each argument is a CID or a file that lists some. With none, or -, the list is standard input.\n" +
+const listForms = "Each argument is a CID, service:NAME, or a file that lists CIDs. With none, or -, the list is standard input.\n" +
 	"It may be what `ipfs add`, `ipfs pin ls` or a spreadsheet wrote. If any line is bad, nothing changes."
 
 // dataFlag finds a running node.
@@ -63,8 +63,9 @@ func (a *app) provideCommand() *cobra.Command {
 func (a *app) unprovideCommand() *cobra.Command {
 	var data dataFlag
 	cmd := &cobra.Command{
-		Use: "unprovide [CID | /ipns/NAME | FILE]...", Short: "Have the running node stop announcing content, or keeping a name",
-		Long:    "Have the running node stop announcing content, or keeping a name. Servers forget it within 48 hours.\n" + listForms,
+		Use: "unprovide [CID | /ipns/NAME | FILE]...", Short: "Have the running node withdraw content, or stop keeping a name",
+		Long: "Have the running node stop announcing content, and take its records off the servers. It says so if they have not\n" +
+			"confirmed that, and the node then goes on trying. A name is no longer kept, and servers forget it within 48 hours.\n" + listForms,
 		Example: "  kadenza unprovide " + exampleCID + "\n  kadenza keys | kadenza unprovide",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.steer(cmd.Context(), data, control.Unprovide, args)
@@ -134,6 +135,9 @@ func (a *app) printChange(verb control.Verb, listed int, change control.Change) 
 	a.printf("%s. The node keeps %d.", did, change.Kept)
 	if verb != control.Unprovide {
 		a.notePending(change.PendingReason)
+	}
+	if change.NotWithdrawn != "" {
+		a.notef("Servers may still list it: %s.", input.Printable(change.NotWithdrawn, false))
 	}
 }
 

@@ -100,6 +100,8 @@ type visitor struct {
 	*app
 	swarmFlags
 	trace bool
+	// hasOwnKey says that the command is about a value in a private swarm's own namespace.
+	hasOwnKey bool
 }
 
 func (a *app) newVisitor(cmd *cobra.Command, traced bool, timeout time.Duration) *visitor {
@@ -133,8 +135,16 @@ func (v *visitor) withHost(cmd *cobra.Command, visit func(host.Host, membership)
 // withNode runs visit, an operation on key, on a client.
 func (v *visitor) withNode(cmd *cobra.Command, key string, visit func(context.Context, *coord.Coordinator) error) error {
 	return v.withHost(cmd, func(h host.Host, m membership) error {
-		dht, err := coord.New(netadapter.New(h, m.swarm), coord.WithMode(coord.ModeClient),
-			coord.WithBootstrapPeers(m.bootstrap...), coord.WithLogger(slog.New(slog.DiscardHandler)))
+		var own []string
+		if v.hasOwnKey {
+			own = strings.Split(key, "/")[1:2]
+		}
+		options, err := uncheckedIn(m.swarm, own...)
+		if err != nil {
+			return err
+		}
+		dht, err := coord.New(netadapter.New(h, m.swarm), append(options, coord.WithMode(coord.ModeClient),
+			coord.WithBootstrapPeers(m.bootstrap...), coord.WithLogger(slog.New(slog.DiscardHandler)))...)
 		if err != nil {
 			return err
 		}

@@ -26,6 +26,8 @@ const (
 	Provide   Verb = "provide"
 	Unprovide Verb = "unprovide"
 	Replace   Verb = "replace"
+	// Drop is Unprovide that does not wait for the servers.
+	Drop Verb = "drop"
 )
 
 // Change says what has come of a list.
@@ -36,6 +38,8 @@ type Change struct {
 	Kept int `json:"kept"`
 	// PendingReason says why the node cannot announce its keys, if that is known already.
 	PendingReason string `json:"pending_reason,omitempty"`
+	// NotWithdrawn says why servers may still have the records of a list that is unprovided.
+	NotWithdrawn string `json:"not_withdrawn,omitempty"`
 }
 
 // Key is a kept key or name.
@@ -67,16 +71,30 @@ func NewNode(dht *coord.Coordinator, logger *slog.Logger) *Node {
 
 // Apply changes the kept keys.
 func (n *Node) Apply(ctx context.Context, verb Verb, keys iter.Seq2[multihash.Multihash, error]) (Change, error) {
-	return n.edit(func() (coord.Difference, error) {
+	var notWithdrawn error
+	// After one failure the rest goes to the background, which would otherwise take as long again for each batch.
+	withdraw := func(ctx context.Context, batch ...multihash.Multihash) error {
+		if notWithdrawn == nil {
+			notWithdrawn = n.dht.Withdraw(ctx, batch...)
+		}
+		return n.dht.StopProviding(ctx, batch...) // which fails only if the keys are still kept
+	}
+	change, err := n.edit(func() (coord.Difference, error) {
 		switch verb {
 		case Provide:
 			return coord.Difference{}, inBatches(ctx, keys, n.dht.StartProviding)
 		case Unprovide:
+			return coord.Difference{}, inBatches(ctx, keys, withdraw)
+		case Drop:
 			return coord.Difference{}, inBatches(ctx, keys, n.dht.StopProviding)
 		default:
 			return n.dht.ReplaceProviding(ctx, keys)
 		}
 	})
+	if notWithdrawn != nil {
+		change.NotWithdrawn = notWithdrawn.Error()
+	}
+	return change, err
 }
 
 // edit counts what change does, unless that says so itself.
@@ -87,7 +105,7 @@ func (n *Node) edit(change func() (coord.Difference, error)) (Change, error) {
 	difference, err := change()
 	status := n.dht.Status()
 	growth := status.Kept - before
-	return Change{max(difference.Added, growth), max(difference.Dropped, -growth), status.Kept, status.PendingReason}, err
+	return Change{Added: max(difference.Added, growth), Dropped: max(difference.Dropped, -growth), Kept: status.Kept, PendingReason: status.PendingReason}, err
 }
 
 func inBatches(ctx context.Context, keys iter.Seq2[multihash.Multihash, error], take func(context.Context, ...multihash.Multihash) error) error {

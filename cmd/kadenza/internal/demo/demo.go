@@ -46,6 +46,7 @@ type demo struct {
 	name    ipns.Name
 	record  []byte
 	holders []peer.AddrInfo
+	changes <-chan coord.ProviderChange
 }
 
 // Run prints each step with its time, and stops at the first that fails.
@@ -66,6 +67,7 @@ func Run(ctx context.Context, out io.Writer) error {
 	}{
 		{"start a swarm", d.start}, {"publish a record", d.publish}, {"announce content", d.announce}, {"stop some nodes", d.stopSome},
 		{"join a new node", d.joinReader}, {"get the record", d.get}, {"find the provider", d.find},
+		{"watch the content", d.watch}, {"a provider comes", d.come}, {"and withdraws", d.withdraw},
 	} {
 		start := time.Now()
 		outcome, err := step.do(ctx)
@@ -168,4 +170,39 @@ func (d *demo) find(ctx context.Context) (string, error) {
 		return fmt.Sprintf("%s at %s", p.ID, p.Addrs[0]), nil
 	}
 	return "", fmt.Errorf("found %s, which is not the publisher", providers[0])
+}
+
+func (d *demo) watch(ctx context.Context) (_ string, err error) {
+	d.changes, err = d.reader.WatchProviders(ctx, d.content)
+	if err != nil {
+		return "", err
+	}
+	return d.await(ctx, d.members[1], false, "the watcher has the present provider, %s")
+}
+
+func (d *demo) come(ctx context.Context) (string, error) {
+	if err := d.members[0].Provide(ctx, d.content, true); err != nil {
+		return "", err
+	}
+	return d.await(ctx, d.members[0], false, "the watcher is told of %s")
+}
+
+func (d *demo) withdraw(ctx context.Context) (string, error) {
+	if err := d.members[0].Withdraw(ctx, d.content.Hash()); err != nil {
+		return "", err
+	}
+	return d.await(ctx, d.members[0], true, "the watcher is told that %s has gone")
+}
+
+// await takes the watcher's next change, which must be about a member.
+func (d *demo) await(ctx context.Context, m member, gone bool, format string) (string, error) {
+	change, open := <-d.changes
+	switch {
+	case !open:
+		return "", ctx.Err()
+	case change.Provider.ID != m.host.ID() || change.Gone != gone:
+		return "", fmt.Errorf("the watcher was told %+v", change)
+	default:
+		return fmt.Sprintf(format, m.host.ID()), nil
+	}
 }
