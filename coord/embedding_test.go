@@ -176,7 +176,7 @@ func TestReplacingTheKeptKeysWritesOnlyTheDifference(t *testing.T) {
 		require.NoError(t, err)
 		time.Sleep(time.Second)
 		require.Equal(t, 1, publication(t, n, string(keys[0])).Holders)
-		require.Equal(t, 5002, server.Status().ProviderRecords)
+		require.Equal(t, 1, server.Status().ProviderRecords, "the others are withdrawn")
 	})
 }
 

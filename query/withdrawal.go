@@ -102,7 +102,7 @@ func (w *withdrawal) deliver(out []kadt.Command) []kadt.Command {
 		items = items[:w.covered()]
 		w.place(items)
 	}
-	if holders := w.walk.setting.Holders; holders != nil {
+	if holders := w.walk.setting.Holders; holders != nil && len(items) > 0 {
 		for holder := range holders {
 			w.addHolder(holder, items)
 		}

@@ -14,7 +14,7 @@ import (
 
 // formatVersion covers every entry under a store's root. docs/formats.md
 // describes them.
-const formatVersion = 3
+const formatVersion = 4
 
 // The parts of a store, each under the root.
 const (

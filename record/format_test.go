@@ -26,6 +26,8 @@ var savedServers = &kadt.Page{From: 1 << 56, To: 1<<57 - 1, Before: now, Servers
 	{Peer: kadtest.Peer(5), Named: now, Answered: now, RoundTrip: 30 * time.Millisecond, Listed: true}, {Peer: kadtest.Peer(6), Failed: now},
 }}
 
+var savedLedger = &kadt.Page{From: 1 << 56, Ledger: []kadt.Holder{{Peer: kadtest.Peer(7), Radius: 1 << 60, Until: now}}}
+
 // fill stores one of everything.
 func fill(t *testing.T, ds datastore.Batching) {
 	s := open(t, ds)
@@ -39,7 +41,10 @@ func fill(t *testing.T, ds datastore.Batching) {
 		s.PutRecord(ctx, now, kadtest.ID(1), &kadt.Record{Key: "/v/key", Value: []byte("v1"), Stamp: 77}), s.announce(0, 1, "key"), s.announce(time.Second, 2, "key"),
 		s.SaveServers(ctx, savedServers), s.SaveTable(ctx, []*kadt.Peer{kadtest.Peer(3), kadtest.Peer(4)}),
 		s.SavePage(ctx, &kadt.Page{Items: []kadt.Item{key}, Cursor: &kadt.Cursor{Position: 1 << 63, Due: now, Announced: kadtest.Peer(0)}}),
+		s.Announce(ctx, now, kadtest.Peer(1), &kadt.Message{Key: "brief", Lifetime: time.Minute, Stamp: 88}), s.SaveLedger(ctx, savedLedger),
 	))
+	_, err = s.BeginWithdrawal(ctx, now, []kadt.Item{{Target: kadt.NewTarget("withdrawn")}}, true)
+	require.NoError(t, err)
 }
 
 // A released fixture never changes. A new format adds one.
@@ -53,7 +58,7 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 		}
 		require.NoError(t, os.WriteFile(*writeFixture, []byte(text), 0o600))
 	}
-	for version := 1; version <= 3; version++ {
+	for version := 1; version <= 4; version++ {
 		text, err := os.ReadFile(fmt.Sprintf("testdata/store-v%d.txt", version))
 		require.NoError(t, err)
 		ds := datastore.NewMapDatastore()
@@ -64,6 +69,16 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 
 		s := open(t, ds)
 		require.Equal(t, "v1", s.value(0))
+		if version >= 4 {
+			listings, ends, listErr := s.Listings(now, kadt.KeyOf("brief"))
+			events, eventsErr := s.Withdrawals()
+			page, pageErr := s.LoadWithdrawal(now, 1)
+			require.NoError(t, errors.Join(listErr, eventsErr, pageErr))
+			require.Equal(t, []kadt.Listing{{Peer: kadtest.Peer(1), Stamp: 88}}, listings)
+			require.Equal(t, now.Add(time.Minute), ends)
+			require.Equal(t, []kadt.Event{{Kind: kadt.LedgerRestored, Page: savedLedger}, {Kind: kadt.Withdrawn, Page: &kadt.Page{Job: 1}}}, events)
+			require.Equal(t, []kadt.Item{{Target: kadt.NewTarget("withdrawn")}}, page.Items)
+		}
 		require.Equal(t, []*kadt.Peer{kadtest.Peer(2), kadtest.Peer(1)}, s.providers(time.Hour, "key"))
 		table, tableErr := s.Table()
 		resume, resumeErr := s.Resume()
@@ -89,7 +104,7 @@ func TestEveryReleasedFormatOpensWhole(t *testing.T) {
 
 		// A release that would miss what this one adds must refuse the store from then on.
 		require.NoError(t, s.announce(time.Hour, 3, "key"))
-		require.Contains(t, slices.Collect(maps.Values(entries(t, ds))), "3")
+		require.Contains(t, slices.Collect(maps.Values(entries(t, ds))), "4")
 		require.Len(t, open(t, ds).providers(time.Hour, "key"), 3)
 	}
 }
@@ -111,11 +126,12 @@ func TestEachCorruptEntryIsSkippedAndReported(t *testing.T) {
 			_, resumeErr := s.Resume()
 			_, pageErr := s.LoadPage(&kadt.Page{To: 1<<64 - 1, Limit: 100})
 			_, serversErr := s.Servers()
-			require.NoError(t, errors.Join(tableErr, resumeErr, pageErr, serversErr))
+			_, ledgerErr := s.Withdrawals()
+require.NoError(t, errors.Join(tableErr, resumeErr, pageErr, serversErr, ledgerErr))
 			require.Equal(t, []string{path}, s.damaged)
 			require.Equal(t, strings.Contains(path, "/v/"), s.value(0) == "")
 			ofProviders := strings.Contains(path, "/p/") || strings.Contains(path, "/o/")
-			require.Equal(t, ofProviders, len(s.providers(0, "key"))+len(s.providers(0, "popular")) < 36)
+			require.Equal(t, ofProviders, len(s.providers(0, "key"))+len(s.providers(0, "popular"))+len(s.providers(0, "brief")) < 37)
 			fill(t, ds)
 		}
 	}
@@ -126,13 +142,13 @@ func TestAFormatFromTheFutureIsRefusedUntouched(t *testing.T) {
 	fill(t, ds)
 	for path := range entries(t, ds) {
 		if strings.HasSuffix(path, "/version") {
-			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("4")))
+			require.NoError(t, ds.Put(ctx, datastore.RawKey(path), []byte("5")))
 		}
 	}
 	before := entries(t, ds)
 	_, err := record.Open(ctx, params(ds))
 	require.ErrorIs(t, err, record.ErrFormat)
-	require.ErrorContains(t, err, `version "4"`)
+	require.ErrorContains(t, err, `version "5"`)
 	require.Equal(t, before, entries(t, ds))
 
 	for path := range before {

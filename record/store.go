@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -140,7 +141,7 @@ func (s *Store) checkVersion() error {
 	switch {
 	case err != nil:
 		return fmt.Errorf("reading the datastore: %w", err)
-	case stored == nil || string(stored) == "1" || string(stored) == "2":
+	case stored == nil || slices.Contains([]string{"1", "2", "3"}, string(stored)):
 		// Every entry of an earlier version is one of the present version as well.
 		s.writer.unversioned = true
 	case len(stored) == 0 || len(bytes.Trim(stored, "0123456789")) > 0:

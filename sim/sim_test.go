@@ -168,7 +168,7 @@ func TestASimulatedJournalReplaysAndOneThatIsCutOffDoesUpToTheCut(t *testing.T) 
 		require.Equal(t, r.Steps, damaged.Steps)
 		require.False(t, damaged.Complete)
 	}
-	for text, want := range map[string]string{"": "empty", "hello": "not a journal", "kadenza journal 4\n": `version "4"`, string(whole[:100]): "header"} {
+	for text, want := range map[string]string{"": "empty", "hello": "not a journal", "kadenza journal 5\n": `version "5"`, string(whole[:100]): "header"} {
 		_, err := sim.Replay(bytes.NewReader([]byte(text)))
 		require.ErrorContains(t, err, want)
 	}
@@ -189,7 +189,7 @@ func TestReplayNamesTheFirstDifference(t *testing.T) {
 
 // A later core may decide differently, but the journal must still be read whole.
 func TestAJournalOfEachReleasedVersionIsReadWhole(t *testing.T) {
-	for _, name := range []string{"journal-v1", "journal-v1-core2", "journal-v2-core3"} {
+	for _, name := range []string{"journal-v1", "journal-v1-core2", "journal-v2-core3", "journal-v3-core4"} {
 		t.Run(name, func(t *testing.T) { readWhole(t, "testdata/"+name) })
 	}
 }
@@ -253,7 +253,7 @@ func TestALaterVersionsJournalDescribesItsCallsAsItsOwnCoreWould(t *testing.T) {
 var recordJournal = flag.Bool("record-journal", false, "write the journal of the present core version")
 
 func TestTheCoreVersionChangesWithTheCoresDecisions(t *testing.T) {
-	path := fmt.Sprintf("testdata/journal-v3-core%d", journal.CoreVersion)
+	path := fmt.Sprintf("testdata/journal-v4-core%d", journal.CoreVersion)
 	if *recordJournal {
 		require.NoError(t, os.WriteFile(path, recorded(t), 0o600))
 	}

@@ -257,6 +257,8 @@ func (c *codec) message(m *kadt.Message) {
 	c.peers(&m.Providers)
 	if c.format >= 3 {
 		c.flags(&m.Undialable, &m.OmitsRequester, &m.Withdrew)
+	}
+	if c.format >= 4 {
 		optional(c, &m.Watch, c.watch)
 	}
 }
@@ -289,6 +291,8 @@ func (c *codec) task(t *kadt.Task) {
 		number(c, &t.Stamp)
 		number(c, &t.Replaces)
 		text(c, &t.Extra)
+	}
+	if c.format >= 4 {
 		number(c, &t.Lifetime)
 		number(c, &t.Job)
 	}
@@ -332,6 +336,8 @@ func (c *codec) page(p *kadt.Page) {
 	}
 	if c.format >= 3 {
 		number(c, &p.Holders)
+	}
+	if c.format >= 4 {
 		list(c, &p.Ledger, func(h *kadt.Holder) {
 			c.somePeer(&h.Peer)
 			number(c, &h.Radius)

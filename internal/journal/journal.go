@@ -14,7 +14,7 @@ import (
 
 const (
 	magic   = "kadenza journal "
-	version = 3
+	version = 4
 	// maxFrame is above any step: the largest holds one message or one page.
 	maxFrame = 128 << 20
 )
@@ -22,7 +22,7 @@ const (
 // CoreVersion numbers the core's ways of deciding. It goes up with every change after
 // which a journal no longer replays identically, and a test in package sim notices those.
 // A journal that states none is of version 1.
-const CoreVersion = 4
+const CoreVersion = 5
 
 // The kinds of frame.
 const (

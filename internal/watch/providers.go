@@ -20,6 +20,7 @@ const maxGone = 4096
 // After the first two it takes two servers to bring it back, and after a withdrawal a later stamp too.
 type providers struct {
 	*neighbourhood
+	self  kadt.Key
 	swarm *kadt.Swarm
 	// patience is that while.
 	patience time.Duration
@@ -45,8 +46,8 @@ type provider struct {
 	missed kadt.Time
 }
 
-func newProviders(n *neighbourhood, swarm *kadt.Swarm, patience time.Duration) *providers {
-	return &providers{neighbourhood: n, swarm: swarm, patience: patience, byKey: map[kadt.Key]*provider{}}
+func newProviders(n *neighbourhood, p *Params) *providers {
+	return &providers{neighbourhood: n, self: p.Self, swarm: p.Swarm, patience: p.Config.RefreshInterval / 2, byKey: map[kadt.Key]*provider{}}
 }
 
 func (*providers) judged(kadt.Verdict) {}
@@ -170,31 +171,43 @@ func (ps *providers) decide(now, found kadt.Time, p *provider, out []kadt.Comman
 	p.announced, p.peak = max(p.announced, vouched(stamps, witnesses)), max(p.peak, len(standing))
 
 	withdrawn, dropped := p.withdrawn > p.announced, len(p.dropped) >= min(witnesses, max(p.peak, 1))
-	switch {
+	own := ps.servers[0]
+	switch ourselves := p.peer.Key() == ps.self; {
+	case ourselves && own.listing(p.peer, false) != nil: // of ourselves, our own store needs no second witness
+		return ps.affirm(p, []*kadt.Listing{own.listing(p.peer, false)}, 1, out)
+	case ourselves && own.listing(p.peer, true) != nil:
+		return p.leave(out)
 	case len(standing) >= witnesses, len(standing) > 0 && !withdrawn && len(p.dropped) < witnesses:
-		return ps.affirm(p, standing, out)
+		return ps.affirm(p, standing, witnesses, out)
 	case !p.present:
 		return out
 	case p.missed == 0 && !withdrawn && !dropped:
 		p.missed = now
 		return out
 	case withdrawn || dropped || found.Sub(p.missed) >= ps.patience:
-		p.present, p.missed = false, 0
-		return append(out, kadt.NewGone(p.peer))
+		return p.leave(out)
 	default:
 		return out
 	}
 }
 
+func (p *provider) leave(out []kadt.Command) []kadt.Command {
+	if !p.present {
+		return out
+	}
+	p.present, p.missed = false, 0
+	return append(out, kadt.NewGone(p.peer))
+}
+
 // affirm reports a provider that is present, if it has come or moved.
-func (ps *providers) affirm(p *provider, standing []*kadt.Listing, out []kadt.Command) []kadt.Command {
+func (ps *providers) affirm(p *provider, standing []*kadt.Listing, witnesses int, out []kadt.Command) []kadt.Command {
 	news := !p.present
 	if news {
 		p.dropped, p.addrs, p.peak = nil, current{}, len(standing)
 	}
 	p.present, p.missed = true, 0
 	claims, peers := addressClaims(standing)
-	if i := p.addrs.follow(claims, ps.witnesses(), 0); i >= 0 {
+	if i := p.addrs.follow(claims, witnesses, 0); i >= 0 {
 		p.peer, news = ps.swarm.Reachable(peers[i]), true
 	}
 	if !news {

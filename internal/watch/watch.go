@@ -67,7 +67,7 @@ func New(now kadt.Time, task *kadt.Task, p Params) *Machine {
 	if task.Kind == kadt.TaskWatchValue {
 		m.question, m.subject = kadt.GetValue, &value{neighbourhood: &m.neighbourhood, key: task.Target.Preimage}
 	} else {
-		m.question, m.subject = kadt.GetProviders, newProviders(&m.neighbourhood, p.Swarm, p.Config.RefreshInterval/2)
+		m.question, m.subject = kadt.GetProviders, newProviders(&m.neighbourhood, &p)
 	}
 	return m
 }

@@ -1,5 +1,5 @@
-// Package js tests Kadenza against js-libp2p's @libp2p/kad-dht. Run `npm ci` in
-// this folder first, which also installs the Node 22 that it needs.
+// Package js tests Kadenza against js-libp2p's @libp2p/kad-dht. It needs Node 22
+// or later, and `npm ci` in this folder first.
 package js
 
 import (
@@ -29,10 +29,7 @@ import (
 	"github.com/kadenza-dht/kadenza/netadapter/pb"
 )
 
-const (
-	nodeBinary = "node_modules/node/bin/node"
-	protocolID = "/test/kad/1.0.0"
-)
+const protocolID = "/test/kad/1.0.0"
 
 type jsPeer struct {
 	t    *testing.T
@@ -45,7 +42,7 @@ func startJS(t *testing.T, mode string, through ...peer.AddrInfo) *jsPeer {
 	if _, err := os.Stat("node_modules"); errors.Is(err, os.ErrNotExist) {
 		t.Skip("run `npm ci` in interop/js first")
 	}
-	cmd := exec.Command(nodeBinary, "peer.js", protocolID, mode)
+	cmd := exec.Command("node", "peer.js", protocolID, mode)
 	cmd.Stderr = os.Stderr
 	in, err := cmd.StdinPipe()
 	require.NoError(t, err)

@@ -144,6 +144,9 @@ func (w *world) checkKeptKey(m *member, key string, closest []*member) {
 	if w.excuse(lifeIsOver, w.Config.RepublishInterval+2*w.drift >= w.Config.ValueLifetime || 4*w.drift >= w.providerLife()) {
 		return
 	}
+	if w.excuse(outlived, slices.ContainsFunc(w.writes[key], func(v *write) bool { return v.shortest < w.Config.ValueLifetime })) {
+		return
+	}
 	w.checkGrowth(m, key, len(closest))
 	has := func(server *member) bool {
 		if own := w.held(m, key); own != nil {
@@ -187,6 +190,11 @@ func (w *world) checkCost(pause time.Duration, requests int, idle bool) {
 		upkeep += rounds * (6*len(m.knows) + 60)
 	}
 	records := len(w.keys) + len(w.renewed)
+	if w.excuse(shortLivesCost, w.Config.AnnouncementLifetime > 0) {
+		for _, m := range w.members {
+			upkeep += len(m.keeps) * int(3*pause/w.Config.AnnouncementLifetime+1) * 3 * w.Config.BucketSize
+		}
+	}
 	if w.excuse(watchesCost, len(w.watches) > 0) {
 		upkeep += len(w.watches) * int(pause/(w.Config.WatchInterval*4/5)+2) * 2 * (w.Config.BucketSize + 1)
 	}

@@ -101,9 +101,13 @@ func (w *world) earlier(a, b *write) bool {
 		!w.excuse(lifeIsOver, w.mayBeOver(b))
 }
 
-// mayBeOver reports whether a version's life may have ended by somebody's clock.
+// mayBeOver reports whether a version's life may have ended by somebody's clock, or that of a short-lived one
+// which may have replaced it.
 func (w *world) mayBeOver(v *write) bool {
-	return w.now-v.began+2*w.drift+time.Minute >= v.shortest
+	over := func(v *write) bool { return w.now-v.began+2*w.drift+time.Minute >= v.shortest }
+	return over(v) || slices.ContainsFunc(w.writes[v.key], func(other *write) bool {
+		return other.shortest < w.Config.ValueLifetime && (other.settled >= v.began || isRanked(v.key)) && over(other)
+	})
 }
 
 // longestLife is that of any value under a key. Republishing gives a full one.

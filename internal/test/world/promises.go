@@ -103,6 +103,8 @@ const (
 	lostLedger     Excuse = "A provider that has crashed or whose disk was full may have lost track of a holder, and so may any whose holder has moved."
 	providersClock Excuse = "Announcements and withdrawals are ordered by their provider's clock, so one that is set back confuses them."
 	polling        Excuse = "Where it has to poll, or has only just begun, that takes up to five `WatchInterval`s."
+	outlived       Excuse = "A kept value that a short-lived one has replaced may be missing from when that ends until it is next republished."
+	shortLivesCost Excuse = "With an `AnnouncementLifetime`, each kept key adds 3·k three times in that."
 	watchesCost    Excuse = "A watch adds up to 2·k requests in each `WatchInterval`, and a withdrawal those to the holders that it still owes."
 )
 
@@ -112,7 +114,7 @@ func Excuses() []Excuse {
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
 		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart, hidesCaller, restedTable,
-		concurrent, cannotShorten, lostLedger, providersClock, polling, watchesCost,
+		concurrent, cannotShorten, lostLedger, providersClock, polling, watchesCost, outlived, shortLivesCost,
 	}
 }
 

@@ -61,11 +61,13 @@ func (w *world) recordWithdrawal(c *call) {
 	for _, key := range c.Keys {
 		p := w.presenceOf(key, c.caller)
 		stored := c.Err == nil || (c.caller.up() && w.stage.Kept(c.Node, key) == nil && !errors.Is(c.Err, baddisk.ErrFull))
-		if stored && p.last == c {
+		keptAgain := slices.ContainsFunc(p.calls[slices.Index(p.calls, c):], func(later *call) bool { return later.Do == StartProviding })
+		// A node that has stopped meanwhile may still keep the key, but owes nothing for it.
+		if !keptAgain && (stored || !c.caller.up()) {
 			w.stopKeeping(c.caller, key)
+		}
+		if stored && p.last == c {
 			p.withdrawn = true
-		} else if !stored && !c.caller.up() {
-			w.stopKeeping(c.caller, key) // or perhaps not, but nothing is owed for it
 		}
 	}
 }
