@@ -23,7 +23,7 @@ const headStartSlack = 5 * time.Millisecond
 // other half is decided by vote when the closest servers have answered. Each reply has one vote,
 // shared among the providers that it names, so naming many gains nothing.
 //
-// Providers that the node knows to be dead come after all others, when the walk is over.
+// Providers that the node knows to be dead are left to that vote, and come last in it.
 type findProviders struct {
 	operation
 	// early and perReply are the parts of the count that may go without a vote.
@@ -108,7 +108,7 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	}
 	f.now = now
 	if err := f.interrupted(now, &ev); err != nil {
-		return f.end(err, f.addTheDead(f.elect(out)))
+		return f.end(err, f.elect(out))
 	}
 	if !f.started {
 		f.started = true
@@ -139,7 +139,7 @@ func (f *findProviders) Step(now kadt.Time, ev kadt.Event, out []kadt.Command) [
 	if !f.walk.finished() {
 		return out
 	}
-	out = f.addTheDead(f.elect(out))
+	out = f.elect(out)
 	switch {
 	case f.full():
 		return f.end(nil, out)
@@ -257,10 +257,7 @@ func (f *findProviders) elect(out []kadt.Command) []kadt.Command {
 	for i, s := range f.sightings {
 		f.index[s.peer.Key()] = i // a slow peer may yet answer
 	}
-	return f.fill(func(p *kadt.Peer) bool { return !f.knownDead(p) }, out)
-}
-
-func (f *findProviders) addTheDead(out []kadt.Command) []kadt.Command {
+	out = f.fill(func(p *kadt.Peer) bool { return !f.knownDead(p) }, out)
 	return f.fill(f.knownDead, out)
 }
 

@@ -162,11 +162,12 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 		return
 	}
 	s.outstanding--
+	asked := s.walk.asked(c.Server)
 	switch {
 	case c.Written == replica.Replied:
 		s.checkStamp(c, ev)
-	case c.Written != replica.Refused && !s.walk.asked(c.Server).replied:
-		// The write went ahead of the peer's answer. If that still comes, as from another
+	case c.Written != replica.Refused && (!asked.replied || !c.Server.Covers(asked.peer)):
+		// The write went ahead of the peer's answer. If that comes or has come from another
 		// address, the peer is written to again.
 		s.record.Discount(c)
 	case c.Written == replica.Withheld:

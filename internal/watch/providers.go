@@ -163,6 +163,8 @@ func (ps *providers) decide(now, found kadt.Time, p *provider, out []kadt.Comman
 		}
 	}
 	p.withdrawn = max(p.withdrawn, vouched(stamps, witnesses))
+	// A sole lister may speak for the record's expiry. A withdrawal goes to all, so that waits for its second witness.
+	dropped := len(p.dropped) >= witnesses || (len(p.dropped) >= max(p.peak, 1) && len(stamps) == 0)
 	standing := ps.standing(p)
 	stamps = stamps[:0]
 	for _, l := range standing {
@@ -170,7 +172,7 @@ func (ps *providers) decide(now, found kadt.Time, p *provider, out []kadt.Comman
 	}
 	p.announced, p.peak = max(p.announced, vouched(stamps, witnesses)), max(p.peak, len(standing))
 
-	withdrawn, dropped := p.withdrawn > p.announced, len(p.dropped) >= min(witnesses, max(p.peak, 1))
+	withdrawn := p.withdrawn > p.announced
 	own := ps.servers[0]
 	switch ourselves := p.peer.Key() == ps.self; {
 	case ourselves && own.listing(p.peer, false) != nil: // of ourselves, our own store needs no second witness

@@ -70,7 +70,10 @@ func (w *world) checkNeverBack(m *member) {
 func (w *world) checkNotShortened(m *member, key string) {
 	all := w.writes[key]
 	for _, v := range all {
-		replaceable := slices.ContainsFunc(all, func(other *write) bool { return other != v && other.shortest < w.Config.ValueLifetime })
+		replaceable := slices.ContainsFunc(all, func(other *write) bool {
+			inBetween := other.settled >= v.began && v.shortest < v.lifetime // of the write and its repeat
+			return other != v && (other.shortest < w.Config.ValueLifetime || inBetween)
+		})
 		lives := w.now-v.began+2*w.drift+time.Minute < v.lifetime && w.now-all[0].began+2*w.drift+time.Minute < w.Config.ValueLifetime
 		if lives && !replaceable && m.wiped < v.began && slices.Contains(v.confirmed, m) {
 			w.check(notShortened, m, false, "it has confirmed %v under %s, and has nothing", v, key)
@@ -128,6 +131,9 @@ func (w *world) checkKept() {
 		for _, key := range slices.Concat(w.keys, w.announced) {
 			since, kept := m.keeps[key]
 			closest := w.closest(key, m)
+			if p := w.presences[renewal{key, m}]; p != nil && p.last.withdraws() && !p.last.Returned {
+				continue
+			}
 			if kept && len(closest) > 0 && w.now >= max(since, w.renewed[renewal{key, nil}], w.renewed[renewal{key, m}])+w.settle() {
 				w.checkKeptKey(m, key, closest)
 			}

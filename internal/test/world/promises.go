@@ -105,6 +105,7 @@ const (
 	polling        Excuse = "Where it has to poll, or has only just begun, that takes up to five `WatchInterval`s."
 	outlived       Excuse = "A kept value that a short-lived one has replaced may be missing from when that ends until it is next republished."
 	shortLivesCost Excuse = "With an `AnnouncementLifetime`, each kept key adds 3·k three times in that."
+	failedAhead    Excuse = "After a failed write from a clock that is ahead, a watch can miss writes until their clocks have caught up."
 	watchesCost    Excuse = "A watch adds up to 2·k requests in each `WatchInterval`, and a withdrawal those to the holders that it still owes."
 )
 
@@ -114,7 +115,7 @@ func Excuses() []Excuse {
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
 		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart, hidesCaller, restedTable,
-		concurrent, cannotShorten, lostLedger, providersClock, polling, watchesCost, outlived, shortLivesCost,
+		concurrent, cannotShorten, lostLedger, providersClock, polling, watchesCost, outlived, shortLivesCost, failedAhead,
 	}
 }
 

@@ -104,6 +104,9 @@ func (w *world) checkValueIsCurrent(x *watch) {
 		if v.began < w.wholeAt && w.now < w.wholeAt+w.Config.RefreshInterval {
 			continue
 		}
+		if len(x.values) > 0 && w.excuse(failedAhead, !x.values[len(x.values)-1].succeeded && w.drift > 0 && !isRanked(x.key)) {
+			continue
+		}
 		current := len(x.values) > 0 && !w.earlier(x.values[len(x.values)-1], v)
 		w.check(watchCurrent, x.caller, current, "%v has yielded %v, and %v have %v", x, x.values, holders, v)
 	}
