@@ -127,7 +127,7 @@ func TestEachCorruptEntryIsSkippedAndReported(t *testing.T) {
 			_, pageErr := s.LoadPage(&kadt.Page{To: 1<<64 - 1, Limit: 100})
 			_, serversErr := s.Servers()
 			_, ledgerErr := s.Withdrawals()
-require.NoError(t, errors.Join(tableErr, resumeErr, pageErr, serversErr, ledgerErr))
+			require.NoError(t, errors.Join(tableErr, resumeErr, pageErr, serversErr, ledgerErr))
 			require.Equal(t, []string{path}, s.damaged)
 			require.Equal(t, strings.Contains(path, "/v/"), s.value(0) == "")
 			ofProviders := strings.Contains(path, "/p/") || strings.Contains(path, "/o/")

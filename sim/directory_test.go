@@ -70,9 +70,11 @@ func TestAWatchFollowsItsKeyToNewServersAndItsProviderToNewAddresses(t *testing.
 
 const benchRoundTrip = 100 * time.Millisecond
 
-// watchedSwarm has 200 servers whose hosts have no limit, and the same round trip between any two nodes.
-func watchedSwarm(b *testing.B, change ...func(*sim.World)) *sim.Network {
-	return network(b, 200, append(change, func(w *sim.World) { w.Regions[0].RoundTrips[0], w.LastMile, w.ConnectionLimit = benchRoundTrip, 0, 0 })...)
+// watchedSwarm has 200 servers whose hosts have no limit, and round trips of 80 to 120 ms.
+func watchedSwarm(b *testing.B) *sim.Network {
+	return network(b, 200, func(w *sim.World) {
+		w.Regions[0].RoundTrips[0], w.LastMile, w.ConnectionLimit = benchRoundTrip*4/5, benchRoundTrip/10, 0
+	})
 }
 
 // BenchmarkWatchers reports how long after a write's return 99% of 1,000 watchers have had it.
@@ -102,7 +104,7 @@ func BenchmarkWatchers(b *testing.B) {
 			}
 		}
 		net.Advance(time.Minute)
-		for i := range 10 {
+		for i := range 5 {
 			writer := add(b, net, sim.Spec{Mode: kadt.ModeClient})
 			measure("value", values, writer.PutValue("/v/key", fmt.Append(nil, "v", i)))
 			measure("come", providers, writer.Provide(sim.Key(0)))

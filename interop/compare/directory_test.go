@@ -31,11 +31,11 @@ type directory struct {
 	entries []peer.AddrInfo
 }
 
-func newDirectory(t *testing.T) *directory {
+func newDirectory(t *testing.T, options ...coord.Option) *directory {
 	d := &directory{t: t, net: testnet.WithLatency(t, func(_, _ int) time.Duration { return directoryRoundTrip / 2 })}
 	for range sized(8, 200) {
 		h := d.net.Host(testnet.Unlimited(), libp2p.ConnectionManager(connmgr.NullConnMgr{}))
-		d.servers = append(d.servers, d.join(h, coord.ModeServer))
+		d.servers = append(d.servers, d.join(h, coord.ModeServer, options...))
 		d.entries = append(d.entries, testnet.Info(h))
 		time.Sleep(100 * time.Millisecond)
 	}
@@ -43,16 +43,18 @@ func newDirectory(t *testing.T) *directory {
 	return d
 }
 
-func (d *directory) join(h host.Host, mode coord.Mode) *coord.Coordinator {
+func (d *directory) join(h host.Host, mode coord.Mode, options ...coord.Option) *coord.Coordinator {
 	through := coord.WithBootstrapPeers(d.entries[:min(len(d.entries), 1)]...)
-	return world.Kadenza(d.t, h, kadt.Private("/directory/kad/1.0.0"), coord.WithMode(mode), through)
+	return world.Kadenza(d.t, h, kadt.Private("/directory/kad/1.0.0"), append(options, coord.WithMode(mode), through)...)
 }
 
 // TestWatching compares the bytes of two clients at rest: one watches a service of five instances, and one searches
 // for it every 10 s. They count all packets, those that keep connections alive too.
 func TestWatching(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d, service := newDirectory(t), coord.ServiceCID("api")
+		// The servers refresh once, and keep few connections among themselves, since that would be most of the work of a run.
+		frugal := coord.WithConfig(func(c *kadt.Config) { c.MaxConnections, c.RandomLookups, c.RefreshInterval = 12, 0, 24*time.Hour })
+		d, service := newDirectory(t, frugal), coord.ServiceCID("api")
 		ctx, cancel := context.WithCancel(t.Context())
 		var polling sync.WaitGroup
 		defer polling.Wait()
@@ -76,7 +78,7 @@ func TestWatching(t *testing.T) {
 		})
 		time.Sleep(6 * time.Minute) // after which the watcher rests
 		watched, polled := d.net.Meter(hosts[0]), d.net.Meter(hosts[1])
-		const period = 20 * time.Minute
+		const period = 10 * time.Minute // in which the watch looks its key up once
 		time.Sleep(period)
 		watchBytes, pollBytes := watched.Load(), polled.Load()
 		require.NoError(t, d.servers[5].Provide(ctx, service, true))
