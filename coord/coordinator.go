@@ -42,12 +42,13 @@ const (
 // and what they return belongs to the caller.
 type Coordinator struct {
 	settings
-	adapter *netadapter.Adapter
-	host    host.Host
-	raw     *rawnode.Node
-	server  serve.Server
-	gate    gate
-	metrics *metrics
+	adapter  *netadapter.Adapter
+	host     host.Host
+	raw      *rawnode.Node
+	server   serve.Server
+	gate     gate
+	metrics  *metrics
+	refusals hostRefusals
 	// quietUntil is when the datastore may be complained of again.
 	quietUntil   atomic.Int64
 	storeFailure atomic.Pointer[storeFailure]
@@ -101,7 +102,8 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 		},
 		inbox: make(chan input, inboxSize), hints: make(chan kadt.Event, hintsSize),
 		chores: newChores(), unsynced: make(chan struct{}, 1),
-		stopped: make(chan struct{}), closed: make(chan struct{}),
+		refusals: hostRefusals{news: make(chan struct{}, 1), byLimit: map[string]refusal{}},
+		stopped:  make(chan struct{}), closed: make(chan struct{}),
 	}
 	if err := c.apply(options); err != nil {
 		return nil, err
@@ -163,7 +165,7 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	if err := c.metrics.register(); err != nil {
 		return err
 	}
-	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Hold: c.hold, Refused: c.metrics.refuse}); err != nil {
+	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Hold: c.hold, Refused: c.metrics.refuse, HostRefused: c.hostRefused}); err != nil {
 		return err
 	}
 
@@ -233,6 +235,16 @@ func (c *Coordinator) shutDown() error {
 	case <-giveUp.C:
 		return errors.New("the node is closed, but a call to the datastore, the host or a callback has not returned")
 	}
+}
+
+// Sync puts in the datastore, and on its disk, all that the node has acknowledged. The node does that by
+// itself within seconds, so this is for the moment before a backup.
+func (c *Coordinator) Sync(ctx context.Context) error {
+	if err := c.enter(); err != nil {
+		return err
+	}
+	defer c.running.Done()
+	return c.closedOr(c.raw.Store.Sync(ctx))
 }
 
 // enter admits a call, which must then call c.running.Done.

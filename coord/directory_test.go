@@ -157,6 +157,43 @@ func TestANodeThatHasLeftAnnouncesItsKeysAtItsNextStart(t *testing.T) {
 	})
 }
 
+func TestANodeWithoutKeptKeysLeavesAtOnce(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		n := w.node(through(w.servers(3)[0]), asClient)
+		require.NoError(t, n.StartProviding(t.Context(), service.Hash()))
+		require.NoError(t, n.Withdraw(t.Context(), service.Hash()))
+		require.Zero(t, took(func() { require.NoError(t, n.Leave(t.Context())) }))
+		require.NoError(t, w.node().Leave(t.Context()))
+	})
+}
+
+func TestSilentHoldersCountAgainstAWithdrawalsMajority(t *testing.T) {
+	for silent, confirmed := range map[int]bool{2: true, 3: false, 5: false} {
+		t.Run(fmt.Sprint(silent), func(t *testing.T) {
+			inWorld(t, func(t *testing.T, w *world) {
+				servers := w.servers(6)
+				provider := w.node(through(servers[5]), asClient)
+				must(provider.ProvideAll(t.Context(), service))
+				for _, s := range servers[:silent] {
+					w.SetOffline(s.host, true)
+				}
+				time.Sleep(time.Minute)
+				if err := provider.Withdraw(t.Context(), service.Hash()); confirmed {
+					require.NoError(t, err)
+				} else {
+					require.ErrorIs(t, err, coord.ErrNotStored)
+					require.ErrorContains(t, err, fmt.Sprintf("%d did, and it takes 4", 6-silent))
+				}
+				for _, s := range servers {
+					w.SetOffline(s.host, false)
+				}
+				time.Sleep(20 * time.Minute)
+				require.Zero(t, records(servers)+provider.Status().Withdrawals)
+			})
+		})
+	}
+}
+
 func TestAHolderThatWasAwayIsTriedAgainAfterARestart(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		servers, h, disk := w.servers(5), w.Host(), coord.WithDatastore(dssync.MutexWrap(datastore.NewMapDatastore()))

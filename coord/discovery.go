@@ -26,8 +26,8 @@ func ServiceCID(namespace string) cid.Cid {
 
 // Discovery returns the node as go-libp2p's discovery.Discovery. It finds and is found by RoutingDiscovery.
 //
-// Advertise announces the node once, for discovery.TTL if that is given. It returns the time within which to advertise
-// again, which is three hours at most.
+// Advertise announces the node once, for discovery.TTL if that is given. It returns how long that lasts, and three hours
+// at most, so advertise again well before. A key that the node keeps has the lifetime of all its announcements.
 func (c *Coordinator) Discovery() discovery.Discovery {
 	return directory{&Multi{nodes: []*Coordinator{c}}}
 }

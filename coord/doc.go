@@ -8,4 +8,7 @@
 // A [Coordinator] is go-libp2p's routing.Routing. Inside it, one goroutine feeds
 // events to a pure core and carries out the core's commands. That goroutine
 // makes no protocol decision, never blocks and runs none of the caller's code.
+// Inbound requests are answered on their stream's goroutine, from a snapshot of the table.
+//
+// The whole library runs inside testing/synctest.
 package coord

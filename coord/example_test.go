@@ -11,6 +11,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	discovery "github.com/libp2p/go-libp2p/p2p/discovery/routing"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
+	"github.com/libp2p/go-libp2p/x/rate"
 
 	"github.com/kadenza-dht/kadenza/coord"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -134,4 +137,31 @@ func Example_serviceDirectory() {
 	// <nil>
 	// blue gone: true live: 1
 	// green gone: true live: 0
+}
+
+// inACluster returns the options of a host whose peers may share an IP address or an IPv6 /56, as pods do.
+func inACluster() libp2p.Option {
+	const connections = 2048
+	limits := rcmgr.PartialLimitConfig{
+		System:    rcmgr.ResourceLimits{Conns: connections, ConnsInbound: connections * 7 / 8, ConnsOutbound: connections},
+		Transient: rcmgr.ResourceLimits{Conns: connections / 4, ConnsInbound: connections / 4, ConnsOutbound: connections / 4},
+	}
+	scaling := rcmgr.DefaultLimits
+	libp2p.SetDefaultServiceLimits(&scaling)
+	manager := must(netadapter.NewResourceManager(rcmgr.NewFixedLimiter(limits.Build(scaling.AutoScale())),
+		rcmgr.WithLimitPerSubnet([]rcmgr.ConnLimitPerSubnet{}, []rcmgr.ConnLimitPerSubnet{}), // none for one address
+		rcmgr.WithConnRateLimiters(&rate.Limiter{})))
+	trimmer := must(connmgr.NewConnManager(connections*5/8, connections*3/4))
+	return libp2p.ChainOptions(libp2p.ResourceManager(manager), libp2p.ConnectionManager(trimmer))
+}
+
+// With netadapter's resource manager, the status counts all that the host refuses.
+func Example_cluster() {
+	h := must(libp2p.New(inACluster(), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+	defer func() { _ = h.Close() }()
+	dht := must(coord.New(netadapter.New(h, kadt.Private("/shop/kad/1.0.0"))))
+	defer func() { _ = dht.Close() }()
+	status := dht.Status()
+	fmt.Println("budget:", status.ConnectionBudget > 1000, "refused:", status.Refused)
+	// Output: budget: true refused: map[]
 }

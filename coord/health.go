@@ -18,7 +18,7 @@ const (
 )
 
 // health is the troubles that have been logged, so that each is logged once.
-type health struct{ unjoined, behind, dialsFail, pending, undialable bool }
+type health struct{ unjoined, behind, dialsFail, pending, undialable, crowded bool }
 
 // watchHealth starts logging the changes of the node's health. It changes nothing.
 func (c *Coordinator) watchHealth() {
@@ -30,6 +30,10 @@ func (c *Coordinator) watchHealth() {
 			select {
 			case <-timer.C:
 				timer.Reset(checkInterval)
+				c.logRefusals()
+			case <-c.refusals.news:
+				c.logRefusals()
+				continue
 			case <-c.life.Done():
 				return
 			}
@@ -64,6 +68,11 @@ func (c *Coordinator) logHealth(logged *health, status *core.Status) {
 		c.logger.Warn(undialableWarning)
 	}
 	logged.undialable = status.Undialable
+	crowded := status.Serving && c.adapter.HostCrowded()
+	if crowded && !logged.crowded {
+		c.logger.Warn(crowdedWarning)
+	}
+	logged.crowded = crowded
 
 	// The first node of a swarm has nobody to join, and that is no trouble.
 	alone := len(c.bootstrap) == 0 && c.supply == nil && len(status.Table) == 0
@@ -73,7 +82,7 @@ func (c *Coordinator) logHealth(logged *health, status *core.Status) {
 		c.logger.Warn("not joined; still trying", "reason", status.Reason)
 	case status.Joined && logged.unjoined:
 		logged.unjoined = false
-		c.logger.Info("joined", "peers", len(status.Table))
+		c.logger.Info("no longer cut off from the swarm", "peers", len(status.Table))
 	}
 }
 

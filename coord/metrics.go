@@ -55,7 +55,7 @@ func newMetrics(c *Coordinator) *metrics {
 			Buckets: prometheus.ExponentialBuckets(0.0125, 2, 13),
 		}, []string{"kind"}),
 		turnedAway: desc("peers_turned_away_total", "Times that a peer was refused a seat in the table.", "reason"),
-		refusing:   desc("requests_refused_total", "Inbound streams that were reset, and calls that met a limit.", "reason"),
+		refusing:   desc("requests_refused_total", "Inbound streams that were reset, calls that met a limit, and what the host has refused.", "reason"),
 		gauges: []gauge{
 			{desc("joined", "1 if the node has joined."), func(s *Status) int { return bit(s.Joined) }},
 			{desc("serving", "1 if the node is a server."), func(s *Status) int { return bit(s.Serving) }},
@@ -71,6 +71,9 @@ func newMetrics(c *Coordinator) *metrics {
 			{desc("incomplete_keys", "Kept keys that some of their closest servers lack."), func(s *Status) int { return s.Incomplete }},
 			{desc("republish_behind_seconds", "Lag of republishing."), func(s *Status) int { return int(s.Behind.Seconds()) }},
 			{desc("damaged_entries", "Datastore entries skipped as corrupt."), func(s *Status) int { return s.Damaged }},
+			{desc("withdrawals", "Batches of keys that some holder has yet to let go."), func(s *Status) int { return s.Withdrawals }},
+			{desc("watches", "Watches of the node's own."), func(s *Status) int { return s.Watches }},
+			{desc("held_reads", "Reads that are held for others' watches."), func(s *Status) int { return s.HeldReads }},
 			{desc("requests_in_flight", "Requests that are out."), func(s *Status) int { return s.InFlight }},
 			{desc("requests_queued", "Requests that wait for a limit."), func(s *Status) int { return s.Queued }},
 			{desc("connections", "Connections that the node has opened, and its dials."), func(s *Status) int { return s.Connections }},

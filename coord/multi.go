@@ -89,6 +89,11 @@ func (m *Multi) Bootstrap(ctx context.Context) error {
 	return onAll(m.nodes, func(c *Coordinator) error { return c.Bootstrap(ctx) })
 }
 
+// Sync is [Coordinator.Sync] for every node.
+func (m *Multi) Sync(ctx context.Context) error {
+	return onAll(m.nodes, func(c *Coordinator) error { return c.Sync(ctx) })
+}
+
 // Refresh is [Coordinator.Refresh] in every swarm that has peers, and in one at least.
 func (m *Multi) Refresh(ctx context.Context) error {
 	return gather(ctx, m, func(ctx context.Context, c *Coordinator, _ func(struct{})) error { return c.Refresh(ctx) }, nil)

@@ -71,10 +71,11 @@ type Status struct {
 	Republishing kadt.Republishing `json:"republishing,omitzero"`
 	// Warning says in words what is wrong although the node runs: republishing is
 	// behind, the datastore or most dials fail, there is no address to announce, others cannot
-	// dial it, or the swarm may be split.
+	// dial it, the host is at a limit, or the swarm may be split.
 	Warning string `json:"warning,omitempty"`
 	// Refused counts the inbound streams that were reset, by reason, and under
 	// "operations" the calls that met Config.MaxOperations. "watches" counts the reads that there was no room to hold.
+	// Reasons that begin with "host " are the limits of the host, as far as [netadapter.NewResourceManager] says.
 	Refused map[string]uint64 `json:"refused"`
 
 	// Operations counts the calls under way. InFlight and Queued count the
@@ -94,6 +95,8 @@ type Status struct {
 
 const undialableWarning = "other servers cannot dial this one at its addresses, as behind NAT or a firewall, so they do not use it: " +
 	"open its port and announce the address, or make it a client"
+
+const crowdedWarning = "the host has all the connections that its resource manager allows, so it refuses newcomers"
 
 // Status describes the node. After Close, Reason says so.
 func (c *Coordinator) Status() Status {
@@ -145,6 +148,12 @@ func (c *Coordinator) Status() Status {
 	s.Undialable = inner.Undialable
 	if s.Undialable {
 		warnings = append(warnings, undialableWarning)
+	}
+	if refused := c.refusals.warning(c.wallTime()); refused != "" {
+		warnings = append(warnings, refused)
+	}
+	if s.Serving && c.adapter.HostCrowded() {
+		warnings = append(warnings, crowdedWarning)
 	}
 	if inner.Lost > 0 {
 		warnings = append(warnings, fmt.Sprintf("the swarm may be split: no bootstrap peer answers, and %s fallen silent",

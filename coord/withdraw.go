@@ -13,7 +13,8 @@ import (
 
 // Withdraw stops providing keys, and takes the node's records off their servers, also off those that are no longer
 // among the closest. It returns nil once a majority of each key's closest servers has confirmed, and all others but the
-// slow have too. If most of them run a program that cannot withdraw, the error is [ErrCannotWithdraw].
+// slow have too. A holder that does not answer counts among those, unless another server takes its place.
+// If most of them run a program that cannot withdraw, the error is [ErrCannotWithdraw].
 //
 // Unless a key is invalid or the datastore fails, the keys are no longer provided whatever the error. The node goes on
 // trying the holders that it has not reached, across restarts, until their records expire. Only ctx bounds the call.
@@ -39,6 +40,7 @@ func (c *Coordinator) Withdraw(ctx context.Context, keys ...multihash.Multihash)
 
 // Leave withdraws the records of all kept provider keys, within ctx, and closes the node. The keys stay kept, and are
 // announced again after the next start. It is for a service that stops, and should not be found until it is back.
+// What the node has only announced once, with Provide or Advertise, needs [Coordinator.Withdraw].
 func (c *Coordinator) Leave(ctx context.Context) error {
 	return errors.Join(c.withdrawKept(ctx), c.Close())
 }

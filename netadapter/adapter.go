@@ -1,8 +1,8 @@
 // Package netadapter connects Kadenza to a libp2p host: streams, framing,
 // protobuf and the host's events. It decides nothing.
 //
-// An embedder needs only [New], whose result goes to coord.New. The methods of
-// [Adapter] are for whoever drives a core.
+// An embedder needs only [New], whose result goes to coord.New, and perhaps
+// [NewResourceManager]. The methods of [Adapter] are for whoever drives a core.
 package netadapter
 
 import (
@@ -17,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/kadenza-dht/kadenza/kadt"
 )
@@ -59,6 +60,10 @@ type Node struct {
 	// Refused is told why the adapter itself has reset a stream: "malformed",
 	// "oversized", "streams" or "scope".
 	Refused func(reason string)
+	// HostRefused, if set, is told when the host has refused something, and at which limit: "connections",
+	// "handshakes", "connections per IP", "connection rate", "connections per peer", "streams" or "memory".
+	// remote may be nil. It must neither block nor call the host. See [NewResourceManager].
+	HostRefused func(limit string, remote ma.Multiaddr)
 }
 
 // New returns the adapter that speaks to swarm through h. It does nothing until
@@ -90,6 +95,7 @@ func (a *Adapter) Open(cfg *kadt.Config, node Node) error {
 	a.life, a.stop = context.WithCancel(context.Background())
 	a.inbound.room = a.HostStreams(cfg.MaxStreams)
 	a.noteOwnIPs()
+	a.hearRefusals(true)
 	a.running.Go(func() { a.watch(events) })
 	return nil
 }
@@ -101,6 +107,7 @@ func (a *Adapter) Close() {
 		return
 	}
 	a.stop()
+	a.hearRefusals(false)
 	a.Serve(false)
 	a.closeIdle()
 	a.running.Wait()

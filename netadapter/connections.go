@@ -86,7 +86,7 @@ func withLimit[Scope network.ResourceScope](look func(limit rcmgr.Limit, open ne
 
 // allowlisted reports whether the resource manager lets a peer past its limits.
 func (a *Adapter) allowlisted(p *kadt.Peer) bool {
-	list := rcmgr.GetAllowlist(a.host.Network().ResourceManager())
+	list := a.allowlist()
 	return list != nil && slices.ContainsFunc(p.Info().Addrs, list.Allowed)
 }
 

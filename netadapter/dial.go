@@ -16,6 +16,8 @@ import (
 // has tripped, before it lets one through to see whether the way is open again.
 const blackHoleProbe = 100
 
+var errHostFull = fmt.Errorf("the host has no connection left: %w", network.ErrResourceLimitExceeded)
+
 // dial goes to the network itself, because a routed host would call us back.
 func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, error) {
 	id, net := cmd.Peer.ID(), a.host.Network()
@@ -25,7 +27,7 @@ func (a *Adapter) dial(ctx context.Context, cmd *kadt.Command) (network.Conn, er
 	// A dial that the resource manager refuses counts against the whole transport in the
 	// black-hole detector, and would soon stop the application's dials too.
 	if a.hostFull() && !a.remotes.ours(id) && !a.allowlisted(cmd.Peer) {
-		return nil, fmt.Errorf("the host has no connection left: %w", network.ErrResourceLimitExceeded)
+		return nil, errHostFull
 	}
 
 	if cmd.IgnoresBackoff() {

@@ -27,6 +27,10 @@ func nobodyAt(addr ma.Multiaddr) peer.ID {
 
 // dialBack finds out whether a connected peer listens at any of its addresses.
 //
+// A peer gets the benefit of the doubt if it states a DNS name or a relay's address, has no transport in common with
+// us, or has some other program answering at its address. A NAT that keeps one public port for all of a host's QUIC
+// traffic lets the dial in too, since that comes from the socket which the peer has just talked to.
+//
 // The host would use the connection that it has, so this goes to the transports. It asks them for
 // nobody. The handshake then fails with the name of whoever is there, before the peer has a second
 // connection on which its application might open streams.

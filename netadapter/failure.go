@@ -37,6 +37,7 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 		ev.Cause = kadt.Refused
 	case refusedByHost(err), conn != nil && closedByUs(err):
 		ev.Cause = kadt.Limited
+		a.noteRefusal(err)
 	case errors.Is(err, errMalformed), errors.Is(err, errOversized):
 		ev.Cause = kadt.Malformed
 	case conn != nil && endedByPeer(conn, err):
@@ -46,7 +47,21 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 		ev.Cause = kadt.Unreachable
 	}
 	ev.Detail = describe(err)
+	if ev.Cause == kadt.Unreachable && turnedDown(conn, err) {
+		ev.Detail = turnedDownHint + ev.Detail
+	}
 	return ev
+}
+
+const turnedDownHint = "it hung up at once, so it is probably at a limit of connections, in all or from this IP address, or else has another swarm key: "
+
+// turnedDown reports whether a peer has ended a new connection as its resource manager would, which is mostly without a word.
+func turnedDown(conn network.Conn, err error) bool {
+	if closed := (*network.ConnError)(nil); errors.As(err, &closed) {
+		return closed.Remote && (closed.ErrorCode == network.ConnResourceLimitExceeded || closed.ErrorCode == network.ConnRateLimited)
+	}
+	hungUp := errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	return conn == nil && (hungUp || strings.Contains(err.Error(), "CONNECTION_REFUSED (remote)"))
 }
 
 // endedByPeer reports whether a stream was reset or closed early, on a connection that still stands.
@@ -96,12 +111,10 @@ func exhausted(err error) bool {
 }
 
 // limitedForOne reports whether the resource manager refused a dial for the sake of one
-// IP address or peer. Only the text tells these errors apart, and a test holds it.
+// IP address or peer.
 func limitedForOne(err error) bool {
-	text := err.Error()
-	perAddress := text == "rate limit exceeded" || strings.HasPrefix(text, "connections per ip limit exceeded")
-	perPeer := errors.Is(err, network.ErrResourceLimitExceeded) && strings.Contains(text, "peer:")
-	return perAddress || perPeer
+	limit := limitBehind(err)
+	return limit == limitRate || limit == limitPerIP || limit == limitPerPeer
 }
 
 // blackHoled reports whether the black-hole detector left a dial no address to try.

@@ -20,7 +20,7 @@ const (
 // withdrawal takes the provider records of one region's keys back. A key goes to two kinds of server:
 //
 //   - Its closest, of which a majority must confirm. They get it whether or not they hold the record, since an
-//     announcement may still be on its way to them.
+//     announcement may still be on its way to them. A silent holder counts among them, unless another takes its place.
 //   - Each holder in the node's ledger that may have been sent it. Those that fail are owed it.
 //
 // With Task.Via there is no survey, and it goes to those holders alone.
@@ -44,11 +44,15 @@ type recipient struct {
 	slow bool
 	// alive says that it has answered something, and inLedger that it may hold some of the keys.
 	alive, inLedger bool
+	// radius is the ledger's.
+	radius uint64
 	// failed says that a request has, and unable that it has taken one for a plain read.
 	failed, unable bool
 }
 
 func (r *recipient) confirmed() bool { return r.open == 0 && !r.failed && !r.unable }
+
+func (r *recipient) dead() bool { return r.failed && !r.alive }
 
 func newWithdrawal(now kadt.Time, task *kadt.Task, s Setting) *withdrawal {
 	w := &withdrawal{}
@@ -165,7 +169,7 @@ func (w *withdrawal) addHolder(holder kadt.Holder, items []kadt.Item) {
 	}
 	r := w.recipient(holder.Peer)
 	placed := r.keys // in the order of the items
-	r.keys = nil
+	r.keys, r.radius = nil, holder.Radius
 	for i := range items {
 		target := &items[i].Target
 		has, mayHold := len(placed) > 0 && placed[0] == target.Preimage, head^target.Key.Head() <= holder.Radius
@@ -216,16 +220,13 @@ func (w *withdrawal) outcome(ev *kadt.Event, out []kadt.Command) []kadt.Command 
 	return out
 }
 
-// count goes through the k closest of an item, without those that have proved dead.
-func (w *withdrawal) count(closest []*recipient) (confirmed, unable, open, needed int) {
+// count goes through the k closest of the i-th item. Those that have proved dead give up their places to the next.
+func (w *withdrawal) count(i int) (confirmed, unable, open, needed int) {
+	k, closest, head := w.walk.setting.Config.BucketSize, w.closestTo[i], w.task.Items[i].Target.Key.Head()
 	members := 0
-	for _, r := range closest {
-		if members == w.walk.setting.Config.BucketSize && !w.crowded {
-			break
-		}
+	add := func(r *recipient) {
+		members++
 		switch {
-		case r.failed && !r.alive:
-			continue
 		case r.confirmed():
 			confirmed++
 		case r.unable:
@@ -233,23 +234,40 @@ func (w *withdrawal) count(closest []*recipient) (confirmed, unable, open, neede
 		case !r.failed:
 			open++
 		}
-		members++
+	}
+	for _, r := range closest {
+		if members == k && !w.crowded {
+			break
+		}
+		if !r.dead() {
+			add(r)
+		}
+	}
+	// Where there is no next, a holder keeps its place. It may only be cut off from us, and still list the record.
+	for j := 0; j < len(w.recipients) && members < k; j++ {
+		r := w.recipients[j]
+		mayHold := r.inLedger && head^r.peer.Key().Head() <= r.radius
+		if mayHold && (r.dead() || !slices.Contains(closest, r)) {
+			add(r)
+		}
 	}
 	return confirmed, unable, open, members/2 + 1
 }
 
 // mayYetSucceed reports whether an item that falls short is waiting for slow servers, and is not lost without them.
 func (w *withdrawal) mayYetSucceed() bool {
-	return slices.ContainsFunc(w.closestTo, func(closest []*recipient) bool {
-		confirmed, unable, open, needed := w.count(closest)
-		return confirmed < needed && open > 0 && unable < needed
-	})
+	for i := range w.closestTo {
+		if confirmed, unable, open, needed := w.count(i); confirmed < needed && open > 0 && unable < needed {
+			return true
+		}
+	}
+	return false
 }
 
 // report marks the items that no majority has confirmed as pending.
 func (w *withdrawal) report() (result kadt.Result) {
-	for i, closest := range w.closestTo {
-		confirmed, unable, _, needed := w.count(closest)
+	for i := range w.closestTo {
+		confirmed, unable, _, needed := w.count(i)
 		result.Items = append(result.Items, kadt.Item{Target: w.task.Items[i].Target, Holders: confirmed, Pending: confirmed < needed})
 		switch {
 		case confirmed >= needed || result.Shortfall != nil:

@@ -111,6 +111,7 @@ func (s *Store) succeed(ctx context.Context, item kadt.Item) error {
 // LoadPage carries out a [kadt.Load] command, and returns the page filled in.
 func (s *Store) LoadPage(request *kadt.Page) (*kadt.Page, error) {
 	page, weight := *request, 0
+	page.More = false
 	for n := range s.shardsIn(shardOf(page.From), shardOf(page.To)) {
 		count := s.shardCount(n)
 		someHeldByFew := count.fewest > 0 && int(count.fewest) <= page.Holders

@@ -206,5 +206,26 @@ func TestPagesMarkFaultsDescribeAttacksOwnUpToTailsAndSaveTheirCharts(t *testing
 	}
 	b.await("alpha=10 name=<b>x</b>")
 	b.open(evaluate[string](b, `document.querySelector("a[download]").href`))
-	require.Equal(t, "Recall of the true closest servers", evaluate[string](b, `document.querySelector("svg > title").textContent`))
+	require.Equal(t, "Latency: closest", evaluate[string](b, `document.querySelector("svg > title").textContent`))
+}
+
+func TestAReportBeginsWithWhetherTheVariantsDiffer(t *testing.T) {
+	t.Parallel()
+	s, b := newShell(t), newBrowser(t)
+	small := []string{"sim", "amino", "--nodes", "200", "--duration", "1m", "--lookups", "60", "--report", "r.html"}
+	page := func(name string, args ...string) string {
+		s.run(0, with(small, args...)...)
+		b.open("file://" + filepath.Join(s.dir, "r.html"))
+		b.fits(name)
+		return evaluate[string](b, "document.body.innerText")
+	}
+	text := page("two-variants", "--vary", "alpha=1,10", "--seeds", "1..6")
+	require.Regexp(t, `(?s)^[^\n]+\n+[^\n]+\n+alpha=10 differs from alpha=1\n.*Median lookup: \d+ against \d+ milliseconds, lower by .*Latency: closest.*recall %`, text)
+	require.NotContains(t, text, "Means, with their 95% confidence intervals")
+	require.Contains(t, page("sweep", "--vary", "alpha=1,3,10", "--seeds", "1..2"), "Means, with their 95% confidence intervals")
+	require.Contains(t, page("one-seed", "--vary", "alpha=1,10"), "One seed cannot tell a difference from chance")
+
+	// One more lookup changes each run's draws, and next to nothing else.
+	stdout, _ := s.run(0, "sim", "amino", "--nodes", "200", "--duration", "1m", "--vary", "lookups=60,61", "--seeds", "1..4")
+	require.Contains(t, stdout, "lookups=61 does not differ from lookups=60 by more than chance")
 }

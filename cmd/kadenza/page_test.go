@@ -145,13 +145,21 @@ func TestTheNodesPageFollowsItOnAPhoneAndKeepsTextAsText(t *testing.T) {
 	n.get("/routing/v1/providers/" + content.String())
 	n.get("/routing/v1/dht/closest/peers/" + content.String())
 	for _, text := range []string{
-		"30 of 30", "Joined", "connections of its budget", "Requests refused", "Buckets", "The keyspace that it knows",
+		"30 of 30", "Joined", "of a budget of", "Refused", "Version " + n.status().Version + ", up for ", "Nearest peers", "Buckets", "The keyspace that it knows",
 		"Round trips", "p95 ms", ": find-providers", ": closest",
 	} {
 		b.await(text)
 	}
 	require.GreaterOrEqual(t, evaluate[int](b, `document.querySelectorAll(".calls .scroll rect").length`), 10)
 	b.fits("joined")
+	require.Equal(t, 1+5, evaluate[int](b, `document.querySelectorAll(".peers tr").length`))
+
+	// The addresses take one line until they are asked for, and then stay.
+	require.Less(t, evaluate[int](b, `document.querySelector("#addresses").offsetHeight`), 40)
+	evaluate[int](b, `document.querySelector("#addresses summary").click(), 0`)
+	s.run(0, "provide", content.String(), "--data", "n")
+	b.await("31 of 31")
+	require.Contains(t, evaluate[string](b, "document.body.innerText"), n.addr)
 
 	require.NoError(t, n.stop(syscall.SIGTERM))
 	b.await("The node does not answer")

@@ -210,9 +210,9 @@ func TestTheDemoPassesAndEveryCommandHasHelpWithAnExample(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)
 	stdout, _ := s.run(0, "demo")
-	require.Equal(t, 7, strings.Count(stdout, " ms "))
+	require.Equal(t, 10, strings.Count(stdout, " ms "))
 	s.fails(1, "could not start a swarm", "demo", "--timeout", "1ms")
-	for _, command := range strings.Fields("demo serve status provide unprovide keys keygen closest find-peer find-providers get put crawl sim merge replay version") {
+	for _, command := range strings.Fields("demo serve status backup watch provide unprovide keys keygen closest find-peer find-providers get put crawl sim merge replay version") {
 		stdout, _ = s.run(0, command, "--help")
 		require.Contains(t, stdout, "Examples:\n  kadenza "+command)
 	}

@@ -20,8 +20,11 @@
 //   - one Listed for each List, and one Fetched for each Fetch. Those come only after a
 //     StoreOpened, or for a TaskHandOver.
 //
+// A driver that delivers Withdrawn or starts a watch also owes one WithdrawalLoaded for each
+// LoadWithdrawal, and one SelfAnswered for each AskSelf.
+//
 // It may ignore a command that it does not know. It should take the events that are
 // already queued before it delivers a Tick, so that its own backlog does not look like
-// slow peers. The core owes one Done for each Start. docs/drivers.md lists all
-// events and commands.
+// slow peers. The core owes one Done for each Start. [kadt.EventKind] and
+// [kadt.CommandKind] describe all events and commands.
 package core

@@ -63,6 +63,7 @@ func (n *Node) Unpublish(ctx context.Context) iter.Seq2[[]kadt.Item, error] {
 	return func(yield func([]kadt.Item, error) bool) {
 		for page := (&kadt.Page{To: math.MaxUint64, Before: kadt.Never, Limit: keysPerWrite, More: true}); page.More; {
 			loaded, err := n.Store.LoadPage(page)
+			err = cmp.Or(err, ctx.Err())
 			var items []kadt.Item
 			page.More = loaded.More
 			for _, item := range loaded.Items {

@@ -6,6 +6,11 @@
 //
 // A server holds a record if it has shown the latest valid version, or has confirmed that.
 //
+// PutValue and Provide write without asking, and after a refusal ask three servers why. A read repairs those of the
+// closest that lack the latest version, unless equals without stamps compete. A kept value is read before it is
+// renewed, and if the swarm has a better one the node keeps that from then on. A value that no server has
+// confirmed gives way to the swarm's.
+//
 // It is pure.
 package replica
 

@@ -13,6 +13,9 @@
 //	timely, overdue its outcome from the driver                 timeouts.go, outcomes.go
 //	retrying        its back-off, if our own host refused it    retries.go
 //
+// When connections run out, it first aborts a hanging dial that nobody waits for. Next it closes an idle connection: a
+// stranger's, then that of a table peer which is slow or seldom asked, and last one that a write still needs.
+//
 // A read that its server holds waits for none of them (holds.go). During a pause none goes out (pause.go).
 //
 // It is pure. What an outcome says of a peer is for package peers to judge.

@@ -106,6 +106,7 @@ const (
 	outlived       Excuse = "A kept value that a short-lived one has replaced may be missing from when that ends until it is next republished."
 	shortLivesCost Excuse = "With an `AnnouncementLifetime`, each kept key adds 3·k three times in that."
 	failedAhead    Excuse = "After a failed write from a clock that is ahead, a watch can miss writes until their clocks have caught up."
+	silentHolders  Excuse = "A holder that has gone counts against the majority while no other server takes its place, until its record expires."
 	watchesCost    Excuse = "A watch adds up to 2·k requests in each `WatchInterval`, and a withdrawal those to the holders that it still owes."
 )
 
@@ -115,7 +116,7 @@ func Excuses() []Excuse {
 		suspended, ownDisk, uselessAddrs, ownBounds, lostWrites, attackersLie, otherPrograms, writersClocks, lifeIsOver, strangers, lastResort, othersPassOn,
 		nextRefresh, passedOver, emptyInCrowd, sharedVotes, staleQuorum, recordsStay, firstMeeting, ownLimits,
 		longWrites, disjointPaths, neverWhole, smallCounts, hostRefuses, afterReturn, thinCrowd, displaced, crampedHost, crampedStart, hidesCaller, restedTable,
-		concurrent, cannotShorten, lostLedger, providersClock, polling, watchesCost, outlived, shortLivesCost, failedAhead,
+		concurrent, cannotShorten, lostLedger, providersClock, polling, watchesCost, outlived, shortLivesCost, failedAhead, silentHolders,
 	}
 }
 

@@ -117,7 +117,11 @@ func (w *world) checkAllWithdrawn() {
 // checkWithdrawal takes a call in a whole swarm.
 func (w *world) checkWithdrawal(c *call) {
 	if c.Err != nil {
-		w.check(withdraws, c.caller, w.excuse(cannotShorten, w.mixed && errors.Is(c.Err, kadt.ErrCannotWithdraw)), "%v fails", c)
+		live := w.where(func(m *member) bool { return m.dialable() && m != c.caller && m.ours() })
+		gone := w.where(func(m *member) bool { return !m.client && !m.dialable() })
+		outvoted := errors.Is(c.Err, kadt.ErrNotStored) && len(gone) > 0 && 2*len(live) <= min(w.Config.BucketSize, len(w.closest(c.Keys[0], c.caller))+len(gone))
+		unable := w.mixed && errors.Is(c.Err, kadt.ErrCannotWithdraw)
+		w.check(withdraws, c.caller, w.excuse(cannotShorten, unable) || w.excuse(silentHolders, outvoted), "%v fails", c)
 		return
 	}
 	for _, key := range c.Keys {

@@ -1,5 +1,16 @@
 // Package republish holds the schedules by which a node's own keys are written again.
 //
+// Keys that lie close together have the same closest servers. So the sweep works by region, each sized for two to four
+// times k servers: one survey lists them, and each gets its records on one stream. Four schedules say which keys are due.
+//
+//   - Up to 16 new keys go out at once, one by one.
+//   - A pass takes all pending keys. After the host's addresses have changed it takes every key, and after the swarm has
+//     grown those that could have twice as many holders, or all if it has grown fourfold.
+//   - The cycle takes every key once in each republish interval, at a steady pace.
+//   - Following takes every key after servers have changed, and writes it only to those that lack it. A round begins when
+//     the table changes, a holder that is asked about one key names a newcomer or has lost it, or the node restarts.
+//     The publisher then rests for four times as long as the round took.
+//
 // It is pure. It only says which keys are due, and has the core run the writes.
 package republish
 

@@ -14,7 +14,7 @@ import (
 
 func TestRequestsHaveSizeTimeAndConcurrencyLimits(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		handler := limited(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }))
+		handler := limited(DefaultLookups, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }))
 		code := func(path, body string) int {
 			w := httptest.NewRecorder()
 			handler.ServeHTTP(w, httptest.NewRequest(http.MethodPut, path, strings.NewReader(body)))
@@ -25,7 +25,7 @@ func TestRequestsHaveSizeTimeAndConcurrencyLimits(t *testing.T) {
 		require.Equal(t, http.StatusRequestURITooLong, code("/"+strings.Repeat("x", maxPath), ""))
 
 		var slow sync.WaitGroup
-		for range maxLookups {
+		for range DefaultLookups {
 			slow.Go(func() { code("/", "") })
 		}
 		synctest.Wait()

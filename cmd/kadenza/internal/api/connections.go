@@ -7,9 +7,11 @@ import (
 	"sync"
 )
 
-// connections keeps a server within maxConnections. A new one always gets in, at the cost of the
+// connections keeps a server within a limit. A new one always gets in, at the cost of the
 // one that has been idle for longest, so that nobody can shut out /health by waiting.
 type connections struct {
+	limit int
+
 	mu sync.Mutex
 	// Both are in the order of their last change.
 	idle, busy []net.Conn
@@ -21,7 +23,7 @@ func (c *connections) follow(conn net.Conn, state http.ConnState) {
 	defer c.mu.Unlock()
 	same := func(other net.Conn) bool { return other == conn }
 	c.idle, c.busy = slices.DeleteFunc(c.idle, same), slices.DeleteFunc(c.busy, same)
-	if state == http.StateNew && len(c.idle)+len(c.busy) >= maxConnections {
+	if state == http.StateNew && len(c.idle)+len(c.busy) >= c.limit {
 		from := &c.idle
 		if len(c.idle) == 0 {
 			from = &c.busy

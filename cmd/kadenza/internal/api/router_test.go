@@ -42,7 +42,7 @@ func among(t *testing.T, complete func(server int, request, reply *pb.Message)) 
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = dht.Close() })
 	time.Sleep(5 * time.Second)
-	return Handler(h, dht, prometheus.NewRegistry(), nil)
+	return Node{Host: h, DHT: dht}.Handler(prometheus.NewRegistry(), nil, DefaultLookups)
 }
 
 func get(ctx context.Context, t *testing.T, handler http.Handler, path, accept string) []byte {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -39,6 +40,9 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 type app struct {
 	stdout, stderr io.Writer
 	json           bool
+	config         configuration
+	// errorLog, if set, takes the error that ends the command.
+	errorLog *slog.Logger
 	// started says that the flags and arguments were accepted, and printed that a
 	// JSON object has been written.
 	started, printed bool
@@ -54,11 +58,12 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRun: func(*cobra.Command, []string) { a.started = true },
 	}
+	serve := a.serveCommand()
 	for _, group := range []struct {
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Run a node:", []*cobra.Command{a.demoCommand(), a.serveCommand(), a.statusCommand(), a.keygenCommand()}},
+		{"Run a node:", []*cobra.Command{a.demoCommand(), serve, a.statusCommand(), a.backupCommand(), a.keygenCommand()}},
 		{"Steer a running node:", []*cobra.Command{a.provideCommand(), a.unprovideCommand(), a.keysCommand()}},
 		{"Query a swarm:", []*cobra.Command{a.closestCommand(), a.findPeerCommand(), a.findProvidersCommand(), a.getCommand(), a.putCommand(), a.watchCommand(), a.crawlCommand()}},
 		{"Study the protocol:", []*cobra.Command{a.simCommand(), a.mergeCommand(), a.replayCommand()}},
@@ -67,6 +72,7 @@ func Run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		for _, cmd := range group.commands {
 			cmd.GroupID = group.title
 			readNumbersAsTyped(cmd)
+			a.configurable(cmd, serve.Flags())
 			root.AddCommand(cmd)
 		}
 	}
@@ -106,7 +112,11 @@ func refuseUnknownWords(root *cobra.Command) {
 }
 
 func (a *app) fail(cmd *cobra.Command, err error) int {
-	a.notef("kadenza: %s", input.Printable(err.Error(), true))
+	if a.errorLog != nil {
+		a.errorLog.Error(err.Error())
+	} else {
+		a.notef("kadenza: %s", input.Printable(err.Error(), true))
+	}
 	if a.json && !a.printed {
 		_ = a.printJSON(struct {
 			Error string `json:"error"`

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/crawl"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 	"github.com/kadenza-dht/kadenza/kadt"
 	"github.com/kadenza-dht/kadenza/netadapter"
 )
@@ -31,9 +32,10 @@ func (a *app) crawlCommand() *cobra.Command {
 			if !(perSecond >= 0.01 && perSecond <= 10_000) {
 				return usagef("--rate is %v: want 0.01 to 10000", perSecond)
 			}
-			return v.withHost(cmd, func(h host.Host, m membership) error {
+			return v.withHost(func(h host.Host, m membership) error {
 				var seeds []*kadt.Peer
-				for _, info := range m.bootstrap {
+				found, unfound := node.Contacts(cmd.Context(), h, m.bootstrap.Unknown)
+				for _, info := range append(found, m.bootstrap.Peers...) {
 					seeds = append(seeds, kadt.PeerFromInfo(info))
 				}
 				servers, up := []crawledJSON{}, 0
@@ -49,7 +51,7 @@ func (a *app) crawlCommand() *cobra.Command {
 				})
 				a.notef("Servers: %d, of which up: %d.", len(servers), up)
 				if err == nil && up == 0 {
-					err = fmt.Errorf("no bootstrap peer answers as a server of %s", m.swarm.Protocol)
+					err = errors.Join(fmt.Errorf("no bootstrap peer answers as a server of %s", m.swarm.Protocol), unfound)
 				}
 				return errors.Join(err, a.printJSON(struct {
 					Servers  []crawledJSON `json:"servers"`

@@ -124,7 +124,7 @@ func (a *app) putCommand() *cobra.Command {
 			"  kadenza put " + exampleCID + " --keep --lifetime 720h",
 		Args: cobra.MaximumNArgs(2), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) > 0 && isOwnKey(args[0]) && (len(args) == 2 || f.record != "" || cmd.Flags().Changed("swarm")) {
+			if len(args) > 0 && isOwnKey(args[0]) && (len(args) == 2 || f.record != "" || a.config.has("swarm")) {
 				return v.putOwn(cmd, &f, args)
 			} else if len(args) == 2 {
 				return usagef("got 2 arguments: want one, unless the first is a key like /myapp/motd")
@@ -133,7 +133,7 @@ func (a *app) putCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if _, err := v.resolve(cmd); err != nil {
+			if _, err := v.resolve(a.config.has("bootstrap")); err != nil {
 				return err
 			}
 			prepare := f.sign
@@ -163,7 +163,7 @@ func (a *app) putCommand() *cobra.Command {
 
 // node returns the running node that is to keep the name, or nil if none is.
 func (f *putFlags) node(cmd *cobra.Command) (*control.Client, error) {
-	if !f.keep && (f.data == "" || cmd.Flags().Changed("keep")) {
+	if !f.keep && (f.data == "" || !cmd.Flags().Changed("data") || cmd.Flags().Changed("keep")) {
 		return nil, nil
 	}
 	for _, flag := range []string{"swarm", "scope", "swarm-key", "bootstrap", "listen", "difficulty", "trace"} {

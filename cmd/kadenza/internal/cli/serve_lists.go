@@ -35,11 +35,15 @@ func (l *startList) read(ctx context.Context) error {
 }
 
 // readEarly refuses a bad list before anything has changed. A pipe waits until the node runs.
-func (l *startList) readEarly(ctx context.Context) error {
+func (d *daemon) readEarly(ctx context.Context, flag string, l *startList) error {
 	if slices.ContainsFunc(l.sources, isPipe) {
 		return nil
 	}
-	return l.read(ctx)
+	err := l.read(ctx)
+	if origin := d.config.given[flag].Origin; err != nil && origin != "" {
+		return fmt.Errorf("%s: %w", origin, err)
+	}
+	return err
 }
 
 func (d *daemon) applyLists(ctx context.Context, node *control.Node) error {

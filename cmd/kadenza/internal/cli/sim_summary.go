@@ -9,6 +9,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -66,6 +67,7 @@ func (o *outputs) summarize(ctx context.Context, e *experiment.Experiment, runs 
 	}
 	o.printTable(summary.Table())
 	o.printf("\n%s", summary.Legend())
+	o.printVerdicts(summary)
 	o.printOrigin(e)
 	if first, second, found := summary.Twins(); found {
 		o.notef("%s", input.Printable(fmt.Sprintf("%s and %s ran exactly alike: what differs has no effect in this scenario.", first, second), false))
@@ -77,6 +79,17 @@ func (o *outputs) summarize(ctx context.Context, e *experiment.Experiment, runs 
 		err = fmt.Errorf("%d of %s failed", failed, words.Count(e.Runs(), map[bool]string{true: "seed", false: "run"}[len(e.Vary) == 0]))
 	}
 	return errors.Join(err, o.writeReport(o.report, func() report.Page { return report.OfExperiment(summary) }))
+}
+
+func (o *outputs) printVerdicts(summary *experiment.Summary) {
+	verdicts, note := summary.Verdicts()
+	if note == "" {
+		return // the legend says that there is one seed
+	}
+	for _, v := range verdicts {
+		o.printf("\n%s", input.Printable(strings.Join(append([]string{v.Headline + "."}, v.Differences...), "\n  "), true))
+	}
+	o.printf("")
 }
 
 func (o *outputs) printRun(e *experiment.Experiment, run experiment.Outcome, asJSON bool) error {

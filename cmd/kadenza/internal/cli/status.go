@@ -105,6 +105,9 @@ func (a *app) printStatus(s api.Status) {
 		a.printf("%-12s %s", name, input.Printable(fmt.Sprintf(format, args...), false))
 	}
 	row("Peer ID", "%s", s.Self)
+	if !s.Started.IsZero() { // an earlier release does not say
+		row("Version", "%s, up for %s", s.Version, report.Uptime(s.Started))
+	}
 	row("Swarm", "%s, about %s", s.Swarm, words.Count(s.SwarmSize, "server"))
 	if s.Joined {
 		row("Joined", "yes")
@@ -131,6 +134,9 @@ func (a *app) printStatus(s api.Status) {
 	row("Requests", "%d in flight and %d queued, for %s", s.InFlight, s.Queued, words.Count(s.Operations, "call"))
 	if s.ConnectionBudget > 0 {
 		row("Connections", "%d opened by the node, of a budget of %d", s.Connections, s.ConnectionBudget)
+	}
+	if s.HostLimit > 0 {
+		row("Host", "%s in all, of a limit of %d", words.Count(s.HostConnections, "connection"), s.HostLimit)
 	}
 	row("Refused", "%s", report.ByReason(s.Refused))
 	for _, addr := range s.Addrs {

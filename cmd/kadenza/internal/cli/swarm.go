@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,9 +34,20 @@ type swarmFlags struct {
 type membership struct {
 	swarm     kadt.Swarm
 	listen    []ma.Multiaddr
-	bootstrap []peer.AddrInfo
+	bootstrap input.Bootstrap
 	// swarmKey is nil unless the swarm has one.
 	swarmKey pnet.PSK
+}
+
+// joining returns the options with which a node on h finds the bootstrap peers.
+func (m *membership) joining(h host.Host) []coord.Option {
+	options := []coord.Option{coord.WithBootstrapPeers(m.bootstrap.Peers...)}
+	if m.bootstrap.Unknown == nil {
+		return options
+	}
+	return append(options, coord.WithBootstrapFunc(func(ctx context.Context) ([]peer.AddrInfo, error) {
+		return node.Contacts(ctx, h, m.bootstrap.Unknown)
+	}))
 }
 
 func (f *swarmFlags) add(cmd *cobra.Command, listenDefault string) {
@@ -45,12 +57,13 @@ func (f *swarmFlags) add(cmd *cobra.Command, listenDefault string) {
 	flags.StringVar(&f.swarmKey, "swarm-key", "", "a pre-shared key `FILE` like Kubo's swarm.key, without which no peer can connect")
 	flags.StringSliceVar(&f.listen, "listen", nil, "a `MULTIADDR` to listen on; may be repeated (default "+listenDefault+")")
 	flags.StringSliceVar(&f.bootstrap, "bootstrap", nil,
-		"an `ADDR` ending in /p2p/ID to join through, or a file that lists some; may be repeated (default Amino's own on amino)")
+		"an `ADDR` to join through, with or without /p2p/ID, /dnsaddr/NAME, HOST:PORT, or a file that lists some; may be repeated (default Amino's own on amino)")
 	flags.IntVar(&f.difficulty, "difficulty", 0, "the `BITS` of proof of work that a private swarm demands of its servers")
 	_ = cmd.RegisterFlagCompletionFunc("swarm", cobra.FixedCompletions([]string{"amino", "lan"}, cobra.ShellCompDirectiveNoFileComp))
 }
 
-func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
+// resolve is told whether --bootstrap has been given, be it empty.
+func (f *swarmFlags) resolve(hasBootstrap bool) (m membership, err error) {
 	m.swarm, err = input.Swarm(f.swarm)
 	if err != nil {
 		return m, usagef("--swarm: %w", err)
@@ -79,18 +92,18 @@ func (f *swarmFlags) resolve(cmd *cobra.Command) (m membership, err error) {
 		if err != nil {
 			return m, usagef("--listen: want an address like /ip4/0.0.0.0/tcp/4001: %w", err)
 		}
-		if m.swarmKey != nil && strings.Contains(text, "/quic") {
-			return m, usagef("--listen %s: QUIC cannot use a swarm key, so listen on TCP or WebSocket", addr)
+		if m.swarmKey != nil && strings.Contains(text, "/udp/") {
+			return m, usagef("--listen %s: QUIC cannot use a swarm key, nor can WebTransport or WebRTC, so listen on TCP or WebSocket", addr)
 		}
 		m.listen = append(m.listen, addr)
 	}
-	m.bootstrap, err = input.BootstrapPeers(f.bootstrap)
+	m.bootstrap, err = input.ReadBootstrap(f.bootstrap)
 	if err != nil {
 		return m, usagef("--bootstrap: %w", err)
 	}
 	onAmino := m.swarm.Protocol == kadt.Amino().Protocol && m.swarm.Scope == kadt.ScopePublic && m.swarmKey == nil
-	if onAmino && !cmd.Flags().Changed("bootstrap") {
-		m.bootstrap = coord.AminoBootstrapPeers()
+	if onAmino && !hasBootstrap {
+		m.bootstrap.Peers = coord.AminoBootstrapPeers()
 	}
 	return m, nil
 }
@@ -116,15 +129,15 @@ func (a *app) newVisitor(cmd *cobra.Command, traced bool, timeout time.Duration)
 }
 
 // withHost runs visit on a host with a new identity.
-func (v *visitor) withHost(cmd *cobra.Command, visit func(host.Host, membership) error) error {
-	m, err := v.resolve(cmd)
+func (v *visitor) withHost(visit func(host.Host, membership) error) error {
+	m, err := v.resolve(v.config.has("bootstrap"))
 	if err != nil {
 		return err
 	}
-	if len(m.bootstrap) == 0 {
+	if m.bootstrap.Len() == 0 {
 		return usagef("there is nobody to ask: pass --bootstrap with an address that `kadenza serve` prints, or --swarm amino")
 	}
-	h, err := node.NewHost(m.listen, m.swarmKey, libp2p.DisableMetrics())
+	h, err := node.NewHost(m.listen, m.swarmKey, node.DefaultLimits(m.swarm.Scope, m.swarmKey != nil), libp2p.DisableMetrics())
 	if err != nil {
 		return err
 	}
@@ -134,7 +147,7 @@ func (v *visitor) withHost(cmd *cobra.Command, visit func(host.Host, membership)
 
 // withNode runs visit, an operation on key, on a client.
 func (v *visitor) withNode(cmd *cobra.Command, key string, visit func(context.Context, *coord.Coordinator) error) error {
-	return v.withHost(cmd, func(h host.Host, m membership) error {
+	return v.withHost(func(h host.Host, m membership) error {
 		var own []string
 		if v.hasOwnKey {
 			own = strings.Split(key, "/")[1:2]
@@ -143,8 +156,8 @@ func (v *visitor) withNode(cmd *cobra.Command, key string, visit func(context.Co
 		if err != nil {
 			return err
 		}
-		dht, err := coord.New(netadapter.New(h, m.swarm), append(options, coord.WithMode(coord.ModeClient),
-			coord.WithBootstrapPeers(m.bootstrap...), coord.WithLogger(slog.New(slog.DiscardHandler)))...)
+		dht, err := coord.New(netadapter.New(h, m.swarm), append(slices.Concat(options, m.joining(h)),
+			coord.WithMode(coord.ModeClient), coord.WithLogger(slog.New(slog.DiscardHandler)))...)
 		if err != nil {
 			return err
 		}

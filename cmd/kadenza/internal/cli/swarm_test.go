@@ -19,9 +19,9 @@ func TestAminosBootstrappersAreUsedOnlyWhenItIsNamedAndNoOthersAre(t *testing.T)
 		cmd := &cobra.Command{}
 		f.add(cmd, "")
 		require.NoError(t, cmd.ParseFlags(args))
-		m, err := f.resolve(cmd)
+		m, err := f.resolve(cmd.Flags().Changed("bootstrap"))
 		require.NoError(t, err)
-		return len(m.bootstrap)
+		return m.bootstrap.Len()
 	}
 	require.Zero(t, bootstrap())
 	require.Zero(t, bootstrap("--swarm", "/my/kad/1.0.0"))

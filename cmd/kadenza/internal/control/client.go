@@ -15,9 +15,11 @@ import (
 	"strings"
 
 	"github.com/ipfs/boxo/ipns"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/api"
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 )
 
 // ErrNoNode says that no node listens in a data folder.
@@ -147,4 +149,18 @@ func (c *Client) KeepName(ctx context.Context, name ipns.Name, record []byte) (K
 // DropName is [Node.DropName].
 func (c *Client) DropName(ctx context.Context, name ipns.Name) (Change, error) {
 	return ask[Change](ctx, c, http.MethodDelete, "/names/"+name.String(), nil)
+}
+
+// Checkpoint is [node.Folder.Checkpoint], with all that the node has acknowledged.
+func (c *Client) Checkpoint(ctx context.Context) (checkpoint node.Checkpoint, release func(), _ error) {
+	answer, err := c.do(ctx, http.MethodPost, "/checkpoint", nil)
+	if errors.Is(err, routing.ErrNotFound) {
+		return checkpoint, nil, errors.New("the node is of an earlier release, which cannot be backed up while it runs: stop it first")
+	} else if err != nil {
+		return checkpoint, nil, err
+	}
+	if err := json.NewDecoder(answer).Decode(&checkpoint); err != nil {
+		return checkpoint, nil, errors.Join(err, answer.Close())
+	}
+	return checkpoint, func() { _ = answer.Close() }, nil
 }

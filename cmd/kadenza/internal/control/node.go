@@ -12,6 +12,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 	"github.com/kadenza-dht/kadenza/coord"
 )
 
@@ -58,6 +59,7 @@ type Key struct {
 type Node struct {
 	dht    *coord.Coordinator
 	logger *slog.Logger
+	folder *node.Folder
 	// editing makes changes take turns, so that each is counted alone.
 	editing sync.Mutex
 	// named has a token when a name has been handed over.
@@ -65,8 +67,8 @@ type Node struct {
 }
 
 // NewNode returns the controls of dht.
-func NewNode(dht *coord.Coordinator, logger *slog.Logger) *Node {
-	return &Node{dht: dht, logger: logger, named: make(chan struct{}, 1)}
+func NewNode(dht *coord.Coordinator, folder *node.Folder, logger *slog.Logger) *Node {
+	return &Node{dht: dht, folder: folder, logger: logger, named: make(chan struct{}, 1)}
 }
 
 // Apply changes the kept keys.

@@ -32,6 +32,7 @@ func (n *Node) Serve(ctx context.Context, listener net.Listener, status http.Han
 	mux := http.NewServeMux()
 	mux.Handle("GET /status", status)
 	mux.HandleFunc("GET /keys", n.listKeys)
+	mux.HandleFunc("POST /checkpoint", n.holdCheckpoint)
 	for _, verb := range []Verb{Provide, Unprovide, Replace} {
 		handle(mux, "POST /keys/"+string(verb), func(r *http.Request) (Change, error) { return n.Apply(r.Context(), verb, readKeys(r.Body)) })
 	}
@@ -80,6 +81,24 @@ func handleName[T Change | Kept | []byte](mux *http.ServeMux, method string, ans
 		}
 		return answer(r, name)
 	})
+}
+
+// holdCheckpoint names a checkpoint of the store, and keeps it until the command hangs up.
+func (n *Node) holdCheckpoint(w http.ResponseWriter, r *http.Request) {
+	if err := n.dht.Sync(r.Context()); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+		return
+	}
+	checkpoint, release, err := n.folder.Checkpoint()
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+		return
+	}
+	defer release()
+	n.logger.Info("a backup is being made")
+	if json.NewEncoder(w).Encode(checkpoint) == nil && http.NewResponseController(w).Flush() == nil {
+		<-r.Context().Done()
+	}
 }
 
 func (n *Node) listKeys(w http.ResponseWriter, r *http.Request) {

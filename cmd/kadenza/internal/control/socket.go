@@ -8,10 +8,12 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/node"
 )
 
 const (
-	socketFolder, socketFile = "control", "socket"
+	socketFolder, socketFile = node.ControlFolder, "socket"
 	// maxSocketPath is the longest path that every system takes for a socket.
 	maxSocketPath = 100
 )

@@ -82,7 +82,7 @@ func Run(ctx context.Context, out io.Writer) error {
 }
 
 func (d *demo) join(ctx context.Context, mode coord.Mode) (member, error) {
-	h, err := node.NewHost([]ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}, nil, libp2p.DisableMetrics())
+	h, err := node.NewHost([]ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}, nil, node.DefaultLimits(kadt.ScopeLocal, false), libp2p.DisableMetrics())
 	if err != nil {
 		return member{}, err
 	}

@@ -70,12 +70,14 @@ func (m *Mean) add(x float64) {
 }
 
 // Margin is half the width of the mean's 95% confidence interval, by Student's t. One run gives none.
-func (m Mean) Margin() (float64, bool) {
+func (m Mean) Margin() (float64, bool) { return m.margin(0.05) }
+
+func (m Mean) margin(doubt float64) (float64, bool) {
 	if m.N < 2 {
 		return 0, false
 	}
 	n := float64(m.N)
-	return distuv.StudentsT{Sigma: 1, Nu: n - 1}.Quantile(0.975) * math.Sqrt(m.squares/(n-1)/n), true
+	return distuv.StudentsT{Sigma: 1, Nu: n - 1}.Quantile(1-doubt/2) * math.Sqrt(m.squares/(n-1)/n), true
 }
 
 // Totals is what the runs of one variant come to.
@@ -88,6 +90,8 @@ type Totals struct {
 	Latencies map[string][]float64
 	// traces is the sum of the runs' trace hashes.
 	traces uint64
+	// gains has the differences from the first variant's run with the same seed, by a metric's key.
+	gains map[string]Mean
 }
 
 // Moment has the means of one sample of each run.
@@ -102,20 +106,28 @@ type Summary struct {
 	// Totals is by variant.
 	Totals         []Totals
 	keepsLatencies bool
+	// baseline has the figures that the other variants are compared with.
+	baseline map[figureOf]float64
+}
+
+// figureOf names a figure of the first variant.
+type figureOf struct {
+	metric string
+	seed   uint64
 }
 
 // NewSummary returns an empty one.
 func NewSummary(e *Experiment, keepLatencies bool) *Summary {
-	s := &Summary{Experiment: e, keepsLatencies: keepLatencies}
+	s := &Summary{Experiment: e, keepsLatencies: keepLatencies, baseline: map[figureOf]float64{}}
 	for range e.Variants {
-		s.Totals = append(s.Totals, Totals{Means: map[string]Mean{}, Latencies: map[string][]float64{}})
+		s.Totals = append(s.Totals, Totals{Means: map[string]Mean{}, Latencies: map[string][]float64{}, gains: map[string]Mean{}})
 	}
 	return s
 }
 
 // Add takes a run. One that has fallen short counts like the others.
 func (s *Summary) Add(o Outcome) {
-	variant, _ := s.Locate(o.Run)
+	variant, seed := s.Locate(o.Run)
 	t := &s.Totals[variant]
 	t.Runs++
 	if o.Failure != "" {
@@ -131,6 +143,7 @@ func (s *Summary) Add(o Outcome) {
 			mean := t.Means[metric.Key]
 			mean.add(x)
 			t.Means[metric.Key] = mean
+			s.compare(variant, figureOf{metric.Key, seed}, x)
 		}
 	}
 	for i, sample := range o.Result.Timeline {
@@ -141,6 +154,16 @@ func (s *Summary) Add(o Outcome) {
 	}
 	for i := 0; s.keepsLatencies && i < len(o.Calls); i++ {
 		t.Latencies[o.Calls[i].Kind] = append(t.Latencies[o.Calls[i].Kind], o.Calls[i].Latency)
+	}
+}
+
+func (s *Summary) compare(variant int, figure figureOf, x float64) {
+	if first, measured := s.baseline[figure]; measured {
+		gain := s.Totals[variant].gains[figure.metric]
+		gain.add(x - first)
+		s.Totals[variant].gains[figure.metric] = gain
+	} else if variant == 0 && len(s.Variants) > 1 {
+		s.baseline[figure] = x
 	}
 }
 

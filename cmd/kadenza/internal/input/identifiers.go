@@ -2,7 +2,6 @@ package input
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -12,7 +11,6 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/pnet"
-	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -111,43 +109,6 @@ func Swarm(text string) (kadt.Swarm, error) {
 		return swarm, nil
 	}
 	return kadt.Swarm{}, fmt.Errorf("%.80q is no swarm: want amino, lan or a protocol ID such as /myapp/kad/1.0.0", text)
-}
-
-// BootstrapPeers reads addresses that end in /p2p/ID. A value may also name a
-// file that lists them.
-func BootstrapPeers(values []string) ([]peer.AddrInfo, error) {
-	var peers []peer.AddrInfo
-	add := func(text string) error {
-		addr, err := ma.NewMultiaddr(Trim(text))
-		if err != nil {
-			return fmt.Errorf("%.120q is not an address like /ip4/192.168.1.5/tcp/4001/p2p/12D3…: %w", text, err)
-		}
-		info, err := peer.AddrInfoFromP2pAddr(addr)
-		if err != nil || len(info.Addrs) == 0 {
-			return fmt.Errorf("%.120q needs both an address and /p2p/ with the peer's ID, as `kadenza serve` prints them", text)
-		}
-		peers = append(peers, *info)
-		return nil
-	}
-	for _, value := range values {
-		err := add(value)
-		if err == nil {
-			continue
-		}
-		list, openErr := os.Open(value)
-		if errors.Is(openErr, os.ErrNotExist) {
-			return nil, fmt.Errorf("%w; nor is there a file of that name", err)
-		} else if openErr != nil {
-			return nil, openErr
-		}
-		before := len(peers)
-		if err := errors.Join(Lines(value, list, add), list.Close()); err != nil {
-			return nil, err
-		} else if len(peers) == before {
-			return nil, fmt.Errorf("%s lists no address", value)
-		}
-	}
-	return peers, nil
 }
 
 // Scope reads "public", "local" or "any".

@@ -88,10 +88,10 @@ func TestListsAsPeopleSaveThem(t *testing.T) {
 		require.Equal(t, []string{"one", "two"}, got)
 	}
 	path := filepath.Join(t.TempDir(), "peers.txt")
-	for _, form := range saved(t, "/ip4/10.0.0.1/tcp/1/p2p/"+id+"\n\n/ip4/10.0.0.2/tcp/1\n") {
+	for _, form := range saved(t, "/ip4/10.0.0.1/tcp/1/p2p/"+id+"\n\n/ip4/10.0.0.2\n") {
 		require.NoError(t, os.WriteFile(path, []byte(form), 0o600))
-		_, err := input.BootstrapPeers([]string{path})
-		require.ErrorContains(t, err, `peers.txt, line 3: "/ip4/10.0.0.2/tcp/1" needs both`)
+		_, err := input.ReadBootstrap([]string{path})
+		require.ErrorContains(t, err, `peers.txt, line 3: "/ip4/10.0.0.2" needs a port`)
 	}
 	require.ErrorContains(t, input.Lines("list", strings.NewReader("\n"+strings.Repeat("x", 1<<20)), nil), "line 2: it is longer")
 }

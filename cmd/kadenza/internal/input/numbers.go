@@ -82,3 +82,9 @@ func bitRate(text string) (sim.BitRate, bool) {
 	}
 	return sim.BitRate(n.Int64()), true
 }
+
+// Switch reads true, yes or on, or their opposites.
+func Switch(text string) (on, ok bool) {
+	on, ok = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}[strings.ToLower(text)]
+	return on, ok
+}

@@ -53,7 +53,7 @@ func Set(s *sim.Scenario, key, value string) (string, error) {
 		}
 		node = node.Content[0]
 	}
-	return spelled(path), (&scenarioFile{lines: map[string]int{}}).fill(v, node, path)
+	return spelled(path), (&settingsFile{lines: map[string]int{}}).fill(v, node, path)
 }
 
 func find(root reflect.Value, key string) (v reflect.Value, path string, _ error) {
@@ -62,8 +62,10 @@ func find(root reflect.Value, key string) (v reflect.Value, path string, _ error
 		return v, "", errors.New("the key is missing")
 	}
 	for _, section := range []string{"Swarm", "Attack", "Config"} {
-		_, atTop := fieldOf(root, steps[0])
-		if _, within := fieldOf(root.FieldByName(section), steps[0]); within && !atTop {
+		if _, atTop := fieldOf(root, steps[0]); atTop || !root.FieldByName(section).IsValid() {
+			continue
+		}
+		if _, within := fieldOf(root.FieldByName(section), steps[0]); within {
 			steps = slices.Insert(steps, 0, section)
 		}
 	}

@@ -67,8 +67,11 @@ func (l *List) Add(text string) error {
 type table struct {
 	list *List
 	name string
-	// line is the number of the row's first line.
-	line int
+	// line is the number of the row's first line, and scanned that of the last that has been read.
+	line, scanned int
+	// opening is what has come of the start of JSON, and fenced says that a Markdown fence has just come before it.
+	opening string
+	fenced  bool
 	// headings holds the lines above the first CID. begun says that there has been one.
 	headings []string
 	begun    bool
@@ -81,9 +84,16 @@ func (t *table) where() string { return fmt.Sprintf("%s, line %d", t.name, t.lin
 func (t *table) read(text io.Reader) error {
 	lines := input.NewLineScanner(text, maxLine)
 	var row string
-	for number := 1; lines.Scan(); number++ {
+	for lines.Scan() {
+		t.scanned++
+		if row == "" && t.opensJSON(lines.Text()) {
+			if err := t.readJSON(lines); err != nil {
+				return err
+			}
+			continue
+		}
 		if row == "" {
-			t.line, row = number, lines.Text()
+			t.line, row = t.scanned, lines.Text()
 		} else {
 			row += "\n" + lines.Text()
 		}

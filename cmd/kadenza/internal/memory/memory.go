@@ -1,4 +1,4 @@
-// Package memory keeps a large simulation within the memory that there is.
+// Package memory says how much memory there is, and keeps a large simulation within it.
 package memory
 
 import (

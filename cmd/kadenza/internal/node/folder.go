@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/gofrs/flock"
@@ -15,12 +16,13 @@ import (
 
 // The files of a data folder. docs/formats.md describes them.
 const (
-	IdentityFile = "identity.key"
-	SwarmKeyFile = "swarm.key"
-	versionFile  = "version"
-	lockFile     = "lock"
-	httpFile     = "http"
-	storeFolder  = "store"
+	IdentityFile  = "identity.key"
+	SwarmKeyFile  = "swarm.key"
+	ControlFolder = "control"
+	versionFile   = "version"
+	lockFile      = "lock"
+	httpFile      = "http"
+	storeFolder   = "store"
 
 	folderVersion = "kadenza data 1"
 )
@@ -30,6 +32,9 @@ type Folder struct {
 	Path  string
 	Store *Store
 	lock  *flock.Flock
+	// closing keeps the store open while a checkpoint is being made.
+	closing sync.RWMutex
+	closed  bool
 }
 
 // OpenFolder makes the folder if need be. The lock dies with the process.
@@ -49,6 +54,7 @@ func OpenFolder(path string, logger *slog.Logger) (*Folder, error) {
 		err = diskFull(path)
 	}
 	if err == nil {
+		_ = os.RemoveAll(filepath.Join(path, checkpointFolder)) // a crash during a backup leaves one
 		f.Store, err = openStore(filepath.Join(path, storeFolder), logger)
 	}
 	if err != nil {
@@ -83,6 +89,8 @@ func (f *Folder) checkVersion() error {
 	switch {
 	case errors.Is(err, os.ErrNotExist) || emptied:
 		return os.WriteFile(path, []byte(folderVersion+"\n"), 0o600)
+	case version == unfinishedBackup:
+		return fmt.Errorf("%s is a backup that was never finished: use another", f.Path)
 	case err == nil && !regexp.MustCompile(`^kadenza data \d+$`).MatchString(version):
 		return fmt.Errorf("%s says %q, which is no version: if it is damaged, restore it from a backup, or delete it if this release wrote the folder", path, version)
 	case err == nil && version != folderVersion:
@@ -105,6 +113,9 @@ func HTTPOf(path string) string {
 
 // Close closes the store and unlocks the folder.
 func (f *Folder) Close() error {
+	f.closing.Lock()
+	defer f.closing.Unlock()
+	f.closed = true
 	_ = os.Remove(filepath.Join(f.Path, httpFile)) // there may be none
 	return errors.Join(f.Store.Close(), f.lock.Unlock())
 }

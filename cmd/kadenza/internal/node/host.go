@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -18,7 +19,9 @@ import (
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	webrtc "github.com/libp2p/go-libp2p/p2p/transport/webrtc"
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
+	webtransport "github.com/libp2p/go-libp2p/p2p/transport/webtransport"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 )
@@ -34,28 +37,30 @@ func Version() string {
 	return "(devel)"
 }
 
-// NewHost starts a host with TCP, QUIC and WebSocket, TLS and Noise, Yamux, ping, and
-// go-libp2p's resource limits, which scale with the machine. It opens no port on a
-// router. If any address cannot be listened on, that is an error.
+// NewHost starts a host with TCP, WebSocket, QUIC, WebTransport and WebRTC, TLS and Noise, Yamux and
+// ping. It opens no port on a router. If any address cannot be listened on, that is an error.
 //
-// With a swarm key it talks only to hosts that have the same, and has no QUIC, which
+// With a swarm key it talks only to hosts that have the same, and has nothing over UDP, which
 // cannot use one.
-func NewHost(listen []ma.Multiaddr, swarmKey pnet.PSK, options ...libp2p.Option) (host.Host, error) {
-	sealOrQUIC := libp2p.Transport(libp2pquic.NewTransport)
+func NewHost(listen []ma.Multiaddr, swarmKey pnet.PSK, limits Limits, options ...libp2p.Option) (host.Host, error) {
+	sealOrUDP := libp2p.ChainOptions(libp2p.Transport(libp2pquic.NewTransport), libp2p.Transport(webtransport.New), libp2p.Transport(webrtc.New))
 	if swarmKey != nil {
-		sealOrQUIC = libp2p.PrivateNetwork(swarmKey)
+		sealOrUDP = libp2p.PrivateNetwork(swarmKey)
 	}
 	h, err := libp2p.New(append([]libp2p.Option{
-		libp2p.NoListenAddrs, libp2p.EnableRelay(), libp2p.Ping(true), libp2p.UserAgent("kadenza/" + Version()),
+		libp2p.NoListenAddrs, libp2p.EnableRelay(), libp2p.Ping(true), libp2p.UserAgent("kadenza/" + Version()), limits.apply,
 		// TCP dials from the port that it listens on. Only so do peers see the public address
 		// of a node behind NAT, and tell it.
-		libp2p.Transport(tcp.NewTCPTransport), libp2p.Transport(websocket.New), sealOrQUIC,
+		libp2p.Transport(tcp.NewTCPTransport), libp2p.Transport(websocket.New), sealOrUDP,
 		libp2p.Security(libp2ptls.ID, libp2ptls.New), libp2p.Security(noise.ID, noise.New),
 		libp2p.Muxer(yamux.ID, yamux.DefaultTransport),
 	}, options...)...)
 	if err != nil {
 		return nil, err
 	}
+	// WebRTC can share a port with QUIC, if that has it first.
+	isWebRTC := func(addr ma.Multiaddr) int { return strings.Count(addr.String(), "/webrtc-direct") }
+	listen = slices.SortedStableFunc(slices.Values(listen), func(a, b ma.Multiaddr) int { return isWebRTC(a) - isWebRTC(b) })
 	for _, addr := range listen {
 		own, err := unshared(addr)
 		if err == nil {

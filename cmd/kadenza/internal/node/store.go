@@ -91,9 +91,7 @@ func checkStore(path string, trouble *trouble) (err error) {
 			err = trouble.damaged(fmt.Sprint(cause))
 		}
 	}()
-	options := trouble.options()
-	options.ReadOnly = true
-	db, err := pebble.Open(path, options)
+	db, err := pebble.Open(path, trouble.readOnly())
 	if err != nil {
 		return trouble.explain(err)
 	}

@@ -35,6 +35,13 @@ func (t *trouble) options() *pebble.Options {
 	}
 }
 
+// readOnly is for checking a store. Damage is then an error, and does not end the process.
+func (t *trouble) readOnly() *pebble.Options {
+	options := t.options()
+	options.ReadOnly, options.EventListener.DataCorruption, options.EventListener.BackgroundError = true, func(pebble.DataCorruptionInfo) {}, func(error) {}
+	return options
+}
+
 func (t *trouble) explain(err error) error {
 	var ofSystem syscall.Errno
 	switch {

@@ -19,17 +19,21 @@ func OfExperiment(s *experiment.Summary) Page {
 		Footer:   "A modelled network in virtual time.",
 	}
 	p.addOrigin(s.Experiment)
-	if len(s.Vary) > 0 {
+	p.Verdicts, p.VerdictNote = s.Verdicts()
+	if len(s.Variants) > maxSeries {
+		p.Facts = append(p.Facts, fact{"Left out", fmt.Sprintf("Latencies and timelines have a line for each variant, and are drawn for up to %d.", maxSeries)})
+	} else {
+		p.addLatencies(s)
+	}
+	// A chart of two points would only repeat the table.
+	if len(s.Vary) > 0 && len(s.Vary[0].Values) > 2 {
 		for _, metric := range s.Metrics() {
 			p.Charts = append(p.Charts, compare(s, metric))
 		}
 	}
-	if len(s.Variants) > maxSeries {
-		p.Facts = append(p.Facts, fact{"Left out", fmt.Sprintf("Latencies and timelines have a line for each variant, and are drawn for up to %d.", maxSeries)})
-		return p
+	if len(s.Variants) <= maxSeries {
+		p.addTimelines(s)
 	}
-	p.addLatencies(s)
-	p.addTimelines(s)
 	return p
 }
 
@@ -63,7 +67,7 @@ func (p *Page) addLatencies(s *experiment.Summary) {
 	}
 	for _, kind := range slices.Sorted(maps.Keys(byKind)) {
 		chart := plot{title: "Latency: " + kind, note: "The share of the calls of all seeds that had returned by each time.", x: "milliseconds", y: "% of calls"}
-		p.Charts = append(p.Charts, chart.cumulative(byKind[kind]))
+		p.Lead = append(p.Lead, chart.cumulative(byKind[kind]))
 	}
 }
 

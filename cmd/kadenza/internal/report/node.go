@@ -12,6 +12,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/kadenza-dht/kadenza/coord"
 	"github.com/kadenza-dht/kadenza/internal/basic/words"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -21,6 +23,8 @@ import (
 const (
 	// shownCalls is how many of a node's calls get a waterfall.
 	shownCalls = 3
+	// shownPeers is how many of its peers are listed before the fold.
+	shownPeers = 8
 	// keyspaceBits says into how many parts the keyspace is cut.
 	keyspaceBits = 6
 )
@@ -41,9 +45,12 @@ func LivePolicy() string {
 type Node struct {
 	coord.Status
 	Version string
+	Started time.Time
 	Addrs   []string
-	// Open counts the host's connections, whoever has opened them.
-	Open    int
+	// Open counts the host's connections, whoever has opened them, and Limit is the most that there may be.
+	Open, Limit int
+	// Table has the peers of the routing table, and Servers those of the cache.
+	Table   []peer.AddrInfo
 	Servers []coord.Server
 	// Calls are its last, oldest first.
 	Calls []sim.Trace
@@ -52,17 +59,19 @@ type Node struct {
 // OfNode describes a running node, on a page that updates itself.
 func OfNode(n Node) Page {
 	p := Page{
-		Title: "Kadenza node", Subtitle: fmt.Sprintf("%s in %s", n.Self, n.Swarm), Script: template.JS(liveScript),
-		Footer: fmt.Sprintf("Kadenza %s, as of %s. The page updates itself every two seconds.", n.Version, time.Now().UTC().Format("2006-01-02 15:04:05 UTC")),
+		Title: "Kadenza node", Subtitle: fmt.Sprintf("Version %s, up for %s, in %s", n.Version, Uptime(n.Started), n.Swarm), Script: template.JS(liveScript),
+		Footer: fmt.Sprintf("As of %s. The page updates itself every two seconds.", time.Now().UTC().Format("2006-01-02 15:04:05 UTC")),
 	}
 	p.addAlerts(&n.Status)
 	p.addNodeFigures(&n)
 	p.Facts = []fact{
+		{"Peer ID", n.Self.String()},
 		{"Holding", fmt.Sprintf("%s and %s", words.Count(n.Values, "value"), words.Count(n.ProviderRecords, "provider record"))},
 		{"Requests", fmt.Sprintf("%d in flight and %d queued, for %s", n.InFlight, n.Queued, words.Count(n.Operations, "call"))},
-		{"Requests refused", ByReason(n.Refused)}, {"Peers turned away", ByReason(n.TurnedAway)},
-		{"Addresses", cmp.Or(strings.Join(n.Addrs, "\n"), "none")},
+		{"Refused", ByReason(n.Refused)}, {"Peers turned away", ByReason(n.TurnedAway)},
 	}
+	p.Addrs = n.Addrs
+	p.addPeers(&n)
 	p.Charts = append(p.Charts, buckets(&n.Status), keyspace(&n))
 	var trips []float64
 	for _, s := range n.Servers {
@@ -102,15 +111,47 @@ func (p *Page) addNodeFigures(s *Node) {
 		joined.Value = "Joined"
 	}
 	table := figure{Value: fmt.Sprint(s.Peers), Label: fmt.Sprintf("%s in the table, %d suspect; a swarm of about %d", words.Pick(s.Peers, "peer", "peers"), s.Suspects, s.SwarmSize)}
-	connections := figure{Value: fmt.Sprint(s.Open), Label: "open connections, without a budget"}
-	if s.ConnectionBudget > 0 {
-		connections = share(s.Connections, s.ConnectionBudget, fmt.Sprintf("connections of its budget are in use; the host has %d in all", s.Open))
-	}
+	connections := share(s.Open, s.Limit, fmt.Sprintf("connections; the node has opened %d, of a budget of %d", s.Connections, s.ConnectionBudget))
 	publishing := figure{Value: "0", Label: "keys are kept; kadenza provide adds some"}
 	if s.Kept > 0 {
 		publishing = share(s.Kept-s.Pending, s.Kept, fmt.Sprintf("kept keys published, %d short of some holders", s.Incomplete))
 	}
 	p.Figures = []figure{joined, table, connections, publishing}
+}
+
+// Uptime says how long ago a node has started.
+func Uptime(started time.Time) string {
+	switch up := time.Since(started); {
+	case up >= 24*time.Hour:
+		return fmt.Sprintf("%d d %d h", up/(24*time.Hour), up/time.Hour%24)
+	case up >= time.Hour:
+		return fmt.Sprintf("%d h %d min", up/time.Hour, up/time.Minute%60)
+	default:
+		return fmt.Sprintf("%d min %d s", max(up, 0)/time.Minute, max(up, 0)/time.Second%60)
+	}
+}
+
+// addPeers lists the table, the nearest first.
+func (p *Page) addPeers(n *Node) {
+	self, answers := kadt.KeyOf(string(n.Self)), map[peer.ID]coord.Server{}
+	for _, s := range n.Servers {
+		answers[s.Peer.ID] = s
+	}
+	bits := func(info peer.AddrInfo) int { return self.CommonPrefixLength(kadt.KeyOf(string(info.ID))) }
+	var rows []peerRow
+	for _, info := range slices.SortedFunc(slices.Values(n.Table), func(a, b peer.AddrInfo) int { return cmp.Or(bits(b)-bits(a), cmp.Compare(a.ID, b.ID)) }) {
+		id := info.ID.String()
+		row := peerRow{ID: id, Short: "…" + id[max(len(id)-8, 0):], Bits: bits(info), RoundTrip: "-", Answered: "-"}
+		if s := answers[info.ID]; s.RoundTrip > 0 {
+			row.RoundTrip, row.Answered = fmt.Sprintf("%.1f ms", millis(s.RoundTrip)), Uptime(s.Answered)+" ago"
+		}
+		if len(info.Addrs) > 0 {
+			row.Address = info.Addrs[0].String()
+		}
+		rows = append(rows, row)
+	}
+	p.Peers = rows[:min(len(rows), shownPeers)]
+	p.MorePeers = rows[len(p.Peers):]
 }
 
 func share(part, whole int, label string) figure {

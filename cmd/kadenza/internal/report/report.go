@@ -28,11 +28,18 @@ type Page struct {
 	Title, Subtitle, Footer string
 	Alerts, Facts           []fact
 	Figures                 []figure
-	Operations              map[string]sim.Stats
+	// Verdicts say how the variants of an experiment differ.
+	Verdicts    []experiment.Verdict
+	VerdictNote string
+	// Addrs are a node's, and Peers and MorePeers its table.
+	Addrs            []string
+	Peers, MorePeers []peerRow
+	Operations       map[string]sim.Stats
 	// Table begins with its headings.
-	Table              [][]string
-	TableNote          string
-	Charts, Waterfalls []*drawing
+	Table     [][]string
+	TableNote string
+	// Lead are the charts that come before the table.
+	Lead, Charts, Waterfalls []*drawing
 	// Settings is the whole scenario. origin says in a saved chart where it has come from.
 	Settings, origin string
 	// Script, if set, keeps the page up to date.
@@ -47,13 +54,18 @@ type figure struct {
 
 type fact struct{ Name, Text string }
 
+type peerRow struct {
+	ID, Short, RoundTrip, Answered, Address string
+	Bits                                    int
+}
+
 // Write renders the page.
 func (p Page) Write(w io.Writer) error {
 	t, err := template.New("page").Parse(layout)
 	if err != nil {
 		return err
 	}
-	for _, d := range slices.Concat(p.Charts, p.Waterfalls) {
+	for _, d := range slices.Concat(p.Lead, p.Charts, p.Waterfalls) {
 		if p.Script == "" { // a page that updates itself stays small
 			err = cmp.Or(err, d.attach(t, cmp.Or(p.origin, p.Subtitle)))
 		}
