@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -46,9 +47,24 @@ func (a *Adapter) outcome(ctx context.Context, cmd *kadt.Command, conn network.C
 	}
 	ev := kadt.Event{Kind: kadt.Replied, ID: cmd.ID, Reply: reply, Peer: a.remotes.of(cmd.Peer.ID()).identity}
 	if ev.Peer == nil && conn.Stat().Direction == network.DirOutbound {
-		ev.Peer = a.peerAt(cmd.Peer.ID(), []ma.Multiaddr{conn.RemoteMultiaddr()})
+		ev.Peer = a.peerAt(cmd.Peer.ID(), []ma.Multiaddr{dialed(cmd.Peer, conn)})
 	}
 	return ev
+}
+
+// dialed returns the address at which a peer has answered. A connection does not show the hashes of
+// the certificates, without which nobody could dial WebTransport or WebRTC again.
+func dialed(p *kadt.Peer, conn network.Conn) ma.Multiaddr {
+	remote := conn.RemoteMultiaddr()
+	if len(remote) == 0 || !slices.Contains([]int{ma.P_WEBTRANSPORT, ma.P_WEBRTC_DIRECT}, remote[len(remote)-1].Code()) {
+		return remote
+	}
+	for _, addr := range p.Info().Addrs {
+		if len(addr) > len(remote) && addr[len(remote)].Code() == ma.P_CERTHASH && addr[:len(remote)].Equal(remote) {
+			return addr
+		}
+	}
+	return remote
 }
 
 // connect gets a connection to the peer of a send, and uses it if there is a request. It returns that

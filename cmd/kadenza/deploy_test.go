@@ -113,7 +113,7 @@ func TestPodsJoinThroughAHeadlessServiceThatListsThemLater(t *testing.T) {
 	}
 	dns.fails(0, "Servers: 3", "crawl", "--bootstrap", "/dnsaddr/swarm.test")
 	dns.fails(1, "behind more than 4 names", "closest", stranger, "--bootstrap", "/dnsaddr/loop.test")
-	dns.fails(1, "the name lists no address", "closest", stranger, "--bootstrap", "/dnsaddr/none.test")
+	dns.fails(1, "_dnsaddr.none.test", "closest", stranger, "--bootstrap", "/dnsaddr/none.test")
 }
 
 func TestEachTransportServesWithOrWithoutThePeersID(t *testing.T) {

@@ -26,7 +26,7 @@ import (
 
 var screenshots = flag.String("screenshots", "", "save pictures of the pages in this folder")
 
-const phoneWidth, deskWidth = 360, 1200
+const smallPhoneWidth, phoneWidth, deskWidth = 360, 380, 1200
 
 // browser is a tab of headless Chromium.
 type browser struct {
@@ -81,7 +81,7 @@ func (b *browser) await(text string) {
 
 // fits demands that the page needs no scrolling sideways, on a desk or a phone.
 func (b *browser) fits(name string) {
-	for _, width := range []int{deskWidth, phoneWidth} {
+	for _, width := range []int{deskWidth, phoneWidth, smallPhoneWidth} {
 		require.NoError(b.t, chromedp.Do(b.ctx, chromedp.EmulateViewport(int64(width), 800)))
 		require.LessOrEqual(b.t, evaluate[int](b, "document.documentElement.scrollWidth"), width)
 		if *screenshots != "" {

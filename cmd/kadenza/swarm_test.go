@@ -180,7 +180,7 @@ func TestBadInputIsRefusedWithItsCauseBeforeAnythingChanges(t *testing.T) {
 	}
 	s.fails(2, `keys.txt, line 2: "\x1b[2Jnonsense" is not a CID`, serve("--provide", "keys.txt")...)
 	s.fails(2, "want amino, lan or a protocol ID", serve("--swarm", "mine")...)
-	s.fails(2, "needs both an address and /p2p/", serve("--bootstrap", "/ip4/127.0.0.1/tcp/1")...)
+	s.fails(2, "needs an address before the peer", serve("--bootstrap", "/p2p/"+stranger)...)
 	require.NoDirExists(t, filepath.Join(s.dir, "d"))
 	s.fails(2, "is not a journal", serve("--journal", "notes.txt")...)
 	s.fails(2, "never replaced", "keygen", "--out", "notes.txt")

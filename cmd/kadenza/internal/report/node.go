@@ -126,8 +126,10 @@ func Uptime(started time.Time) string {
 		return fmt.Sprintf("%d d %d h", up/(24*time.Hour), up/time.Hour%24)
 	case up >= time.Hour:
 		return fmt.Sprintf("%d h %d min", up/time.Hour, up/time.Minute%60)
+	case up >= time.Minute:
+		return fmt.Sprintf("%d min", up/time.Minute)
 	default:
-		return fmt.Sprintf("%d min %d s", max(up, 0)/time.Minute, max(up, 0)/time.Second%60)
+		return fmt.Sprintf("%d s", max(up, 0)/time.Second)
 	}
 }
 
@@ -143,10 +145,10 @@ func (p *Page) addPeers(n *Node) {
 		id := info.ID.String()
 		row := peerRow{ID: id, Short: "…" + id[max(len(id)-8, 0):], Bits: bits(info), RoundTrip: "-", Answered: "-"}
 		if s := answers[info.ID]; s.RoundTrip > 0 {
-			row.RoundTrip, row.Answered = fmt.Sprintf("%.1f ms", millis(s.RoundTrip)), Uptime(s.Answered)+" ago"
+			row.RoundTrip, row.Answered = fmt.Sprintf("%.0f ms", millis(s.RoundTrip)), Uptime(s.Answered)+" ago"
 		}
 		if len(info.Addrs) > 0 {
-			row.Address = info.Addrs[0].String()
+			row.Address, _, _ = strings.Cut(info.Addrs[0].String(), "/certhash/")
 		}
 		rows = append(rows, row)
 	}
