@@ -59,9 +59,12 @@ func (s *Sweep) fellShort(now kadt.Time) {
 	f.due = min(f.due, f.retries.Opens())
 }
 
+// maxFollowGap leaves a large swarm sixteen rounds in a cycle. A short cycle, as short lifetimes
+// have it, brings no more rounds than a small swarm gets.
 func (s *Sweep) maxFollowGap() time.Duration {
-	gap := float64(s.cfg.RefreshInterval/4) * max(s.size()/followServers, 1)
-	return time.Duration(min(gap, float64(s.cfg.RepublishInterval/16)))
+	least := s.cfg.RefreshInterval / 4
+	gap := min(float64(least)*s.size()/followServers, float64(s.cfg.RepublishInterval/16))
+	return max(time.Duration(gap), least)
 }
 
 // followTime is when the next round begins. It waits for a pass, which may do its work.

@@ -134,7 +134,7 @@ func (d *drawing) distanceCurve(exchanges []sim.Exchange, x axis, bottom, top fl
 	}
 	d.line(ink, 2, "", append(points, point{x.end, y.at(float64(best))})...)
 	d.label(points[0].x-6, points[0].y+4, "end", "strong", fmt.Sprint(replies[0].Shared))
-	d.label(x.end, y.at(float64(best))+16, "end", "strong", fmt.Sprintf("%d bits shared", best))
+	d.label(x.end, y.at(float64(best))+16, "end", "strong", words.Count(best, "bit")+" shared")
 	for i, text := range []string{"Distance to the key", "of the closest peer", "that has answered"} {
 		d.label(x.start-24, top+30+15*float64(i), "end", "", text)
 	}
