@@ -82,7 +82,10 @@ func (n *nameServer) answer(packet []byte) []byte {
 	return reply
 }
 
-func withoutID(addr string) string { return addr[:strings.Index(addr, "/p2p/")] }
+func withoutID(addr string) string {
+	transport, _, _ := strings.Cut(addr, "/p2p/")
+	return transport
+}
 
 func TestPodsJoinThroughAHeadlessServiceThatListsThemLater(t *testing.T) {
 	t.Parallel()

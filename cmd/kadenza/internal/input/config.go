@@ -81,7 +81,8 @@ func (f *settingsFile) settings(mapping *yaml.Node, section string) (all []Setti
 			elements = nil
 		}
 		for _, element := range elements {
-			switch element = cmp.Or(element.Alias, element); {
+			element = cmp.Or(element.Alias, element)
+			switch {
 			case element.Kind != yaml.ScalarNode:
 				return nil, f.at(element.Line, fmt.Errorf("%.60s: want a value, or a list of values", s.Key))
 			case strings.ContainsRune(element.Value, utf8.RuneError):

@@ -19,7 +19,8 @@ var (
 
 // opensJSON is told each line, and reports whether JSON has begun with it or with a bracket just before.
 func (t *table) opensJSON(line string) bool {
-	switch line = strings.TrimSpace(line); {
+	line = strings.TrimSpace(line)
+	switch {
 	case line == "", remark.MatchString(line):
 	case fence.MatchString(line):
 		t.opening, t.fenced = "", true

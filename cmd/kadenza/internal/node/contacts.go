@@ -52,7 +52,7 @@ func Contacts(ctx context.Context, h host.Host, addrs []ma.Multiaddr) (peers []p
 			troubles = append(troubles, strings.Join(strings.Fields(c.err.Error()), " "))
 		case c.peer.ID != h.ID():
 			peers = append(peers, c.peer)
-			defer time.AfterFunc(lateContacts, cancel).Stop()
+			time.AfterFunc(lateContacts, cancel)
 		}
 	}
 	const named = 3
@@ -83,7 +83,8 @@ func search(ctx context.Context, h host.Host, addrs []ma.Multiaddr, aliases int,
 			case id != "":
 			case isAlias, madns.Matches(addr) && !certified:
 				var next []ma.Multiaddr
-				if next, err = resolve(ctx, addr, aliases); err == nil {
+				next, err = resolve(ctx, addr, aliases)
+				if err == nil {
 					search(ctx, h, next, aliases-1, contacts)
 					return
 				}
