@@ -128,7 +128,7 @@ type plot struct {
 }
 
 // The size of a chart, and the edges of its plot.
-const width, height, left, right, top, bottom = 520, 270, 44, 502, 26, 228
+const width, height, left, right, top, bottom = 520, 270, 44, 494, 26, 228
 
 // frame draws the vertical axis and the names of both.
 func (p plot) frame(y axis) *drawing {
