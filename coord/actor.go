@@ -218,7 +218,7 @@ func (c *Coordinator) bootstrapPeers() kadt.Event {
 	defer cancel()
 	supplied, err := c.supply(ctx)
 	if err != nil {
-		ev.Detail = "the bootstrap function failed: " + err.Error()
+		ev.Detail = "seeking bootstrap peers: " + err.Error()
 	}
 	for _, info := range supplied {
 		if _, err := peer.IDFromBytes([]byte(info.ID)); err == nil {

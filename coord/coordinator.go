@@ -48,7 +48,7 @@ type Coordinator struct {
 	server   serve.Server
 	gate     gate
 	metrics  *metrics
-	refusals hostRefusals
+	refusals refusals
 	// quietUntil is when the datastore may be complained of again.
 	quietUntil   atomic.Int64
 	storeFailure atomic.Pointer[storeFailure]
@@ -102,7 +102,7 @@ func New(adapter *netadapter.Adapter, options ...Option) (*Coordinator, error) {
 		},
 		inbox: make(chan input, inboxSize), hints: make(chan kadt.Event, hintsSize),
 		chores: newChores(), unsynced: make(chan struct{}, 1),
-		refusals: hostRefusals{news: make(chan struct{}, 1), byLimit: map[string]refusal{}},
+		refusals: refusals{news: make(chan struct{}, 1), byLimit: map[limit]refusal{}},
 		stopped:  make(chan struct{}), closed: make(chan struct{}),
 	}
 	if err := c.apply(options); err != nil {
@@ -165,7 +165,7 @@ func (c *Coordinator) start(storeLife context.Context, params core.Params) (err 
 	if err := c.metrics.register(); err != nil {
 		return err
 	}
-	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Hold: c.hold, Refused: c.metrics.refuse, HostRefused: c.hostRefused}); err != nil {
+	if err := c.adapter.Open(&c.config, netadapter.Node{Deliver: c.deliver, Answer: c.answer, Hold: c.hold, Refused: c.refuse, HostRefused: c.hostRefused}); err != nil {
 		return err
 	}
 

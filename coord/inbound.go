@@ -20,7 +20,7 @@ func (c *Coordinator) answer(from *kadt.Peer, request, reply *kadt.Message) erro
 	if request.Type != kadt.FindNode && request.Type != kadt.Ping {
 		ticket := ticket{from.ID(), request.Type == kadt.PutValue || request.Type == kadt.AddProvider}
 		if !c.gate.enter(ticket, &c.config) {
-			c.metrics.refuse("requests")
+			c.refuse("requests")
 			return errOverloaded
 		}
 		defer c.gate.leave(ticket)
@@ -30,15 +30,15 @@ func (c *Coordinator) answer(from *kadt.Peer, request, reply *kadt.Message) erro
 	case err == nil:
 		c.metrics.served[request.Type].Inc()
 	case errors.Is(err, serve.ErrMalformed):
-		c.metrics.refuse("malformed")
+		c.refuse("malformed")
 	case errors.Is(err, record.ErrInvalid):
-		c.metrics.refuse("invalid")
+		c.refuse("invalid")
 	case errors.Is(err, record.ErrStale):
-		c.metrics.refuse("stale")
+		c.refuse("stale")
 	case errors.Is(err, record.ErrQuota):
-		c.metrics.refuse("quota")
+		c.refuse("quota")
 	case c.life.Err() == nil:
-		c.metrics.refuse("datastore")
+		c.refuse("datastore")
 		c.storeFailed(err)
 	}
 	return err
@@ -63,7 +63,7 @@ func (c *Coordinator) hold(ctx context.Context, from *kadt.Peer, request, reply 
 		err = c.answer(from, request, reply)
 	}
 	if !hold.Admitted() {
-		c.metrics.refuse("watches")
+		c.refuse("watches")
 	}
 	for ; err == nil; err = look() {
 		until, waits := hold.Settle(c.wallTime(), reply)

@@ -61,7 +61,7 @@ type Node struct {
 	// "oversized", "streams" or "scope".
 	Refused func(reason string)
 	// HostRefused, if set, is told when the host has refused something, and at which limit: "connections",
-	// "handshakes", "connections per IP", "connection rate", "connections per peer", "streams" or "memory".
+	// "handshakes", "connections per IP", "connection rate", "connections per peer", "streams", "memory" or "open files".
 	// remote may be nil. It must neither block nor call the host. See [NewResourceManager].
 	HostRefused func(limit string, remote ma.Multiaddr)
 }

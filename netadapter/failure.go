@@ -47,13 +47,20 @@ func (a *Adapter) failure(ctx context.Context, id kadt.RequestID, conn network.C
 		ev.Cause = kadt.Unreachable
 	}
 	ev.Detail = describe(err)
-	if ev.Cause == kadt.Unreachable && turnedDown(conn, err) {
+	switch {
+	case ev.Cause != kadt.Unreachable:
+	case turnedDown(conn, err):
 		ev.Detail = turnedDownHint + ev.Detail
+	case conn == nil && errors.Is(err, multistream.ErrTooLarge):
+		ev.Detail = garbledHint + ev.Detail
 	}
 	return ev
 }
 
-const turnedDownHint = "it hung up at once, so it is probably at a limit of connections, in all or from this IP address, or else has another swarm key: "
+const (
+	turnedDownHint = "it hung up at once, so it is probably at a limit of connections, in all or from this IP address, or else has another swarm key: "
+	garbledHint    = "its answer is garbled, so it probably has another swarm key: "
+)
 
 // turnedDown reports whether a peer has ended a new connection as its resource manager would, which is mostly without a word.
 func turnedDown(conn network.Conn, err error) bool {

@@ -23,6 +23,7 @@ const (
 	limitPerPeer     = "connections per peer"
 	limitStreams     = "streams"
 	limitMemory      = "memory"
+	limitFiles       = "open files"
 )
 
 // NewResourceManager is [rcmgr.NewResourceManager], except that the nodes on its host hear of all
@@ -137,6 +138,8 @@ func limitBehind(err error) string {
 		return ""
 	case errors.As(err, new(*rcmgr.ErrMemoryLimitExceeded)):
 		return limitMemory
+	case strings.Contains(text, "file descriptor"):
+		return limitFiles
 	case strings.Contains(text, "stream: "):
 		return limitStreams
 	case strings.Contains(text, "peer:"):

@@ -46,6 +46,10 @@ func TestABackupReplacesNothingAndIsWholeOrNone(t *testing.T) {
 	require.NoError(t, s.serveKeys("n", 20_000).stop(syscall.SIGTERM))
 	require.NoError(t, s.serve("n").stop(syscall.SIGTERM)) // which moves the log into tables
 
+	require.NoError(t, os.Symlink("n", filepath.Join(s.dir, "link")))
+	for _, target := range []string{"n/checkpoints/mine", "link/store/x", "n/control"} {
+		s.fails(1, "where the node deletes", "backup", "--data", "n", target)
+	}
 	s.run(0, "backup", "--data", "n", "n/inside")
 	s.fails(0, "Left out, as no part of a data folder: inside", "backup", "--data", "n", "b")
 	s.fails(1, "b is not empty", "backup", "--data", "n", "b")

@@ -72,6 +72,8 @@ func TestAConfigurationIsReadHoweverItWasSaved(t *testing.T) {
 		"YAML":        "# the café's node\n---\nswarm: /my/kad/1 # ours\nhand_over: 1 min\nnamespace:\n  - a\n  - *\nset:\n  alpha: 3\n",
 		"with tabs":   "swarm:\t/my/kad/1 \nHandOver: 60s\nnamespace:\n\t- a\n\t- '*'\nconfig:\n\talpha: 3",
 		"JSON":        "{\n\t\"swarm\": \"\\/my\\/kad\\/1\",\n\t\"hand-over\": \"1m\",\n\t\"namespace\": [\"a\", \"*\"],\n\t\"set\": [\"alpha=3\"]\n}\n",
+		"commented":   "// ours\n{\"swarm\": \"/my/kad/1\", /* 1 min */ \"hand-over\": \"1m\",\n\"namespace\": [\"a\", \"*\"], \"alpha\": 3} // end\n",
+		"fenced":      "```yaml\nswarm: /my/kad/1\nhand-over: 1m\nnamespace: [a, '*']\nalpha: 3\n```\n",
 		"pasted":      "swarm:\u00a0“/my/kad/1”\nhand-over: ‘1m’\nnamespace: [“a”, “*”]\nalpha: 3\n",
 		"assignments": "swarm = \"/my/kad/1\"\n--hand-over=1m\nexport KADENZA_NAMESPACE=a,*\nKADENZA_SET=alpha=3\n",
 	} {
@@ -83,6 +85,18 @@ func TestAConfigurationIsReadHoweverItWasSaved(t *testing.T) {
 	}
 	s.write("file", "# nothing yet\n")
 	require.Equal(t, "lan", s.inEffect("--config=file").Swarm)
+}
+
+func TestSettingsMayBeSpelledAsTheManualHasThem(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	s.write("file", "data: ~/kad\nhand-over: off\nconnections-per-ip: none\nmax_frame_size: 1 MiB\n")
+	stdout, _ := s.run(0, "serve", "--config=file", "--print-config")
+	for _, want := range []string{"data: " + filepath.Join(s.dir, "kad"), "hand-over: 0s", "connections-per-ip: 0", "max_frame_size: 1048576"} {
+		require.Contains(t, stdout, want+" # from file")
+	}
+	_, stderr := s.withEnv("KADENZA_HTTP_PORT=400").run(0, "serve", "--print-config")
+	require.Contains(t, stderr, "KADENZA_HTTP_PORT")
 }
 
 func TestABadSettingIsNamedWithItsPlaceBeforeAnythingChanges(t *testing.T) {

@@ -119,6 +119,25 @@ func TestANodeTakesMoreConnectionsThanAStockHostAndSaysWhenItIsFull(t *testing.T
 	small.awaitLog("limit=connections ")
 }
 
+func TestALimitOnOpenFilesIsNamed(t *testing.T) {
+	t.Parallel()
+	n := newShell(t).runUnder("sh", "-c", `ulimit -n 128; exec "$@"`, "-").serveOnly("n", listening(anyTCP, "--connections", "5000")...)
+	info, err := peer.AddrInfoFromString(n.addr)
+	require.NoError(t, err)
+	for range 100 {
+		_ = testnet.TCP(t).Host().Connect(t.Context(), *info) // the last are refused
+	}
+	require.Equal(t, map[string]uint64{"host open files": 4}, n.status().Refused)
+}
+
+func TestAQuotaThatIsMetIsLogged(t *testing.T) {
+	t.Parallel()
+	s, swarm := newShell(t), []string{"--swarm", "/myapp/kad/1.0.0"}
+	n := s.serveOnly("n", listening(anyTCP, with(swarm, "--namespace", "myapp", "--set", "max_values_per_peer=2")...)...)
+	s.fails(1, "over its quota", with(swarm, "put", "/myapp/big", strings.Repeat("x", 5000), "--bootstrap", n.addr)...)
+	n.awaitLog("limit=quota ")
+}
+
 // The clients have stock hosts and stay connected, since the node is the only server.
 func BenchmarkTwoThousandClientsJoin(b *testing.B) {
 	const clients, atOnce = 2000, 100

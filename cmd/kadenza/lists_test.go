@@ -72,6 +72,9 @@ var ordinaryLists = map[string]string{
 	"JSON below a title":  "<!-- pins -->\n{\"Keys\": {\"$1\": {\"Type\": \"direct\"}, \"$2\": {}}}",
 	"JSON in a fence":     "```json\n[\"$1\", \"$2\"]\n```\n",
 	"JSON in a README":    "# Pins\n\n- $1\n\n~~~\n{\n  \"cid\": \"$2\",\n  \"size\": 7\n}\n~~~\n\n# The end\n",
+	"JSON among comments": "/* pins */ [\"$1\", /* a \"logo\" */ \"https://a.example/ipfs/$2\"] // end\n",
+	"JSON with comments":  "[\"$1\", // the site\n/* old\n*/ \"$2\" /**/]\n// end",
+	"JSON in an answer":   "Here they are:\n```json\n[\"$1\", \"$2\"]\n```\nHope it helps.\n",
 	"a list in Python":    "# pins\n[\n  '$1',\n  '$2',\n]\n",
 	"a long s":            "/ipfſ/x/ipfs/$1\n$2\n",
 }
@@ -101,6 +104,17 @@ func TestOrdinaryListsGiveTheirKeysHoweverTheyWereSaved(t *testing.T) {
 	require.ElementsMatch(t, []string{raw(one), raw(two)}, s.kept(".kadenza"))
 }
 
+func TestAListMayNameServices(t *testing.T) {
+	t.Parallel()
+	s := newShell(t)
+	s.serve(".kadenza")
+	s.run(0, "provide", "service:api", one.String())
+	for _, list := range []string{"service:api\n$1\n", "$1\r\nservice:api\r\n", "keys:\n  - 'service:api'\n  - $1", `["service:api", "$1"]`} {
+		stdout, _ := s.withInput(spelled(list)).run(0, "provide", "--replace")
+		require.Equal(t, "Added 0 keys and dropped 0. The node keeps 2.\n", stdout, list)
+	}
+}
+
 func TestWhatAListHasBesidesKeysIsSaid(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)
@@ -112,6 +126,7 @@ func TestWhatAListHasBesidesKeysIsSaid(t *testing.T) {
 		"added $1 $2\n":                      "Passed over 1 CID where a file's or a peer's name stands",
 		`{"cid":"$2","allocations":["$Qm"]}`: "Passed over 1 CID where",
 		"$peer\n":                            "Took 1 peer ID or IPNS name for content",
+		`["$1", null, 5, "Qmbroken"]`:        "Passed over 3 entries without a CID",
 		"$1,5\nTotal,5\n":                    "Passed over 1 line of totals",
 	} {
 		s.withInput(spelled(list)).fails(0, want, "provide")

@@ -90,8 +90,9 @@ func TestAPrivateSwarmsOwnValuesAreHeldReadAndWatched(t *testing.T) {
 	require.Equal(t, "zebra", next())
 	s.withInput("a\x1b[31m\nb").run(0, with(join, "put", "/myapp/motd", "-")...)
 	require.Equal(t, "a\ufffd[31m\ufffdb", next())
-	s.run(0, with(join, "get", "/myapp/motd", "--out", "saved")...)
+	piped, _ := s.run(0, with(join, "get", "/myapp/motd", "--out", "saved")...)
 	require.Equal(t, "a\x1b[31m\nb", s.read("saved"))
+	require.Equal(t, s.read("saved"), piped)
 
 	s.run(0, with(join, "put", "/myapp/brief", "--record", "saved", "--lifetime", "1s")...)
 	time.Sleep(time.Second) // the lifetime itself

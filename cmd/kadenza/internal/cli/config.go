@@ -28,7 +28,7 @@ var (
 		"config.one_hop": "one-hop", "config.announcement_lifetime": "provide-lifetime",
 	}
 	// notOurs matches the variables that the systemd unit has, and that Kubernetes makes for a service named kadenza.
-	notOurs = regexp.MustCompile(`^KADENZA_FLAGS$|_SERVICE_HOST$|_SERVICE_PORT(_|$)|_PORT(_\d+_(TCP|UDP).*)?$`)
+	notOurs = regexp.MustCompile(`^KADENZA_FLAGS=|^\w*(_SERVICE_HOST=|_SERVICE_PORT[_=]|_PORT=\w+://|_PORT_\d+_(TCP|UDP))`)
 )
 
 // configuration is what the flags, the environment and a file say, of which the first counts.
@@ -94,7 +94,7 @@ func (c *configuration) environment() (settings []input.Setting) {
 	for _, variable := range slices.Sorted(slices.Values(os.Environ())) {
 		name, value, _ := strings.Cut(variable, "=")
 		key, ours := strings.CutPrefix(name, envPrefix)
-		if !ours || key == "CONFIG" || strings.TrimSpace(value) == "" || notOurs.MatchString(name) {
+		if !ours || key == "CONFIG" || strings.TrimSpace(value) == "" || notOurs.MatchString(variable) {
 			continue
 		}
 		if _, err := c.nameOf(key); err != nil {
@@ -213,7 +213,7 @@ func setFlag(f *pflag.Flag, s input.Setting) error {
 	if list, ok := f.Value.(pflag.SliceValue); ok {
 		var texts []string
 		for _, value := range listed(s) {
-			texts = append(texts, value.Text)
+			texts = append(texts, atHome(value.Text))
 		}
 		return list.Replace(texts)
 	}
@@ -225,7 +225,7 @@ func setFlag(f *pflag.Flag, s input.Setting) error {
 		text = strconv.FormatBool(on)
 	}
 	var syntax *strconv.NumError
-	switch err := f.Value.Set(text); {
+	switch err := f.Value.Set(atHome(text)); {
 	case errors.As(err, &syntax):
 		return fmt.Errorf("%s is %.60q: want %s", f.Name, text, map[bool]string{true: "true or false", false: "a number"}[f.Value.Type() == "bool"])
 	case err != nil:
@@ -233,6 +233,15 @@ func setFlag(f *pflag.Flag, s input.Setting) error {
 	default:
 		return nil
 	}
+}
+
+// atHome does for ~ what a shell would have done on the command line.
+func atHome(text string) string {
+	home, err := os.UserHomeDir()
+	if err != nil || !strings.HasPrefix(text+"/", "~/") {
+		return text
+	}
+	return home + text[1:]
 }
 
 func theValue(name string, s input.Setting) (string, error) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/coord"
@@ -75,6 +76,12 @@ func (a *app) printValue(r valueJSON, value []byte) error {
 	return a.printJSON(r.with(value))
 }
 
+func isTerminal(w io.Writer) bool {
+	file, isFile := w.(*os.File)
+	return isFile && term.IsTerminal(int(file.Fd()))
+}
+
+// getOwn writes the very bytes to a file or a pipe.
 func (v *visitor) getOwn(cmd *cobra.Command, key, out string) error {
 	v.hasOwnKey = true
 	return v.withNode(cmd, key, func(ctx context.Context, dht *coord.Coordinator) error {
@@ -86,6 +93,10 @@ func (v *visitor) getOwn(cmd *cobra.Command, key, out string) error {
 			if err := os.WriteFile(out, value, 0o644); err != nil {
 				return err
 			}
+		}
+		if !v.json && !isTerminal(v.stdout) {
+			_, err = v.stdout.Write(value)
+			return err
 		}
 		return v.printValue(valueJSON{Key: key}, value)
 	})
@@ -113,7 +124,7 @@ func (v *visitor) putOwn(cmd *cobra.Command, f *putFlags, args []string) error {
 		var result coord.Result
 		err := dht.PutValue(v.observe(ctx, &result), args[0], value, append(options, coord.WaitForAll)...)
 		if errors.Is(err, coord.ErrNotStored) {
-			return fmt.Errorf("%w; a `kadenza serve` takes such a key only with --namespace", err)
+			return fmt.Errorf("%w; a server refuses a key outside its --namespace and a value over its quota, and its status says which", err)
 		} else if err != nil {
 			return err
 		}

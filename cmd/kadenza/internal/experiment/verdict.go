@@ -78,7 +78,7 @@ func (s *Summary) verdict(variant int, doubt float64) Verdict {
 		v.Headline = name + " and " + first + " have too few results to compare"
 	}
 	if alike != nil {
-		v.Rest = "Within chance: " + strings.Join(alike, "; ") + "."
+		v.Rest = "Too few seeds to tell, or no difference: " + strings.Join(alike, "; ") + "."
 	}
 	return v
 }

@@ -11,13 +11,13 @@ import (
 )
 
 var (
-	wholeForm = regexp.MustCompile(`^([-+]?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:[eE][0-9]{1,2})?) ?([kKMG]?)$`)
+	wholeForm = regexp.MustCompile(`^([-+]?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:[eE][0-9]{1,2})?) ?([kKMG]?|[KMG]iB)$`)
 	grouped   = regexp.MustCompile(`^[0-9]{1,3}([ '\x{a0}\x{202f}][0-9]{3})+$`)
 	timePart  = regexp.MustCompile(`^\s*([0-9]*\.?[0-9]+)\s*([a-zµ]+)`)
 	rateUnit  = regexp.MustCompile(`(?i)(bit/s|bits?|bps|b/s)$`)
 )
 
-// Whole reads a decimal number, which may be written like 15k, 1.5M, 1e6 or 10_000.
+// Whole reads a decimal number, which may be written like 15k, 1.5M, 4MiB, 1e6 or 10_000.
 func Whole(text string) (*big.Int, error) {
 	digits := strings.ReplaceAll(strings.TrimSpace(text), "_", "")
 	if m := grouped.FindStringSubmatch(digits); m != nil {
@@ -26,7 +26,7 @@ func Whole(text string) (*big.Int, error) {
 	// To some 1.000 is a thousand, and to others one.
 	if m := wholeForm.FindStringSubmatch(digits); m != nil && (m[2] != "" || !strings.Contains(m[1], ".") || strings.ContainsAny(m[1], "eE")) {
 		n, _ := new(big.Rat).SetString(m[1])
-		n.Mul(n, big.NewRat(map[string]int64{"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}[m[2]], 1))
+		n.Mul(n, big.NewRat(map[string]int64{"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30}[m[2]], 1))
 		if n.IsInt() {
 			return n.Num(), nil
 		}

@@ -30,7 +30,11 @@ type settingsFile struct {
 	lines map[string]int
 }
 
-var jsonString = regexp.MustCompile(`"(?:[^"\\\n]|\\.)*"`)
+var (
+	jsonString = regexp.MustCompile(`"(?:[^"\\\n]|\\.)*"`)
+	// fenceLine stands around what has been copied from Markdown.
+	fenceLine = regexp.MustCompile("(?m)^(```|~~~)\\w* *$")
+)
 
 // asYAML rewrites JSON's escapes, of which YAML lacks some, and leaves its lines as they are.
 func asYAML(text []byte) []byte {
@@ -52,8 +56,9 @@ func (f *settingsFile) text(r io.Reader) ([]byte, error) {
 		return nil, fmt.Errorf("%s: it is over the limit of %d bytes", f.name, maxSettings)
 	}
 	text = []byte(strings.NewReplacer("\u00a0", " ", "\x1a", "", "\ufeff", "", "\r\n", "\n", "\r", "\n").Replace(string(text)))
-	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
-		text = asYAML(bytes.ReplaceAll(text, []byte("\t"), []byte(" "))) // JSON may be indented with tabs
+	text = fenceLine.ReplaceAll(text, nil)
+	if bare, _ := io.ReadAll(WithoutComments(bytes.NewReader(text))); bytes.HasPrefix(bytes.TrimSpace(bare), []byte("{")) {
+		text = asYAML(bytes.ReplaceAll(bare, []byte("\t"), []byte(" "))) // JSON may be indented with tabs
 	}
 	return text, nil
 }

@@ -15,11 +15,13 @@ var (
 	fence = regexp.MustCompile("^\\s*(```|~~~)")
 	// remark is a whole line of comment, in any of the forms that people put into JSON.
 	remark = regexp.MustCompile(`^\s*(#|//|/\*.*\*/\s*$)`)
+	// leadingRemark is one that JSON follows on its line.
+	leadingRemark = regexp.MustCompile(`^\s*/\*.*?\*/`)
 )
 
 // opensJSON is told each line, and reports whether JSON has begun with it or with a bracket just before.
 func (t *table) opensJSON(line string) bool {
-	line = strings.TrimSpace(line)
+	line = strings.TrimSpace(leadingRemark.ReplaceAllString(line, ""))
 	switch {
 	case line == "", remark.MatchString(line):
 	case fence.MatchString(line):
@@ -40,10 +42,12 @@ func (t *table) readJSON(lines *bufio.Scanner) error {
 	text := &jsonLines{lines: lines, scanned: &t.scanned}
 	text.line.Reset(t.opening + lines.Text())
 	t.opening, t.fenced, t.begun = "", false, true
-	return t.list.readJSON(fmt.Sprintf("%s, in the JSON from line %d", t.name, t.scanned), text)
+	err := t.list.readJSON(fmt.Sprintf("%s, in the JSON from line %d", t.name, t.scanned), text)
+	t.inProse = text.ended
+	return err
 }
 
-// jsonLines is a reader of lines, without their comments.
+// jsonLines is a reader of lines, without those that begin with #.
 type jsonLines struct {
 	lines   *bufio.Scanner
 	scanned *int
@@ -58,7 +62,7 @@ func (j *jsonLines) Read(p []byte) (int, error) {
 		}
 		*j.scanned++
 		j.ended = fence.Match(j.lines.Bytes())
-		if !j.ended && !remark.Match(j.lines.Bytes()) {
+		if !j.ended && !strings.HasPrefix(strings.TrimSpace(j.lines.Text()), "#") {
 			j.line.Reset("\n" + j.lines.Text())
 		}
 	}

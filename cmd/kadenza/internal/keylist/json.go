@@ -7,6 +7,8 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 )
 
 // namesOfOthers are the keys under which JSON has the names of files, pins and peers.
@@ -26,7 +28,7 @@ const maxDepth = 100
 
 // readJSON takes each string that has CIDs, as it would a line, whether it is a key or a value.
 func (l *List) readJSON(name string, text io.Reader) error {
-	d := &document{list: l, name: name, tokens: json.NewDecoder(text)}
+	d := &document{list: l, name: name, tokens: json.NewDecoder(input.WithoutComments(text))}
 	for {
 		first, err := d.tokens.Token()
 		if errors.Is(err, io.EOF) {
@@ -75,6 +77,8 @@ func (d *document) value(first json.Token, key string, aside bool, depth int) er
 		}
 		if text, _ := token.(string); wantKey {
 			key, err = strings.ToLower(text), d.text(text, aside)
+		} else if depth == 0 && first == json.Delim('[') {
+			err = d.entry(token)
 		} else {
 			err = d.value(token, key, aside || slices.Contains(namesOfOthers, key), depth+1)
 		}
@@ -84,10 +88,20 @@ func (d *document) value(first json.Token, key string, aside bool, depth int) er
 	}
 }
 
+// entry reads an element of the outermost array. One that is no object, array or key is counted.
+func (d *document) entry(first json.Token) error {
+	taken := d.taken
+	err := d.value(first, "", false, 1)
+	if _, nested := first.(json.Delim); !nested && d.taken == taken {
+		d.list.entries.add(d.where)
+	}
+	return err
+}
+
 func (d *document) text(text string, aside bool) error {
 	d.texts++
 	words, _ := split(text)
-	if !slices.ContainsFunc(words, word.isKey) {
+	if !slices.ContainsFunc(words, word.isKey) && !serviceLine.MatchString(text) {
 		return nil
 	}
 	if aside {

@@ -13,6 +13,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
+	"github.com/kadenza-dht/kadenza/coord"
 )
 
 // shortest is the length below which a word among others is taken for no CID.
@@ -23,6 +24,8 @@ var (
 	inURL = regexp.MustCompile(`(?i)(?:^|/|:)(ip[fn]s)(?:://(?:ipfs/)?|/)([^/?#&]+)([^?#]*)|(?:^|//)([a-z0-9]+)\.(ip[fn]s)\.[^/]*([^?#]*)`)
 	// likeACID is how the usual ones begin, even without their first letters. A word like that which is none has been damaged.
 	likeACID = regexp.MustCompile(`(?i)^(qm[a-z0-9]{20}|baf[ykry][a-z0-9]{16}|f?01(55|70|71)1220[0-9a-f]{8}|a?f?(ybei|krei|yrei)[a-z2-7]{40}|(?-i:m[N-Za-f])[a-z0-9]{43}$)`)
+	// serviceLine has a service alone, which may be quoted or an item of a list.
+	serviceLine = regexp.MustCompile(`^(?:[-*] +)?["']?service:([^\s"',;]+)["']?,?$`)
 	// numbered is a row of a table that begins like a comment.
 	numbered = regexp.MustCompile(`^#\d[^,;\t]*[,;\t]`)
 )
@@ -54,6 +57,9 @@ func isComment(line string) bool {
 // addLine adds the keys of a line, and reports whether it has any.
 func (l *List) addLine(line string, where func() string) (found bool, err error) {
 	line = input.Trim(line)
+	if m := serviceLine.FindStringSubmatch(line); m != nil {
+		return true, l.add(coord.ServiceCID(m[1]).Hash())
+	}
 	if w := whole(line); w.hash != nil {
 		return true, l.addWords([]word{w}, where)
 	}

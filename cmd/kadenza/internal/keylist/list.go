@@ -35,7 +35,7 @@ type List struct {
 	places []place
 	sorted bool
 
-	headings, totals, comments, others, identities, paths tally
+	headings, totals, entries, comments, others, identities, paths tally
 }
 
 type place struct {
@@ -117,6 +117,7 @@ func (l *List) Notes() (notes []string) {
 	}{
 		{l.headings, "Passed over %s of title, header or label, from %s.", "line"},
 		{l.totals, "Passed over %s of totals, from %s.", "line"},
+		{l.entries, "Passed over %s without a CID, from %s.", "entry"},
 		{l.comments, "Passed over %s with a CID in a comment, from %s.", "line"},
 		{l.others, "Passed over %s where a file's or a peer's name stands, from %s.", "CID"},
 		{l.identities, "Took %s for content, from %s. `kadenza put --keep` keeps a name.", "peer ID or IPNS name"},

@@ -72,6 +72,8 @@ type table struct {
 	// opening is what has come of the start of JSON, and fenced says that a Markdown fence has just come before it.
 	opening string
 	fenced  bool
+	// inProse says that fenced JSON has ended, so that the rest is text about it.
+	inProse bool
 	// headings holds the lines above the first CID. begun says that there has been one.
 	headings []string
 	begun    bool
@@ -160,7 +162,7 @@ func (t *table) take(row string) error {
 	case isComment(row), !strings.ContainsFunc(row, isLetterOrDigit), progress.MatchString(row):
 	case slices.Contains(t.headings, row): // several lists, one after another
 		t.list.headings.add(t.where)
-	case t.begun && label.MatchString(row) && !keyLabel.MatchString(row):
+	case t.inProse, t.begun && label.MatchString(row) && !keyLabel.MatchString(row):
 		t.list.headings.add(t.where)
 	case t.begun && total.MatchString(row):
 		t.list.totals.add(t.where)

@@ -59,6 +59,11 @@ func WriteBackup(ctx context.Context, data string, c Checkpoint, target string) 
 	} else if text := strings.TrimSpace(string(version)); text != folderVersion {
 		return b, fmt.Errorf("the version of %s is %q, and this release reads %q", data, text, folderVersion)
 	}
+	for _, own := range []string{storeFolder, checkpointFolder, ControlFolder} {
+		if folder := filepath.Join(data, own); liesIn(target, folder) {
+			return b, fmt.Errorf("%s lies in %s, where the node deletes what it does not know: name another folder", target, folder)
+		}
+	}
 	undo, err := claim(target)
 	if err != nil {
 		return b, err
@@ -74,6 +79,23 @@ func WriteBackup(ctx context.Context, data string, c Checkpoint, target string) 
 		return b, errors.Join(fmt.Errorf("no backup was made: %w", err), undo())
 	}
 	return b, nil
+}
+
+// liesIn reports whether path is folder or below it. Neither need exist.
+func liesIn(path, folder string) bool {
+	below, err := filepath.Rel(resolved(folder), resolved(path))
+	return err == nil && filepath.IsLocal(below)
+}
+
+// resolved makes a path absolute, and follows the links of as much of it as exists.
+func resolved(path string) string {
+	path, _ = filepath.Abs(path) // without a working directory no backup is written either
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		return target
+	} else if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(resolved(parent), filepath.Base(path))
+	}
+	return path
 }
 
 // claim marks an empty folder as an unfinished backup, so that no node starts in it and no second backup does.

@@ -18,6 +18,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 	madns "github.com/multiformats/go-multiaddr-dns"
+	"github.com/multiformats/go-multistream"
 )
 
 const (
@@ -132,6 +133,8 @@ func whoIsAt(ctx context.Context, h host.Host, addr ma.Multiaddr) (peer.ID, erro
 		return mismatch.Actual, nil
 	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET):
 		return "", fmt.Errorf("it hung up at once, as at a limit of connections or with another swarm key: %w", err)
+	case errors.Is(err, multistream.ErrTooLarge):
+		return "", fmt.Errorf("its answer is garbled, so it probably has another swarm key: %w", err)
 	default:
 		return "", err
 	}
