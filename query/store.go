@@ -170,6 +170,8 @@ func (s *store) outcome(c *replica.Copy, ev *kadt.Event) {
 		// The write went ahead of the peer's answer. If that comes or has come from another
 		// address, the peer is written to again.
 		s.record.Discount(c)
+	case ev.Cause == kadt.Aborted && s.returned:
+		// The node has written a later value, or withdrawn the key. That undoes no success.
 	case c.Written == replica.Withheld:
 		s.withheld = true // the peer keeps its place, since the next would fare no better
 	default:
