@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kadenza-dht/kadenza/internal/basic/backoff"
 	"github.com/kadenza-dht/kadenza/internal/basic/region"
 	"github.com/kadenza-dht/kadenza/internal/replica"
 	"github.com/kadenza-dht/kadenza/kadt"
@@ -41,8 +42,12 @@ type patrol struct {
 	excused []excuse
 }
 
-// excuse lasts only while a key's holder goes on naming the same servers. The dead may come back.
-type excuse struct{ position, fingerprint uint64 }
+// excuse lasts only while a key's holder goes on naming the same servers. It also lapses, after ever longer
+// times, because the dead may come back before the holder has missed them.
+type excuse struct {
+	position, fingerprint uint64
+	lapse                 backoff.Gate
+}
 
 // watch is a key that all its closest servers have, and the farthest of those. That one has room in
 // its table for any server that comes closer, which the closest may not.
@@ -114,9 +119,6 @@ func (p *patrol) ask(now kadt.Time, resting bool, out []kadt.Command) []kadt.Com
 	if resting && w.holders != nil {
 		w.server = w.holders[p.turns%len(w.holders)]
 		p.turns++
-		if p.turns%(2*restingQuestions) == 0 {
-			p.excused = nil // our table no longer shows who has come back
-		}
 	}
 	p.last, p.asked, p.next = now, &w, w.position()+1
 	return append(out, kadt.NewSend(w.server, replica.SpotCheck(&w.item, kadt.Tag{Purpose: forPatrol})))
@@ -133,7 +135,7 @@ func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool
 	changed := !ev.Cause.IsLocal()
 	if ev.Kind == kadt.Replied {
 		found := replica.FindingOf(ev.Reply, w.digest, self.Key(), cfg)
-		changed = found == replica.Gone || found == replica.Differs || p.newcomers(w, ev.Reply.Closer, self, cfg.BucketSize)
+		changed = found == replica.Gone || found == replica.Differs || p.newcomers(w, ev.Reply.Closer, self, cfg)
 	}
 	if changed {
 		p.watches = slices.DeleteFunc(p.watches, func(other watch) bool { return other.position() == w.position() })
@@ -143,20 +145,30 @@ func (p *patrol) noticed(ev *kadt.Event, self *kadt.Peer, cfg *kadt.Config) bool
 
 // newcomers reports whether some servers should have a watched key, and are not known to lack it. They
 // may have come closer, or have moved up because holders have gone.
-func (p *patrol) newcomers(w *watch, named []*kadt.Peer, self *kadt.Peer, k int) bool {
+func (p *patrol) newcomers(w *watch, named []*kadt.Peer, self *kadt.Peer, cfg *kadt.Config) bool {
 	closest := slices.DeleteFunc(append(slices.Clone(named), w.server), func(server *kadt.Peer) bool { return server.Key() == self.Key() })
 	slices.SortFunc(closest, func(a, b *kadt.Peer) int { return w.item.Target.Key.CompareDistance(a.Key(), b.Key()) })
 	var fingerprint uint64
-	for _, server := range closest[:min(len(closest), k)] {
+	for _, server := range closest[:min(len(closest), cfg.BucketSize)] {
 		if !replica.Marked(&w.item, server) {
 			fingerprint += server.Key().Head()
 		}
 	}
-	present := excuse{w.position(), fingerprint}
-	p.excused = slices.DeleteFunc(p.excused, func(e excuse) bool { return e.position == present.position && e != present })
-	if fingerprint == 0 || slices.ContainsFunc(p.excused, func(e excuse) bool { return e.fingerprint == fingerprint }) {
-		return false
+	p.excused = slices.DeleteFunc(p.excused, func(e excuse) bool { return e.position == w.position() && e.fingerprint != fingerprint })
+	return fingerprint != 0 && !p.excuses(w.position(), fingerprint, cfg)
+}
+
+// excuses reports whether some servers have led to a round lately. If not, it notes that they now do.
+func (p *patrol) excuses(position, fingerprint uint64, cfg *kadt.Config) bool {
+	i := slices.IndexFunc(p.excused, func(e excuse) bool { return e.fingerprint == fingerprint })
+	if i < 0 {
+		p.excused = append(p.excused[max(len(p.excused)-maxExcused+1, 0):], excuse{position: position, fingerprint: fingerprint})
+		i = len(p.excused) - 1
 	}
-	p.excused = append(p.excused[max(len(p.excused)-maxExcused+1, 0):], present)
-	return true
+	lapse := &p.excused[i].lapse
+	if p.last < lapse.Opens() {
+		return true
+	}
+	lapse.Pass(p.last, backoff.Policy{First: 2 * cfg.RefreshInterval, Most: max(cfg.RepublishInterval, 2*cfg.RefreshInterval)})
+	return false
 }
