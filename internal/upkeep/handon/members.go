@@ -45,7 +45,7 @@ type member struct {
 	returned kadt.Time
 	// returns spaces out the checks of one that keeps coming back.
 	returns backoff.Gate
-	// doubted is until when it may have lost its store, because it has been silent or has come back.
+	// doubted is until when it may have lost its store or missed writes, because it has been silent or has come back.
 	doubted kadt.Time
 }
 
@@ -94,16 +94,6 @@ func (ms *members) noteSilent(now kadt.Time, live []*kadt.Peer) {
 func (ms *members) undoubted(now kadt.Time) (heads []uint64) {
 	for i := range ms.all {
 		if m := &ms.all[i]; m.admitted && now >= m.doubted {
-			heads = append(heads, m.peer.Key().Head())
-		}
-	}
-	return heads
-}
-
-// silent returns the heads of the members that do not answer.
-func (ms *members) silent() (heads []uint64) {
-	for i := range ms.all {
-		if m := &ms.all[i]; m.doubted == kadt.Never {
 			heads = append(heads, m.peer.Key().Head())
 		}
 	}

@@ -59,8 +59,8 @@ type change struct {
 	// entrants are among the k closest now, and were not.
 	holders, displaced []uint64
 	entrants           []*kadt.Peer
-	// silent has the servers of the view that do not answer.
-	silent []uint64
+	// undoubted has the servers of the view that have been neither silent nor away lately.
+	undoubted []uint64
 }
 
 func newChange(self uint64, k int, before, after view) *change {
@@ -103,10 +103,11 @@ func (c *change) ahead(servers []uint64, point uint64) (n int) {
 	return n
 }
 
-// turn counts the holders that are nearer to a point than we are. One that is silent will not take its own.
+// turn counts the holders that are nearer to a point than we are. One that is in doubt may lack the
+// values, or not take its own.
 func (c *change) turn(point uint64) (n int) {
 	for _, head := range c.holders {
-		if head^point < c.self^point && !slices.Contains(c.silent, head) {
+		if head^point < c.self^point && slices.Contains(c.undoubted, head) {
 			n++
 		}
 	}
@@ -165,9 +166,9 @@ func (c *change) ourEntrant() int {
 
 // planRestart adds our duty to a server that may have restarted with an empty store. We leave that to
 // its nearest servers. They count only if they are undoubted, since whole groups of servers restart together.
-func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64, undoubted []uint64) {
+func (c *change) planRestart(p *plan, server *kadt.Peer, held [][]uint64) {
 	head := server.Key().Head()
-	others := slices.DeleteFunc(undoubted, func(other uint64) bool { return other == head })
+	others := slices.DeleteFunc(slices.Clone(c.undoubted), func(other uint64) bool { return other == head })
 	// In a larger swarm connections close all the time, and most that are new are no restart.
 	likely := len(c.after.heads) <= 2*c.k
 	for _, keys := range held {

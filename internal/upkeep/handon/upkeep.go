@@ -165,7 +165,7 @@ func (u *Upkeep) plan(now kadt.Time, keys []uint64) {
 
 	var p plan
 	c := newChange(u.params.Self.Key.Head(), u.params.Config.BucketSize, before, after)
-	c.silent = u.members.silent()
+	c.undoubted = u.members.undoubted(now)
 	held := c.runs(keys)
 	if !slices.Equal(before.heads, after.heads) {
 		for _, keys := range held {
@@ -179,7 +179,7 @@ func (u *Upkeep) plan(now kadt.Time, keys []uint64) {
 		}
 	}
 	for _, server := range returned {
-		c.planRestart(&p, server, held, u.members.undoubted(now))
+		c.planRestart(&p, server, held)
 	}
 	u.deliveries.add(now, &p)
 }
