@@ -88,6 +88,13 @@ func (ds *departures) forget(now kadt.Time) {
 	}
 }
 
+// withdrawnAt is [departures.stampOf] under the store's lock.
+func (s *Store) withdrawnAt(now kadt.Time, key kadt.Key, provider peer.ID) uint64 {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.departures.stampOf(now, key, provider)
+}
+
 // Withdraw removes a provider's records under the Withdraws of a message, and then refuses its announcements
 // with a lesser stamp. The records are off the disk when it returns. If the provider has announced any of
 // the keys since, nothing changes, and the error is [ErrStale].

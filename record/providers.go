@@ -154,7 +154,7 @@ func (s *Store) Announce(ctx context.Context, now kadt.Time, p *kadt.Peer, m *ka
 	}
 	hashed, fresh := kadt.KeyOf(m.Key), announcement{id: []byte(p.ID()), at: now, stamp: m.Stamp, lifetime: max(m.Lifetime, 0)}
 	return s.write(ctx, gathered, func(tx *transaction) error {
-		if p.ID() != s.params.Self && fresh.stamp < s.departures.stampOf(now, hashed, p.ID()) {
+		if p.ID() != s.params.Self && fresh.stamp < s.withdrawnAt(now, hashed, p.ID()) {
 			return errWithdrawn
 		}
 		list := tx.providerList(hashed, fresh)
