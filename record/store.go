@@ -62,7 +62,7 @@ type Store struct {
 
 	writer writer
 
-	// mu guards what follows. Only the holder of writer.turn changes it.
+	// mu guards what follows. Only the holder of writer.turn changes it, except that Collect forgets departures.
 	mu       sync.RWMutex
 	total    usage
 	accounts map[peer.ID]*account
