@@ -37,8 +37,29 @@ func TestItsServersTakeOurExtensionsForPlainRequests(t *testing.T) {
 		require.ErrorIs(t, dht.Withdraw(ctx, keys...), coord.ErrCannotWithdraw)
 		require.Empty(t, (<-they.FindProvidersAsync(ctx, testnet.Content("0"), 1)).ID, "a withdrawal announces nothing")
 		require.Equal(t, record, <-must(dht.WatchValue(ctx, name.Key)))
-		require.Equal(t, we.host.ID(), (<-must(dht.WatchProviders(ctx, coord.ServiceCID("api")))).Provider.ID)
+		require.NoError(t, they.Provide(ctx, coord.ServiceCID("web"), true))
+		require.Equal(t, they.host.ID(), (<-must(dht.WatchProviders(ctx, coord.ServiceCID("web")))).Provider.ID)
 		exercise(t, we, they, infos)
+	})
+}
+
+func TestANodesOwnWatchDoesNotBringItBackFromItsServers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &swarm{t, testnet.InMemory(t), kadt.Amino()}
+		_, infos := s.servers(theirs)
+		dht, content := s.client(ours, infos[0]).kadenza(), coord.ServiceCID("api")
+		require.NoError(t, dht.Provide(t.Context(), content, true))
+		changes := must(dht.WatchProviders(t.Context(), content))
+		require.False(t, (<-changes).Gone)
+		require.ErrorIs(t, dht.Withdraw(t.Context(), content.Hash()), coord.ErrCannotWithdraw)
+		require.True(t, (<-changes).Gone)
+		select {
+		case change := <-changes:
+			t.Fatal("the watch has gone back:", change)
+		case <-time.After(time.Hour):
+		}
+		require.NoError(t, dht.Provide(t.Context(), content, true))
+		require.False(t, (<-changes).Gone)
 	})
 }
 

@@ -178,6 +178,7 @@ func (ps *providers) decide(now, found kadt.Time, p *provider, out []kadt.Comman
 	case ourselves && own.listing(p.peer, false) != nil: // of ourselves, our own store needs no second witness
 		return ps.affirm(p, []*kadt.Listing{own.listing(p.peer, false)}, 1, out)
 	case ourselves && own.listing(p.peer, true) != nil:
+		p.withdrawn = max(p.withdrawn, own.listing(p.peer, true).Stamp) // which outlasts the store's memory of it
 		return p.leave(out)
 	case len(standing) >= witnesses, len(standing) > 0 && !withdrawn && len(p.dropped) < witnesses:
 		return ps.affirm(p, standing, witnesses, out)
