@@ -11,7 +11,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
-	"golang.org/x/term"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/keylist"
@@ -91,7 +90,7 @@ func orStandardInput(sources []string) (_ []string, ok bool) {
 	if len(sources) > 0 {
 		return sources, true
 	}
-	return []string{"-"}, !term.IsTerminal(int(os.Stdin.Fd()))
+	return []string{"-"}, !isTerminal(os.Stdin)
 }
 
 // withProgress yields a list's keys, and reports how many have gone.

@@ -5,10 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 	"time"
-
-	"golang.org/x/term"
 
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/experiment"
 	"github.com/kadenza-dht/kadenza/cmd/kadenza/internal/input"
@@ -64,8 +61,7 @@ func (s *simulation) runOne(ctx context.Context, e *experiment.Experiment, cores
 
 // progress shows a line on a terminal, once the work has taken a second.
 func (a *app) progress() (show func(float64), erase func()) {
-	file, ok := a.stderr.(*os.File)
-	if !ok || !term.IsTerminal(int(file.Fd())) {
+	if !isTerminal(a.stderr) {
 		return func(float64) {}, func() {}
 	}
 	start, shown := time.Now(), time.Now().Add(time.Second)
@@ -73,10 +69,10 @@ func (a *app) progress() (show func(float64), erase func()) {
 			if time.Since(shown) > 200*time.Millisecond {
 				shown = time.Now()
 				left := time.Duration(float64(time.Since(start)) * (1 - done) / done).Round(time.Second)
-				_, _ = fmt.Fprintf(file, "\r\x1b[K%3.0f%% done, about %v left", 100*done, left)
+				_, _ = fmt.Fprintf(a.stderr, "\r\x1b[K%3.0f%% done, about %v left", 100*done, left)
 			}
 		}, func() {
-			_, _ = fmt.Fprint(file, "\r\x1b[K")
+			_, _ = fmt.Fprint(a.stderr, "\r\x1b[K")
 		}
 }
 

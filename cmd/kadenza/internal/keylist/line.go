@@ -57,11 +57,11 @@ func isComment(line string) bool {
 // addLine adds the keys of a line, and reports whether it has any.
 func (l *List) addLine(line string, where func() string) (found bool, err error) {
 	line = input.Trim(line)
-	if m := serviceLine.FindStringSubmatch(line); m != nil {
-		return true, l.add(coord.ServiceCID(m[1]).Hash())
-	}
 	if w := whole(line); w.hash != nil {
 		return true, l.addWords([]word{w}, where)
+	}
+	if m := serviceLine.FindStringSubmatch(line); m != nil {
+		return true, l.add(coord.ServiceCID(m[1]).Hash())
 	}
 	words, commented := split(line)
 	if commented {
